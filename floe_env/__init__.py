@@ -1,0 +1,1 @@
+"""Colliding sea-ice floes as Gymnasium environments."""

@@ -1,0 +1,82 @@
+"""What a backend is, and how one is found by name."""
+
+from __future__ import annotations
+
+import pkgutil
+from os import PathLike
+from typing import Protocol, runtime_checkable
+
+from floe_env.errors import FloeError, unknown_name
+from floe_env.scenario import BaseScenario
+from floe_env.state import State
+
+
+@runtime_checkable
+class Backend(Protocol):
+    """Anything that moves a batch of runs forward in time.
+
+    Two attributes are optional. ``scenario`` is the scenario that the backend really runs, where
+    it completes the one that it was given. ``varies_restitution = True`` says that it obeys
+    ``State.restitution``.
+    """
+
+    def advance(self, state: State, n_steps: int) -> State:
+        """The batch ``n_steps`` solver steps later, in new arrays. ``state`` is left as it is."""
+        ...
+
+
+# Each entry is called with (scenario, checkpoint) and imported only when it is asked for.
+_FACTORIES = {
+    "dem": "floe_env.backends:_dem",
+    "cn": "surrogates.backends:cn",
+    "cn-paper": "surrogates.backends:cn_paper",
+    "in": "surrogates.backends:interaction_network",
+    "gns": "surrogates.backends:gns",
+    "learned": "surrogates.backends:learned",
+}
+_DEMS = {1: "floe_env.line.dem:LineDEM", 2: "floe_env.plane.dem:PlaneDEM"}
+
+
+def register_backend(name: str, entry_point: str) -> None:
+    """Make ``backend=name`` call ``"module:attribute"`` with ``(scenario, checkpoint)``."""
+    if _FACTORIES.setdefault(name, entry_point) != entry_point:
+        raise FloeError(f"The backend name {name!r} is taken. Choose another.")
+
+
+def make_backend(
+    backend: str | Backend,
+    scenario: BaseScenario,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Backend:
+    """A backend from its name, from a ``"module:attribute"`` factory, or your own object."""
+    if not isinstance(backend, str):
+        if not isinstance(backend, Backend) or isinstance(backend, type):
+            raise FloeError(
+                f"backend must be a name or an object with advance(state, n_steps), not {backend!r}."
+            )
+        if checkpoint is not None:
+            raise FloeError("A backend object cannot take a checkpoint. Give one or the other.")
+        return backend
+    if backend in _FACTORIES:
+        return pkgutil.resolve_name(_FACTORIES[backend])(scenario, checkpoint)
+    if ":" not in backend:
+        raise unknown_name("backend", backend, _FACTORIES)
+    try:
+        factory = pkgutil.resolve_name(backend)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise FloeError(
+            f"Cannot load the backend {backend!r}: {error}. Put its module on the Python path."
+        ) from None
+    return factory(scenario, checkpoint)
+
+
+def scenario_of(backend: Backend, asked: BaseScenario) -> BaseScenario:
+    """The scenario that ``backend`` runs. A law learned from tracks brings its own ``dt``."""
+    own = getattr(backend, "scenario", None)
+    return own if isinstance(own, BaseScenario) else asked
+
+
+def _dem(scenario: BaseScenario, checkpoint: str | PathLike[str] | None) -> Backend:
+    if checkpoint is not None:
+        raise FloeError("The DEM has no checkpoint. Leave it out, or choose the backend 'cn'.")
+    return pkgutil.resolve_name(_DEMS[scenario.dimensions])(scenario)

@@ -1,0 +1,20 @@
+"""The error and the warning that every part of the toolkit uses."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class FloeError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class FloeWarning(UserWarning):
+    """A result that was computed but should not be trusted without a look."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> FloeError:
+    """The error for a name that is not in ``known``, with the nearest one that is."""
+    choices = sorted(known)
+    nearest = get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return FloeError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")

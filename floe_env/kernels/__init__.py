@@ -1,0 +1,1 @@
+"""Support for compiled code: the cache, threads and vector instructions."""

@@ -1,0 +1,1 @@
+"""Floes on a line: the scenario and its discrete-element model."""
