@@ -1,0 +1,1 @@
+"""The networks, and the interface that a new one implements."""

@@ -1,0 +1,1 @@
+"""The one trainer: data, recipes, the loop and its report."""
