@@ -1,0 +1,100 @@
+"""What the single and the vector environment show to a user in the same way."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env import limits
+from floe_env.backends import Backend
+from floe_env.envs.episodes import Episodes
+from floe_env.errors import FloeError, unknown_name
+from floe_env.scenario import BaseScenario
+from floe_env.state import State
+
+if TYPE_CHECKING:
+    from floe_env.drawing.screen import Screen
+
+RENDER_MODES = ["human", "rgb_array"]
+RENDER_FPS = 30
+
+
+class EpisodeAccess:
+    """The scenario, backend, ``substeps``, ``state`` and pictures of an environment's episodes."""
+
+    render_mode: str | None
+
+    def _attach(self, episodes: Episodes, render_mode: str | None, *, batched: bool) -> None:
+        if render_mode not in (None, *RENDER_MODES):
+            raise unknown_name("render_mode", render_mode, RENDER_MODES)
+        self.render_mode = render_mode
+        self._episodes = episodes
+        self._batched = batched
+        # The state that the user was last handed, and may have edited since.
+        self._lent: State | None = None
+        self._screen: Screen | None = None
+
+    @property
+    def scenario(self) -> BaseScenario:
+        return self._episodes.scenario
+
+    @property
+    def backend(self) -> Backend:
+        return self._episodes.backend
+
+    @property
+    def substeps(self) -> int:
+        """Solver steps in one environment step. It can be changed between steps."""
+        return self._episodes.substeps
+
+    @substeps.setter
+    def substeps(self, count: int) -> None:
+        self._episodes.substeps = limits.check_count("substeps", count, limits.MAX_STEPS)
+
+    @property
+    def state(self) -> State:
+        """The floes now. Replace it, assign a field or edit in place: the next step obeys."""
+        if self._lent is None:
+            batch = self._episodes.current()
+            self._lent = batch if self._batched else batch.select((0, ...))
+        return self._lent
+
+    @state.setter
+    def state(self, state: State) -> None:
+        if not isinstance(state, State):
+            raise FloeError(f"state must be a State(position, velocity), not {state!r:.60}.")
+        self._episodes.replace(self._as_batch(state))
+        self._lent = None
+
+    def _as_batch(self, state: State) -> State:
+        return state if self._batched else state.map(lambda field: [field])  # type: ignore[arg-type, return-value]
+
+    def _take_edits(self) -> None:
+        if self._lent is not None:
+            self._episodes.accept_edits(self._as_batch(self._lent))
+
+    def _draw(self) -> list[NDArray[np.uint8]] | None:
+        """A picture of each run, or ``None`` once they are in the window."""
+        if self.render_mode is None:
+            raise FloeError("Give render_mode='rgb_array' or 'human' when making the environment.")
+        self._take_edits()
+        if self._screen is None:
+            from floe_env.drawing.screen import Screen
+
+            self._screen = Screen(self.scenario, RENDER_FPS)
+        batch, times = self._episodes.current(), self._episodes.times()
+        if self.render_mode == "rgb_array":
+            return self._screen.pictures(batch, times)
+        self._screen.show(batch, times)
+        return None
+
+    def _close_screen(self) -> None:
+        if self._screen is not None:
+            self._screen.close()
+            self._screen = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A window cannot be copied. The copy opens its own when it next renders.
+        return {**self.__dict__, "_screen": None}

@@ -1,0 +1,225 @@
+"""A batch of episodes: the one implementation behind the single and the vector environment."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike, NDArray
+
+from floe_env import limits
+from floe_env.backends import Backend, make_backend, scenario_of
+from floe_env.envs import kernels
+from floe_env.envs.sensors import EnergyMeter, Observer
+from floe_env.envs.task import Task
+from floe_env.errors import FloeError, FloeWarning, unknown_name
+from floe_env.files.atomic import PathArg
+from floe_env.line.scenario import Scenario
+from floe_env.scenario import MIN_RESTITUTION, BaseScenario
+from floe_env.state import Array, State
+
+Mask = NDArray[np.bool_]
+
+_START_OPTIONS = ("position", "velocity", "spin", "restitution")
+
+
+class Episodes:
+    """Runs of one scenario on one backend, with their pushes and rewards.
+
+    Arrays of ``state`` are never written to once they have been handed out: every change makes
+    new ones. ``lead`` is the leading shape of what the user sees: () or (runs,).
+    """
+
+    def __init__(
+        self,
+        scenario: BaseScenario,
+        task: Task,
+        backend: str | Backend,
+        checkpoint: PathArg | None,
+        lead: tuple[int, ...],
+    ) -> None:
+        self.runs = prod(lead)
+        size = self.runs * prod(scenario.floe_shape) * 64
+        limits.check_size("The environment", size, "Use fewer environments or floes.")
+        self.backend = make_backend(backend, scenario, checkpoint)
+        self.scenario = scenario = scenario_of(self.backend, scenario)
+        self.task = task
+        self.substeps = task.substeps
+        self.observer = Observer(scenario, task)
+        self.state: State | None = None
+        self.rewards = np.zeros(self.runs)
+
+        own_law = bool(getattr(self.backend, "own_contact_law", False))
+        self._meter = EnergyMeter(scenario, kinetic_only=own_law)
+        self._softness_checked = own_law
+        self._entries = task.pushed_entries(scenario)
+        self._push_per_substep = task.max_acceleration * scenario.dt
+        self._shape = (self.runs, *scenario.floe_shape)
+        self._action_shapes = [(*lead, len(self._entries))]
+        if scenario.dimensions == 2:
+            self._action_shapes.append((*lead, len(self._entries) // 2, 2))
+        self._energy, self._initial_energy, self._effort = np.ones((3, self.runs))
+        self._clock = 0
+        self._started = np.zeros(self.runs, dtype=np.int64)
+
+    def action_space(self) -> Box:
+        return Box(-1.0, 1.0, (len(self._entries),), dtype=np.float32)
+
+    def current(self) -> State:
+        if self.state is None:
+            raise ResetNeeded("The environment has no state yet. Call reset first.")
+        return self.state
+
+    def times(self) -> Array:
+        """(runs,) the simulated time of each run."""
+        kept = self.current().time
+        return (self._clock - self._started) * self.scenario.dt if kept is None else kept
+
+    def draw_starts(
+        self, rngs: Sequence[np.random.Generator], options: Mapping[str, Any] | None = None
+    ) -> State:
+        """A start for each generator. What ``options`` leaves out is random."""
+        for name in options or ():
+            if name not in _START_OPTIONS:
+                raise unknown_name("reset option", name, _START_OPTIONS)
+        given = {name: value for name, value in (options or {}).items() if value is not None}
+        if "position" in given and "velocity" in given:
+            starts = State(given["position"], given["velocity"])
+        else:
+            if not self._softness_checked and isinstance(self.scenario, Scenario):
+                self._softness_checked = True
+                self.scenario.warn_if_too_soft()
+            starts = State.stack([self.scenario.random_start(rng) for rng in rngs])
+        if not given:
+            return starts
+        for name, values in given.items():
+            setattr(starts, name, self._field(name, values, len(rngs), shared=True))
+        return self.scenario.check_start(starts)
+
+    def begin(self, starts: State, which: Mask | None = None) -> None:
+        """Start new episodes in the runs that ``which`` marks, or in all of them."""
+        runs = slice(None) if which is None else which
+        self.state = starts if which is None else self.with_starts(self.current(), starts, which)
+        energy = np.empty(len(starts.position))
+        self._meter.read(starts, energy)
+        typical = 0.5 * self.scenario.masses.sum() * self.task.speed_scale(self.scenario) ** 2
+        self._initial_energy[runs] = np.where(energy > 0, energy, typical)
+        self._started[runs] = self._clock
+
+    def with_starts(self, batch: State, starts: State, which: Mask) -> State:
+        """A copy of ``batch`` in which the marked runs are ``starts``."""
+        merged = {}
+        for name in State.__slots__:
+            old, new = getattr(batch, name), getattr(starts, name)
+            if old is None and new is None:
+                continue
+            blank = self.scenario.restitution if name == "restitution" else 0.0
+            field = np.full((self.runs, *new.shape[1:]), blank) if old is None else old.copy()
+            field[which] = blank if new is None else new
+            merged[name] = field
+        return State(**merged)
+
+    def replace(self, state: State) -> None:
+        """Go on from a user's batch, which must be a valid start. The episode continues."""
+        self.current()
+        self.state = self.scenario.check_start(self._conform(state))
+
+    def accept_edits(self, state: State) -> None:
+        """Go on from a batch whose fields a user may have changed. Cheaper than ``replace``."""
+        self.state = self._conform(state)
+
+    def pushed(self, actions: ArrayLike) -> State:
+        """The batch just after the push. A bad action changes nothing."""
+        state = self.state or self.current()
+        try:
+            wishes = np.array(actions, np.float64, order="C")
+        except (TypeError, ValueError):
+            raise FloeError(
+                f"The action must be an array of numbers of shape {self._action_shapes[0]}."
+            ) from None
+        if wishes.shape not in self._action_shapes:
+            raise FloeError(
+                f"The action has shape {wishes.shape}, but the actuated floes need "
+                f"{self._action_shapes[0]}."
+            )
+        gain = self._push_per_substep * self.substeps
+        velocity = kernels.push(state.velocity, wishes, self._entries, gain, self._effort)
+        return State(
+            state.position,
+            velocity,
+            state.spin,
+            state.angle,
+            state.time,
+            state.restitution,
+            state.memory,
+        )
+
+    def advance(self, pushed: State) -> Mask | None:
+        """Take one step and fill in ``rewards``. Returns the runs that diverged, if any did."""
+        state = self.backend.advance(pushed, self.substeps)
+        if state.position.shape != self._shape or state.velocity.shape != self._shape:
+            raise FloeError(
+                f"The backend returned positions of shape {state.position.shape} and velocities "
+                f"of shape {state.velocity.shape}. It must keep the batch's shape, {self._shape}."
+            )
+        self.state = state
+        self._clock += self.substeps
+        self._meter.read(state, self._energy)
+        if not kernels.score(self._energy, self._initial_energy, self._effort, self.rewards):
+            return None
+        return ~np.isfinite(self._energy)
+
+    def _conform(self, state: State) -> State:
+        """``state`` with float64 fields of the right shapes, which the kernels take on trust."""
+        fields = {
+            name: self._field(name, values, self.runs, shared=name in ("time", "restitution"))
+            for name in State.__slots__
+            if (values := getattr(state, name)) is not None or name in ("position", "velocity")
+        }
+        if self.scenario.dimensions == 2 and "spin" not in fields:
+            fields["spin"] = np.zeros(self._shape[:2])
+        return State(**fields)
+
+    def _field(self, name: str, values: Any, runs: int, *, shared: bool) -> Array:
+        """One field of a batch. With ``shared``, one run's values may stand for every run."""
+        try:
+            array = np.asarray(values, dtype=np.float64, order="C")
+        except (TypeError, ValueError):
+            raise FloeError(f"{name} must be an array of numbers.") from None
+        each = self._shape[1:]
+        if name in ("spin", "angle"):
+            each = each[:1]
+        elif name in ("time", "restitution"):
+            each = ()
+        elif name == "memory":
+            each = array.shape[1:]
+        if shared and array.shape == each:
+            array = np.repeat(array[None], runs, axis=0)
+        if array.shape != (runs, *each):
+            raise FloeError(
+                f"{name} has shape {array.shape}, but each of {runs} run(s) of "
+                f"{self.scenario.n_floes} floes needs {each}: {(runs, *each)} for the batch."
+            )
+        if name == "restitution":
+            self._check_restitution(array)
+        return array
+
+    def _check_restitution(self, values: Array) -> None:
+        if not getattr(self.backend, "varies_restitution", False):
+            raise FloeError("This backend cannot vary restitution by run. Use the backend 'dem'.")
+        if not (values.min() >= MIN_RESTITUTION and values.max() <= 1):
+            raise FloeError(f"restitution must be from {MIN_RESTITUTION} to 1 in every run.")
+
+
+def warn_of_divergence() -> None:
+    warnings.warn(
+        "A run diverged: a floe is not finite, past a wall or through a neighbour. Its episode "
+        "is truncated, with info['diverged'] set. Use a smaller dt, speed or max_acceleration.",
+        FloeWarning,
+        stacklevel=3,
+    )

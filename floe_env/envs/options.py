@@ -1,0 +1,42 @@
+"""From an environment's keywords to a scenario and a task."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Mapping
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any
+
+from floe_env.envs.registration import IDS
+from floe_env.envs.task import Task
+from floe_env.errors import FloeError, unknown_name
+from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.scenario import BaseScenario
+
+_TASK_SETTINGS = tuple(field.name for field in fields(Task))
+_OWN_KEYWORDS = (*_TASK_SETTINGS, "scenario", "backend", "checkpoint", "render_mode")
+
+
+def read_settings(
+    source: ScenarioSource, dimensions: int | None, settings: Mapping[str, Any]
+) -> tuple[BaseScenario, Task]:
+    """Share ``settings`` out between the task and the scenario. No name goes unused."""
+    task = Task(**{name: settings[name] for name in _TASK_SETTINGS if name in settings})
+    physics = {name: value for name, value in settings.items() if name not in _TASK_SETTINGS}
+    for name in physics.keys() - BaseScenario.model_fields.keys():
+        # The scenario would suggest only its own names.
+        if get_close_matches(name, _OWN_KEYWORDS, cutoff=0.75):
+            raise unknown_name("setting", name, (*_OWN_KEYWORDS, *BaseScenario.model_fields))
+
+    if dimensions == 2 and (source is None or isinstance(source, Mapping)):
+        given = {name: value for name, value in physics.items() if value is not None}
+        plane = pkgutil.resolve_name("floe_env.plane.scenario:Scenario2D")
+        return plane(**{**(source or {}), **given}), task
+    scenario = load_scenario(source, **physics)
+    if dimensions not in (None, scenario.dimensions):
+        raise FloeError(
+            f"This scenario is {scenario.dimensions}D, since only a 2D one has a width. "
+            f"Use {IDS[scenario.dimensions]}."
+        )
+    return scenario, task
