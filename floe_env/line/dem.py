@@ -1,48 +1,89 @@
 """The discrete-element model on a line."""
 
-from floe_env.kernels.jit import kernel
-from floe_env.line.contacts import Contacts
-from floe_env.damping import damping_ratio
-from floe_env.state import State
+from functools import partial
+
 import numpy as np
 
+from floe_env.damping import damping_ratio
+from floe_env.errors import FloeError
+from floe_env.kernels.threads import in_parallel, worth_threads
+from floe_env.line import chain
+from floe_env.line.batch import working_copy
+from floe_env.line.contacts import Contacts
+from floe_env.line.scenario import Scenario
+from floe_env.normal_force import dashpot_constants
+from floe_env.state import Array, State
 
-@kernel
-def _advance(x, v, reach, k, mu, mob, ratio, hertz, length, dt, n_steps):
-    n = x.shape[1]
-    f = np.zeros(n + 1)
-    for r in range(x.shape[0]):
-        for _ in range(n_steps):
-            for e in range(n + 1):
-                d = reach[e] - ((x[r, e] if e < n else length) - (x[r, e - 1] if e else 0.0))
-                f[e] = 0.0
-                if d > 0:
-                    u = (v[r, e - 1] if e else 0.0) - (v[r, e] if e < n else 0.0)
-                    s = k[e] * np.sqrt(d) if hertz else k[e]
-                    w = ratio[r] * np.sqrt(s * (1.25 if hertz else 1.0) / mu[e])
-                    f[e] = max(0.0, s * d + 2 * w * mu[e] / (1 + w * dt / 2) * min(u, d / dt))
-            for i in range(n):
-                v[r, i] += (f[i] - f[i + 1]) * mob[i] * dt
-                x[r, i] += v[r, i] * dt
+_SECONDS_PER_FLOE_STEP = 2.5e-10
 
 
 class LineDEM:
+    """Fixed-step semi-implicit Euler: v += F/m·dt, then x += v·dt with the new v.
+
+    Every edge is evaluated at every step, which is what makes this the ground truth.
+    """
+
     varies_restitution = True
 
-    def __init__(self, scenario):
+    def __init__(self, scenario: Scenario) -> None:
         scenario.check_time_step()
         self.scenario = scenario
-        c = Contacts.of(scenario)
-        self._c = (scenario.reach, c.stiffness, c.reduced_mass, 1 / scenario.masses)
-        self._z = float(damping_ratio(scenario.restitution))
+        self._hertz = scenario.contact == "hertz"
+        self._ratio = damping_ratio([scenario.restitution])
+        self._constants = _constants(scenario)
 
-    def advance(self, state, n_steps):
-        s = self.scenario
-        x, v = np.array(state.position, dtype=float), np.array(state.velocity, dtype=float)
-        z = (
-            np.full(len(x), self._z)
-            if state.restitution is None
-            else damping_ratio(state.restitution)
-        )
-        _advance(x, v, *self._c, z, s.contact == "hertz", s.length, s.dt, n_steps)
-        return State(x, v, restitution=state.restitution)
+    def advance(self, state: State, n_steps: int) -> State:
+        scenario = self.scenario
+        position, velocity = working_copy(state, scenario.n_floes, n_steps)
+        ratio = self._ratio if state.restitution is None else _ratios(state, len(position))
+        settings = (self._constants, scenario.length, scenario.dt, self._hertz, int(n_steps))
+        seconds = position.size * n_steps * _SECONDS_PER_FLOE_STEP
+        if scenario.n_floes + 2 > chain.MAX_NODES:
+            position, velocity = self._advance_long(position, velocity, ratio, int(n_steps))
+        elif worth_threads(seconds):
+            ratios = np.resize(ratio, len(position))
+
+            def advance_share(first: int, last: int) -> None:
+                share = slice(first, last)
+                chain.advance_runs(position[share], velocity[share], ratios[share], *settings)
+
+            in_parallel(advance_share, len(position), seconds)
+        else:
+            chain.advance_runs(position, velocity, ratio, *settings)
+        own = None if state.restitution is None else np.array(state.restitution, np.float64)
+        return State(position, velocity, restitution=own)
+
+    def _advance_long(
+        self, position: Array, velocity: Array, ratio: Array, n_steps: int
+    ) -> tuple[Array, Array]:
+        """Step overlapping tiles a few dozen steps at a time, so that each stays in the cache."""
+        source = np.pad([position, velocity], ((0, 0), (0, 0), (1, 1)))
+        source[0, :, -1] = self.scenario.length
+        target = np.empty_like(source)
+        tiles = len(position) * -(-source.shape[2] // chain.TILE)
+        for done in range(0, n_steps, chain.MARGIN):
+            steps = min(chain.MARGIN, n_steps - done)
+            settings = (ratio, self._constants, self.scenario.dt, self._hertz, steps)
+            work = partial(chain.advance_tiles, source, target, *settings)
+            in_parallel(work, tiles, position.size * steps * _SECONDS_PER_FLOE_STEP)
+            source, target = target, source
+        return source[0, :, 1:-1].copy(), source[1, :, 1:-1].copy()
+
+
+def _constants(scenario: Scenario) -> Array:
+    contacts = Contacts.of(scenario)
+    constants = np.zeros((5, scenario.n_floes + 2))
+    constants[chain.REACH] = np.append(scenario.reach, -np.inf)
+    constants[chain.STIFFNESS, :-1] = contacts.stiffness
+    constants[chain.MOBILITY, 1:-1] = scenario.dt / scenario.masses
+    constants[[chain.DASHPOT, chain.PHASE], :-1] = dashpot_constants(
+        contacts.stiffness, contacts.reduced_mass, scenario.dt, scenario.contact == "hertz"
+    )
+    return constants
+
+
+def _ratios(state: State, runs: int) -> Array:
+    restitution = np.asarray(state.restitution, dtype=np.float64)
+    if restitution.shape != (runs,) or not ((restitution > 0) & (restitution <= 1)).all():
+        raise FloeError(f"state.restitution needs {runs} values, one per run, above 0 and up to 1.")
+    return damping_ratio(restitution)

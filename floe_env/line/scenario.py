@@ -103,7 +103,9 @@ class Scenario(BaseScenario):
         # A wall does not move, so it counts once where a neighbour counts twice.
         weight = np.pad(np.full(self.n_floes - 1, 2.0), 1, constant_values=1.0)
         spring = weight * stiffness
-        dashpot = weight * 2 * ratio * np.sqrt(stiffness * contacts.reduced_mass)
+        frequency = np.sqrt(stiffness / contacts.reduced_mass)
+        lag = 1 + np.minimum(frequency * self.dt, 1) / 3
+        dashpot = weight * 2 * ratio * frequency * contacts.reduced_mass * lag
         frequency_squared = (spring[:-1] + spring[1:]) / self.masses
         friction = (dashpot[:-1] + dashpot[1:]) / self.masses
         fastest = np.max(friction + np.sqrt(friction**2 + 4 * frequency_squared))
