@@ -1,1 +1,15 @@
-"""Reading and writing files."""
+"""Reading and writing tracks and scenarios. ``docs/files.md`` describes the formats."""
+
+from floe_env.files.matching import match_tracks
+from floe_env.files.reading import read_tracks
+from floe_env.files.scenarios import load_scenario
+from floe_env.files.writing import check_tracks_path, stream_tracks, write_tracks
+
+__all__ = [
+    "check_tracks_path",
+    "load_scenario",
+    "match_tracks",
+    "read_tracks",
+    "stream_tracks",
+    "write_tracks",
+]

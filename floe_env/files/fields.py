@@ -1,0 +1,66 @@
+"""The quantities that track files hold, and their names in a table."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from floe_env.errors import FloeError
+from floe_env.state import Array
+from floe_env.trajectory import Trajectory
+
+# For each number of dimensions: a trajectory's field, and one column for each of its components.
+COLUMNS: dict[int, dict[str, tuple[str, ...]]] = {
+    1: {
+        "position": ("x",),
+        "velocity": ("v",),
+        "position_spread": ("x_spread",),
+        "velocity_spread": ("v_spread",),
+    },
+    2: {
+        "position": ("x", "y"),
+        "velocity": ("vx", "vy"),
+        "spin": ("spin",),
+        "angle": ("angle",),
+        "position_spread": ("x_spread", "y_spread"),
+        "velocity_spread": ("vx_spread", "vy_spread"),
+    },
+}
+FIELDS = tuple(COLUMNS[2])
+
+
+def fields_of(tracks: Trajectory) -> dict[str, Array]:
+    return {name: values for name in FIELDS if (values := getattr(tracks, name)) is not None}
+
+
+def columns_of(tracks: Trajectory) -> Iterator[tuple[str, Array]]:
+    """Each table column that ``tracks`` fill, as (runs, times, floes)."""
+    for name, values in fields_of(tracks).items():
+        columns = COLUMNS[tracks.dimensions][name]
+        for axis, column in enumerate(columns):
+            yield column, values[..., axis] if len(columns) > 1 else values
+
+
+def with_fields(tracks: Trajectory, fields: dict[str, Array], **others: Any) -> Trajectory:
+    return replace(tracks, **{**fields, **others})
+
+
+def check_shapes(tracks: Trajectory) -> None:
+    """Refuse a trajectory whose parts do not belong together."""
+    shape = np.shape(tracks.position)
+    if len(shape) < 3 or shape[3:] not in ((), (2,)) or 0 in shape:
+        raise FloeError(
+            f"position has shape {shape}. Give (runs, times, floes), with a last axis of 2 in 2D."
+        )
+    time = np.asarray(tracks.time)
+    if time.shape != shape[1:2] or not np.isfinite(time).all() or (np.diff(time) <= 0).any():
+        raise FloeError(f"time must be {shape[1]} finite, increasing values, one for each frame.")
+    for name, values in fields_of(tracks).items():
+        if name not in COLUMNS[tracks.dimensions]:
+            raise FloeError(f"Floes on a line have no {name}. Leave it out.")
+        expected = shape[:3] if name in ("spin", "angle") else shape
+        if np.shape(values) != expected:
+            raise FloeError(f"{name} has shape {np.shape(values)}. Give {expected}.")
+    if tracks.names is not None and not len(tracks.names) == len(set(tracks.names)) == shape[2]:
+        raise FloeError(f"names must be {shape[2]} different names, one for each floe.")

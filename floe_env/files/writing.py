@@ -1,0 +1,94 @@
+"""Tracks to disk, all at once or as they are computed. The file's ending picks the format."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from floe_env import limits
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, atomic_path, check_writable
+from floe_env.files.fields import check_shapes, fields_of
+from floe_env.files.netcdf import NetcdfWriter
+from floe_env.files.plain_csv import CsvWriter
+from floe_env.trajectory import Trajectory
+
+_WRITERS: dict[str, type[CsvWriter] | type[NetcdfWriter]] = {
+    ".csv": CsvWriter,
+    ".nc": NetcdfWriter,
+    ".nc4": NetcdfWriter,
+}
+# A float takes about 19 characters, and each row adds its time, floe and run.
+_CSV_BYTES_PER_BYTE = 3.5
+
+
+def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
+    """Refuse now a track file that could not be written: its ending, its place or its size.
+
+    ``array_bytes`` is the size of the tracks as float64 arrays.
+    """
+    ending = Path(path).suffix.lower()
+    if ending not in _WRITERS:
+        raise FloeError(
+            f"Cannot tell a format from the ending of {path}. Use .nc for NetCDF or .csv for CSV."
+        )
+    target = check_writable(path)
+    size = array_bytes * (_CSV_BYTES_PER_BYTE if ending == ".csv" else 1)
+    remedy = "Use fewer runs, steps or frames" + (", or NetCDF." if ending == ".csv" else ".")
+    limits.check_size(str(target), size, remedy, limits.MAX_OUTPUT_BYTES)
+    folder = next(parent for parent in target.resolve().parents if parent.exists())
+    if size > (free := shutil.disk_usage(folder).free):
+        raise FloeError(
+            f"{target} would need {limits.format_bytes(size)}, but its disk has "
+            f"{limits.format_bytes(free)} free. {remedy}"
+        )
+    return target
+
+
+def write_tracks(path: PathArg, trajectory: Trajectory) -> None:
+    """Write NetCDF (``.nc``) or CSV (``.csv``). A failure leaves any earlier file as it was."""
+    check_tracks_path(path, sum(8 * values.size for values in fields_of(trajectory).values()))
+    with stream_tracks(path) as append:
+        append(trajectory)
+
+
+@contextmanager
+def stream_tracks(path: PathArg) -> Iterator[Callable[[Trajectory], None]]:
+    """Yield a function that takes successive spans of time of the same runs and floes.
+
+    Nothing is kept in memory. The names, scenario and attributes are those of the first span.
+    ``path`` is replaced only when the block ends without an error.
+    """
+    writer_type = _WRITERS[check_tracks_path(path).suffix.lower()]
+    writer: CsvWriter | NetcdfWriter | None = None
+    layout, end = None, -float("inf")
+
+    def append(chunk: Trajectory) -> None:
+        nonlocal writer, layout, end
+        check_shapes(chunk)
+        shapes = {name: (len(a), *a.shape[2:]) for name, a in fields_of(chunk).items()}
+        if writer is None:
+            writer, layout = writer_type(scratch, chunk), shapes
+            on_error.callback(_abandon, writer)
+        if shapes != layout or chunk.time[0] <= end:
+            raise FloeError(
+                f"Each span must have the fields, runs and floes of the first, and start after "
+                f"the last one's end (time {end:g})."
+            )
+        end = chunk.time[-1]
+        writer.append(chunk)
+
+    with atomic_path(path) as scratch, ExitStack() as on_error:
+        yield append
+        if writer is None:
+            raise FloeError(f"No frames were given for {path}, so it was not written.")
+        on_error.pop_all()
+        writer.close()
+
+
+def _abandon(writer: CsvWriter | NetcdfWriter) -> None:
+    # The error that is already on its way says more than one from closing.
+    with suppress(Exception):
+        writer.close()
