@@ -1,1 +1,5 @@
-"""Figures, frames and video. Each module imports its own drawing library, so import it late."""
+"""Figures, frames and video. Matplotlib and pygame are imported only when something is drawn."""
+
+from floe_env.drawing.pictures import check_drawing_path, draw
+
+__all__ = ["check_drawing_path", "draw"]

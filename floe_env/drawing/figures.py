@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,14 @@ import matplotlib as mpl
 import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 
-from floe_env.drawing.colours import CONTACT, INK, MUTED, PALETTE, floe_colour
+from floe_env.drawing.colours import CONTACT, CURRENT, INK, MUTED, PALETTE, WATER, floe_colour
+from floe_env.drawing.pictures import FIGURE_ENDINGS, check_drawing_path
+from floe_env.drawing.scene import Scene, check_run, frame_of, scenario_to_draw
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path, check_writable
+from floe_env.files.atomic import PathArg, atomic_path
 from floe_env.trajectory import Trajectory
 
 __all__ = [
@@ -27,12 +29,13 @@ __all__ = [
     "check_figure_path",
     "floe_colour",
     "new_figure",
+    "plot_pack",
     "plot_tracks",
     "save_figure",
     "style",
+    "tracks_figure",
 ]
 
-FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 # More lines or points than these add time and nothing that can be seen.
 _MOST_FLOES = 2000
 _MOST_POINTS = 1_000_000
@@ -78,9 +81,7 @@ def new_figure(
 
 def check_figure_path(path: PathArg) -> Path:
     """Refuse a path that ``save_figure`` would, before the work that the figure shows."""
-    if Path(path).suffix.lower() not in FIGURE_ENDINGS:
-        raise FloeError(f"Cannot draw {path}. End its name in {', '.join(FIGURE_ENDINGS)}.")
-    return check_writable(path)
+    return check_drawing_path(path, FIGURE_ENDINGS)
 
 
 def save_figure(figure: Figure, path: PathArg) -> Path:
@@ -119,8 +120,7 @@ def plot_tracks(
     band of two standard deviations each way, where the trajectory has them. Of a very large pack,
     the first 2,000 floes are drawn.
     """
-    if not 0 <= run < trajectory.n_runs:
-        raise FloeError(f"There is no run {run}. Choose from 0 to {trajectory.n_runs - 1}.")
+    check_run(trajectory, run)
     shown = np.arange(min(trajectory.n_floes, _MOST_FLOES)) if floes is None else np.array(floes)
     count = len(trajectory.time)
     frames = np.linspace(0, count - 1, min(count, _MOST_POINTS // len(shown))).round().astype(int)
@@ -141,6 +141,65 @@ def plot_tracks(
         axes.plot([], [], color=colour or INK, ls=linestyle, lw=linewidth, label=label)
     axes.autoscale_view()
     _frame_axes(axes, trajectory, whole_pack=len(shown) == trajectory.n_floes)
+
+
+def plot_pack(axes: Axes, trajectory: Trajectory, *, run: int = 0, frame: int = -1) -> None:
+    """Draw one frame of a 2D run: floes to scale, their spin, the contacts and the current."""
+    if trajectory.dimensions != 2:
+        raise FloeError("plot_pack draws 2D packs. Use plot_tracks for floes on a line.")
+    state = frame_of(trajectory, run, frame)
+    scene = Scene.of(scenario_to_draw(trajectory), state, trajectory.time[frame])
+    discs = EllipseCollection(
+        2 * scene.radii,
+        2 * scene.radii,
+        0.0,
+        units="xy",
+        offsets=scene.centres,
+        offset_transform=axes.transData,
+        facecolors=[floe_colour(floe) for floe in scene.floes],
+        zorder=3,
+    )
+    stroke = float(np.clip(8 / np.sqrt(trajectory.n_floes), 0.2, 1.2))
+    axes.set_facecolor(WATER)
+    axes.add_collection(LineCollection(list(scene.arrows), colors=CURRENT, lw=0.9, zorder=1))
+    axes.add_collection(discs)
+    axes.add_collection(LineCollection(list(scene.spokes), colors="white", lw=stroke, zorder=4))
+    axes.scatter(*scene.contacts.T, s=24 * stroke**2, color=CONTACT, linewidths=0, zorder=5)
+    _frame_axes(axes, trajectory, whole_pack=True)
+
+
+@style()
+def tracks_figure(panels: Mapping[str, Trajectory], *, run: int = 0) -> Figure:
+    """A panel for each labelled trajectory: stacked in 1D, side by side in 2D."""
+    count, first = len(panels), next(iter(panels.values()))
+    if first.dimensions == 1:
+        size = (8.0, 1.4 + 2.6 * count)
+        figure, grid = new_figure(count, 1, size=size, squeeze=False, sharex=True)
+    else:
+        length, width = first.scenario.extent if first.scenario else (1.0, 1.0)
+        size = (0.8 + 5.6 * count, 0.9 + 5.6 * min(width / length, 1.3))
+        figure, grid = new_figure(1, count, size=size, squeeze=False, sharey=True)
+    for axes, (label, trajectory) in zip(grid.flat, panels.items(), strict=True):
+        title = label
+        if trajectory.dimensions == 2 and trajectory.scenario is not None:
+            plot_tracks(axes, _wake(trajectory, run), linewidth=0.7)
+            plot_pack(axes, trajectory, run=run)
+            title = ", ".join(filter(None, [label, f"t = {trajectory.time[-1]:g}"]))
+        else:
+            plot_tracks(axes, trajectory, run=run)
+        axes.set_title(title)
+        axes.label_outer()
+    return figure
+
+
+def _wake(trajectory: Trajectory, run: int) -> Trajectory:
+    """The end of a 2D run, over which floes pass a few neighbours. More would be a tangle."""
+    check_run(trajectory, run)
+    scenario, position = scenario_to_draw(trajectory), trajectory.position[run]
+    moves = np.linalg.norm(np.diff(position[::-1], axis=0), axis=-1).mean(axis=1)
+    reach = 2 * max(scenario.extent) / np.sqrt(scenario.n_floes)
+    count = 2 + np.count_nonzero(np.cumsum(moves) < reach)
+    return Trajectory(trajectory.time[-count:], position[None, -count:], scenario=scenario)
 
 
 def _within_box(trajectory: Trajectory, position: Any) -> Any:

@@ -43,14 +43,13 @@ class Observer:
         bound = self._scales[2].astype(np.float32)
         return Box(-bound, bound, dtype=np.float32)
 
-    def read(self, state: State, rngs: Sequence[np.random.Generator | None]) -> Observation:
-        """One row per run. A run whose generator is ``None`` draws no noise."""
+    def read(self, state: State, rngs: Sequence[np.random.Generator]) -> Observation:
+        """One row per run, with noise from that run's generator."""
         position = state.position
         if self._noise:
             position = position.copy()
             for run, rng in zip(position, rngs, strict=True):
-                if rng is not None:
-                    run += rng.normal(0.0, self._noise, run.shape)
+                run += rng.normal(0.0, self._noise, run.shape)
         if self._period is not None:
             with np.errstate(invalid="ignore"):
                 position = position % self._period

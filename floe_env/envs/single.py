@@ -113,4 +113,4 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         if self.render_mode == "human":
             self._draw()
         episodes = self._episodes
-        return episodes.observer.read(episodes.current(), (self._np_random,))[0]
+        return episodes.observer.read(episodes.current(), (self.np_random,))[0]

@@ -1,0 +1,8 @@
+"""Policies that calm the pack: training, scoring, saving and running them."""
+
+from floe_env.control.experiment import control
+from floe_env.control.playing import policy_frames
+from floe_env.control.policy import Policy
+from floe_env.control.results import ControlReport
+
+__all__ = ["ControlReport", "Policy", "control", "policy_frames"]

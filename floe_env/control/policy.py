@@ -1,0 +1,150 @@
+"""A trained policy: a small network with the task it was trained for, in a safetensors file."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from floe_env import limits
+from floe_env.envs.task import Task
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, atomic_path, check_writable
+from floe_env.files.scenarios import load_scenario
+from floe_env.scenario import BaseScenario
+
+Weights = NDArray[np.float32]
+
+FORMAT_VERSION = 1
+_METADATA_KEY = "floe_policy"
+_ENDING = ".safetensors"
+# The hidden and the output function of each algorithm's actor in Stable-Baselines3.
+_FUNCTIONS = {
+    "ppo": (np.tanh, lambda x: np.clip(x, -1.0, 1.0)),
+    "sac": (lambda x: np.maximum(x, 0.0), np.tanh),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Policy:
+    """The deterministic action of a trained actor, evaluated in NumPy.
+
+    Attributes:
+        algorithm: "ppo" or "sac".
+        layers: A (weight, bias) pair for each linear layer.
+        task: The environment's task settings in training.
+        scenario_settings: Its scenario settings.
+        training: The backend, the number of steps and the seed.
+    """
+
+    algorithm: str
+    layers: tuple[tuple[Weights, Weights], ...]
+    task: Task
+    scenario_settings: dict[str, Any]
+    training: dict[str, Any]
+
+    @property
+    def scenario(self) -> BaseScenario:
+        return load_scenario(self.scenario_settings)
+
+    @property
+    def n_inputs(self) -> int:
+        return self.layers[0][0].shape[1]
+
+    @property
+    def n_actions(self) -> int:
+        return self.layers[-1][0].shape[0]
+
+    def __call__(self, observations: NDArray[np.floating]) -> Weights:
+        """The action for one observation, or for each of a batch."""
+        values = np.asarray(observations, dtype=np.float32)
+        if values.shape[-1:] != (self.n_inputs,):
+            raise FloeError(
+                f"This policy takes {self.n_inputs} values, not an array of shape {values.shape}. "
+                "Use the scenario and the task that it was trained on, as policy_frames does."
+            )
+        hidden, output = _FUNCTIONS[self.algorithm]
+        for depth, (weight, bias) in enumerate(self.layers, start=1):
+            # Unlike BLAS, einsum rounds the same whatever the batch size and the thread count.
+            values = np.einsum("...i,oi->...o", values, weight) + bias
+            values = output(values) if depth == len(self.layers) else hidden(values)
+        return values
+
+    def save(self, path: PathArg) -> Path:
+        target = check_policy_path(path)
+        tensors = {}
+        for depth, (weight, bias) in enumerate(self.layers):
+            tensors |= {f"{depth}.weight": weight, f"{depth}.bias": bias}
+        header = {
+            "version": FORMAT_VERSION,
+            "algorithm": self.algorithm,
+            "task": asdict(self.task),
+            "scenario": self.scenario_settings,
+            "training": self.training,
+        }
+        with atomic_path(target) as scratch:
+            scratch.write_bytes(save(tensors, {_METADATA_KEY: json.dumps(header)}))
+        return target
+
+    @classmethod
+    def load(cls, path: PathArg) -> Policy:
+        """Read a saved policy. Nothing in the file is unpickled or run."""
+        source = Path(path)
+        if not source.is_file():
+            raise FloeError(f"There is no policy at {source}. `floe control --out` saves one.")
+        limits.check_size(
+            str(source), source.stat().st_size, "It is not a policy.", limits.MAX_TABLE_BYTES
+        )
+        try:
+            with safe_open(source, framework="numpy") as file:
+                header = json.loads((file.metadata() or {})[_METADATA_KEY])
+                _check_version(source, header["version"])
+                layers = tuple(
+                    (file.get_tensor(f"{depth}.weight"), file.get_tensor(f"{depth}.bias"))
+                    for depth in range(len(file.keys()) // 2)
+                )
+            policy = cls(
+                algorithm=header["algorithm"],
+                layers=layers,
+                task=Task(**header["task"]),
+                scenario_settings=dict(header["scenario"]),
+                training=dict(header["training"]),
+            )
+            if policy._is_sound():
+                return policy
+        except FloeError:
+            raise
+        except (SafetensorError, OSError, LookupError, TypeError, ValueError, RecursionError):
+            pass
+        raise FloeError(
+            f"{source} is not a policy, or is damaged. Give a file from `floe control --out`."
+        )
+
+    def _is_sound(self) -> bool:
+        width = self.n_inputs
+        for weight, bias in self.layers:
+            finite = np.isfinite(weight).all() and np.isfinite(bias).all()
+            if not finite or bias.ndim != 1 or weight.shape != (len(bias), width):
+                return False
+            width = len(bias)
+        return self.algorithm in _FUNCTIONS
+
+
+def check_policy_path(path: PathArg) -> Path:
+    if Path(path).suffix.lower() != _ENDING:
+        raise FloeError(f"A policy is not a pickle or a zip. End the name {path} in {_ENDING}.")
+    return check_writable(path)
+
+
+def _check_version(source: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise FloeError(
+            f"{source} is a policy of format {version}, and this floe-env reads up to "
+            f"{FORMAT_VERSION}. Upgrade floe-env."
+        )

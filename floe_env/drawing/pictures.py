@@ -1,0 +1,55 @@
+"""One call from trajectories to a picture or a video."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, check_writable
+from floe_env.trajectory import Trajectory
+
+FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+VIDEO_ENDINGS = (".gif", ".mp4")
+
+
+def check_drawing_path(
+    path: PathArg, endings: tuple[str, ...] = FIGURE_ENDINGS + VIDEO_ENDINGS
+) -> Path:
+    """Refuse a path that ``draw`` would, before the work that it shows."""
+    if Path(path).suffix.lower() not in endings:
+        raise FloeError(f"Cannot draw {path}. End its name in one of {', '.join(endings)}.")
+    return check_writable(path)
+
+
+def draw(
+    path: PathArg,
+    tracks: Trajectory | Mapping[str, Trajectory],
+    *,
+    run: int = 0,
+    fps: int = 25,
+    frames: int = 400,
+    progress: bool = False,
+) -> Path:
+    """Draw one run as a figure or a video, by the ending of ``path``. No display is needed.
+
+    Args:
+        tracks: A trajectory, or several by label, such as ``{"DEM": a, "CN": b}``. Each gets a
+            panel. A figure shows position against time in 1D, and the last frame with the paths
+            that led to it in 2D.
+        fps: A video's frames a second.
+        frames: The most frames in a video. A longer trajectory is thinned evenly.
+    """
+    target = check_drawing_path(path)
+    panels = {"": tracks} if isinstance(tracks, Trajectory) else tracks
+    if not isinstance(panels, Mapping) or not panels:
+        raise FloeError("Give a Trajectory to draw, or a dict of them by label.")
+    if target.suffix.lower() in VIDEO_ENDINGS:
+        from floe_env.drawing.video import write_video
+
+        write_video(target, panels, run=run, fps=fps, frames=frames, progress=progress)
+        return target
+
+    from floe_env.drawing.figures import save_figure, tracks_figure
+
+    return save_figure(tracks_figure(panels, run=run), target)

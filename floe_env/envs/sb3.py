@@ -1,0 +1,86 @@
+"""The native batch as a Stable-Baselines3 ``VecEnv``, which Gymnasium's vector API is not."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from floe_env.envs.vector import FloeVectorEnv
+from floe_env.errors import FloeError
+from floe_env.files.scenarios import ScenarioSource
+
+
+class FloeVecEnv(VecEnv):
+    """What ``DummyVecEnv`` gives over single environments, from one backend call a step.
+
+    The arguments are those of ``FloeVectorEnv``, which is ``self.batch``.
+    """
+
+    def __init__(self, scenario: ScenarioSource = None, num_envs: int = 1, **options: Any) -> None:
+        if "autoreset_mode" in options:
+            raise FloeError("A VecEnv always resets in the same step. Leave autoreset_mode out.")
+        self.batch = batch = FloeVectorEnv(num_envs, scenario, autoreset_mode="SameStep", **options)
+        super().__init__(batch.num_envs, batch.single_observation_space, batch.single_action_space)
+        self.metadata["render_fps"] = batch.metadata["render_fps"]
+
+    def reset(self) -> np.ndarray:
+        if not any(self._options):
+            observations, _ = self.batch.reset(seed=self._seeds)
+        else:
+            # Each run may have options of its own. A reset of one needs the batch to exist.
+            self.batch.reset(seed=self._seeds)
+            for only, options in zip(np.eye(self.num_envs, dtype=bool), self._options, strict=True):
+                own = {**options, "reset_mask": only}
+                observations, _ = self.batch.reset(seed=self._seeds, options=own)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, _, truncated, info = self.batch.step(self._actions)
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": cut} for cut in truncated.tolist()]
+        for run in np.flatnonzero(truncated):
+            infos[run]["terminal_observation"] = info["final_obs"][run]
+            if info["final_info"] and info["final_info"]["diverged"][run]:
+                infos[run]["diverged"] = True
+        return observations, rewards.astype(np.float32), truncated, infos
+
+    def close(self) -> None:
+        self.batch.close()
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return self.batch.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        runs = self._get_indices(indices)
+        if attr_name == "state":
+            return [self.batch.state.select((run, ...)) for run in runs]
+        owner = self if attr_name in ("observation_space", "action_space") else self.batch
+        return [getattr(owner, attr_name) for _ in runs]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._require_all(indices)
+        setattr(self.batch, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        """Call a method of the batch, once."""
+        self._require_all(indices)
+        return [getattr(self.batch, method_name)(*args, **kwargs)] * self.num_envs
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if sorted(self._get_indices(indices)) != list(range(self.num_envs)):
+            raise FloeError("The runs of a native batch share one object. Leave indices out.")
