@@ -41,6 +41,12 @@ def _widen(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, _INDICES([0] * WIDTH))
 
 
+def _call(builder: Any, name: str, arguments: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, arguments)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
@@ -109,9 +115,7 @@ _define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b
 @intrinsic
 def _square_root(typing: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        name = f"llvm.sqrt.v{WIDTH}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+        return _call(builder, "sqrt", arguments)
 
     return _LANES(_LANES), generate
 
@@ -119,3 +123,13 @@ def _square_root(typing: Any, values: Any) -> Any:
 @overload(math.sqrt, jit_options={"forceinline": True})
 def _sqrt(values):  # type: ignore[no-untyped-def]
     return (lambda values: _square_root(values)) if values == _LANES else None
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c in one rounding, which IEEE 754 makes the same on every processor."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, "fma", [_widen(builder, value) for value in arguments])
+
+    return _LANES(*(x if x == _LANES else types.float64 for x in (a, b, c))), generate

@@ -1,21 +1,28 @@
 """The DEM's inner loop.
 
-Walls are nodes that cannot move, so runs laid end to end form one chain, and so does any
-stretch of a long run. One loop steps a chain that fits the processor's first-level cache, eight
-nodes at a time. Every node does the same arithmetic wherever it lies, so batching, tiling and
-threads never change a result.
+Walls are nodes that cannot move. One loop steps a chain of nodes that fits the processor's
+first-level cache, eight at a time, in one of two layouts: eight runs side by side ("across"), or
+end to end, which also serves a single run and a tile of a long one. A node does the same
+arithmetic wherever it lies, so batching, tiling and threads never change a result.
 """
 
 import numpy as np
 
 from floe_env.kernels.jit import inlined, kernel
-from floe_env.kernels.lanes import WIDTH, left_neighbours, load, right_neighbours, store
+from floe_env.kernels.lanes import (
+    WIDTH,
+    left_neighbours,
+    load,
+    multiply_add,
+    right_neighbours,
+    store,
+)
 from floe_env.normal_force import damped_force, elastic_force
 from floe_env.state import Array
 
 # Rows of the constants, one column per node. An edge's values stand with its left node.
 REACH, STIFFNESS, MOBILITY, DASHPOT, PHASE = range(5)
-_POSITION, _VELOCITY, _RATIO = range(5, 8)
+_POSITION, _VELOCITY, _RATIO, _ROWS = range(5, 9)
 
 MAX_NODES = 640
 # An error at a tile's cut end spreads by one node a step, so a margin this wide allows as many.
@@ -25,19 +32,20 @@ TILE = MAX_NODES - 2 * MARGIN
 
 @inlined
 def _new_chain(nodes: int) -> Array:
-    """Rows that start on cache lines. Nodes that are never filled touch nothing."""
+    """``_ROWS`` rows in a flat array, each on a cache line. Nodes that are never filled touch nothing."""
     # An odd number of lines per row keeps the rows out of each other's cache sets.
     width = ((nodes + WIDTH - 1) // WIDTH + 1 | 1) * WIDTH
-    memory = np.zeros(8 * width + WIDTH)
+    memory = np.zeros(_ROWS * width + WIDTH)
     skip = -(np.int64(memory.ctypes.data) // 8) % WIDTH
-    return memory[skip : skip + 8 * width].reshape(8, width)
+    return memory[skip : skip + _ROWS * width]
 
 
 @inlined
 def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Copy between flat arrays."""
     if count < WIDTH:
         for offset in range(count):
-            target.flat[at + offset] = source.flat[start + offset]
+            target[at + offset] = source[start + offset]
         return
     for offset in range(0, count - WIDTH, WIDTH):
         store(target, at + offset, load(source, start + offset))
@@ -45,40 +53,63 @@ def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None
 
 
 @inlined
-def _steps(chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool) -> None:
-    row = chain.shape[1]
+def _put(source: Array, start: int, chain: Array, at: int, count: int, across: bool) -> None:
+    if across:
+        for offset in range(count):
+            chain[np.uintp(at + offset * WIDTH)] = source[np.uintp(start + offset)]
+    else:
+        _copy(source, start, chain, at, count)
+
+
+@inlined
+def _take(chain: Array, at: int, target: Array, start: int, count: int, across: bool) -> None:
+    if across:
+        for offset in range(count):
+            target[np.uintp(start + offset)] = chain[np.uintp(at + offset * WIDTH)]
+    else:
+        _copy(chain, at, target, start, count)
+
+
+@inlined
+def _steps(
+    chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
+) -> None:
+    row = len(chain) // _ROWS
     for _ in range(n_steps):
         x = load(chain, _POSITION * row)
         v = load(chain, _VELOCITY * row)
-        previous_force = load(chain, row - WIDTH)
+        last_force = load(chain, row - WIDTH)
         for node in range(0, nodes, WIDTH):
             next_x = load(chain, _POSITION * row + node + WIDTH)
             next_v = load(chain, _VELOCITY * row + node + WIDTH)
-            overlap = load(chain, REACH * row + node) - (right_neighbours(x, next_x) - x)
+            right_x = next_x if across else right_neighbours(x, next_x)
+            overlap = load(chain, REACH * row + node) - (right_x - x)
             stiffness = load(chain, STIFFNESS * row + node)
             if damped:
-                closing = v - right_neighbours(v, next_v)
+                closing = v - (next_v if across else right_neighbours(v, next_v))
                 dashpot = load(chain, DASHPOT * row + node) * load(chain, _RATIO * row + node)
                 phase = load(chain, PHASE * row + node)
                 force = damped_force(overlap, closing, stiffness, dashpot, phase, dt, hertz)
             else:
                 force = elastic_force(overlap, stiffness, hertz)
-            net_force = left_neighbours(previous_force, force) - force
-            v = v + net_force * load(chain, MOBILITY * row + node)
+            left_force = last_force if across else left_neighbours(last_force, force)
+            v = multiply_add(left_force - force, load(chain, MOBILITY * row + node), v)
             store(chain, _VELOCITY * row + node, v)
-            store(chain, _POSITION * row + node, x + v * dt)
-            x, v, previous_force = next_x, next_v, force
+            store(chain, _POSITION * row + node, multiply_add(v, dt, x))
+            x, v, last_force = next_x, next_v, force
 
 
 @kernel
 def _step_chain(
-    chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool
+    chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
 ) -> None:
-    # The elastic Hooke law gets a loop of its own, with the other branches compiled away.
+    # The elastic Hooke law gets loops of its own, with the other branches compiled away.
     if hertz or damped:
-        _steps(chain, nodes, n_steps, dt, hertz, damped)
+        _steps(chain, nodes, n_steps, dt, hertz, damped, across)
+    elif across:
+        _steps(chain, nodes, n_steps, dt, False, False, True)
     else:
-        _steps(chain, nodes, n_steps, dt, False, False)
+        _steps(chain, nodes, n_steps, dt, False, False, False)
 
 
 @kernel
@@ -95,29 +126,36 @@ def advance_runs(
     """Advance (runs, floes) in place. ``ratio`` is ζ for each run, or one value for all."""
     runs, floes = position.shape
     nodes = floes + 2
-    together = max(1, min(runs, MAX_NODES // nodes))
+    # Side by side is faster, once there are enough steps to pay for the transposition.
+    across = runs >= 4 * WIDTH and n_steps >= 40 and nodes * WIDTH <= MAX_NODES
+    together = WIDTH if across else min(runs, MAX_NODES // nodes)
+    run_stride, node_stride = (1, WIDTH) if across else (nodes, 1)
     chain = _new_chain(together * nodes)
-    row = chain.shape[1]
+    row = len(chain) // _ROWS
+    x, v, constant_rows = position.reshape(-1), velocity.reshape(-1), constants.reshape(-1)
     damped = ratio.max() > 0.0
     for slot in range(together):
         for constant in range(len(constants)):
-            _copy(constants, constant * nodes, chain, constant * row + slot * nodes, nodes)
+            at = constant * row + slot * run_stride
+            _put(constant_rows, constant * nodes, chain, at, nodes, across)
     for first in range(0, runs, together):
         count = min(together, runs - first)
         for slot in range(count):
-            run, wall = first + slot, slot * nodes
-            _copy(position, run * floes, chain, _POSITION * row + wall + 1, floes)
-            _copy(velocity, run * floes, chain, _VELOCITY * row + wall + 1, floes)
-            chain[_POSITION, wall], chain[_POSITION, wall + nodes - 1] = 0.0, length
-            chain[_VELOCITY, wall], chain[_VELOCITY, wall + nodes - 1] = 0.0, 0.0
+            run, left = first + slot, slot * run_stride
+            right = left + (nodes - 1) * node_stride
+            _put(x, run * floes, chain, _POSITION * row + left + node_stride, floes, across)
+            _put(v, run * floes, chain, _VELOCITY * row + left + node_stride, floes, across)
+            chain[_POSITION * row + left], chain[_POSITION * row + right] = 0.0, length
+            chain[_VELOCITY * row + left], chain[_VELOCITY * row + right] = 0.0, 0.0
             if damped:
-                for node in range(wall, wall + nodes):
-                    chain[_RATIO, node] = ratio[min(run, len(ratio) - 1)]
-        _step_chain(chain, count * nodes, n_steps, dt, hertz, damped)
+                for node in range(left, right, node_stride):
+                    chain[_RATIO * row + node] = ratio[min(run, len(ratio) - 1)]
+        moving = (nodes - 1) * WIDTH if across else count * nodes
+        _step_chain(chain, moving, n_steps, dt, hertz, damped, across)
         for slot in range(count):
-            run, wall = first + slot, slot * nodes
-            _copy(chain, _POSITION * row + wall + 1, position, run * floes, floes)
-            _copy(chain, _VELOCITY * row + wall + 1, velocity, run * floes, floes)
+            run, floe = first + slot, slot * run_stride + node_stride
+            _take(chain, _POSITION * row + floe, x, run * floes, floes, across)
+            _take(chain, _VELOCITY * row + floe, v, run * floes, floes, across)
 
 
 @kernel
@@ -139,22 +177,21 @@ def advance_tiles(
     _, runs, nodes = source.shape
     tiles = (nodes + TILE - 1) // TILE
     chain = _new_chain(MAX_NODES)
-    row = chain.shape[1]
+    row = len(chain) // _ROWS
+    old, new, constant_rows = source.reshape(-1), target.reshape(-1), constants.reshape(-1)
     for item in range(first, last):
         run, begin = item // tiles, item % tiles * TILE
         end = min(begin + TILE, nodes)
         low = max(begin - n_steps, 0)
         count = min(end + n_steps, nodes) - low
         own_ratio = ratio[min(run, len(ratio) - 1)]
-        chain[_RATIO] = own_ratio
+        chain[_RATIO * row :] = own_ratio
         for constant in range(len(constants)):
-            _copy(constants, constant * nodes + low, chain, constant * row, count)
+            _copy(constant_rows, constant * nodes + low, chain, constant * row, count)
         for field in range(2):
             start = (field * runs + run) * nodes
-            _copy(source, start + low, chain, (_POSITION + field) * row, count)
-        _step_chain(chain, count, n_steps, dt, hertz, own_ratio > 0.0)
+            _copy(old, start + low, chain, (_POSITION + field) * row, count)
+        _step_chain(chain, count, n_steps, dt, hertz, own_ratio > 0.0, False)
         for field in range(2):
             start = (field * runs + run) * nodes
-            _copy(
-                chain, (_POSITION + field) * row + begin - low, target, start + begin, end - begin
-            )
+            _copy(chain, (_POSITION + field) * row + begin - low, new, start + begin, end - begin)
