@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from itertools import product
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,9 @@ from floe_env.line.scenario import Scenario
 from floe_env.scenario import BaseScenario
 from floe_env.state import Array, State
 from floe_env.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from floe_env.plane.scenario import Scenario2D
 
 _ARROWS_ALONG = 22
 _ARC_POINTS = 9
@@ -44,7 +48,7 @@ class Scene:
     def of(cls, scenario: BaseScenario, state: State, time: float) -> Scene:
         if isinstance(scenario, Scenario):
             return _line_scene(scenario, state.position)
-        return _plane_scene(scenario, state, time)
+        return _plane_scene(cast("Scenario2D", scenario), state, time)
 
 
 def frame_of(trajectory: Trajectory, run: int, frame: int) -> State:
@@ -80,39 +84,26 @@ def _line_scene(scenario: Scenario, position: Array) -> Scene:
     return Scene(floes, on_line(position[floes]), scenario.radii[floes], on_line(touching))
 
 
-def _plane_scene(scenario: BaseScenario, state: State, time: float) -> Scene:
-    extent, periodic = np.array(scenario.extent), getattr(scenario, "periodic", False)
+def _plane_scene(scenario: Scenario2D, state: State, time: float) -> Scene:
+    extent = np.array(scenario.extent)
+    first, _, normal, gap = scenario.neighbours(state.position)
+    contacts = state.position[first] + normal * (scenario.radii[first] + gap / 2)[:, None]
+    contacts = contacts[np.isfinite(contacts).all(axis=1)]
     floes = np.flatnonzero(np.isfinite(state.position).all(axis=1))
-    centres, radii = state.position[floes], scenario.radii[floes]
-    if periodic:
+    centres = state.position[floes]
+    if scenario.periodic:
         shifts = np.array(list(product((0, -1, 1), repeat=2))) * extent
         centres = (centres % extent + shifts[:, None]).reshape(-1, 2)
-        floes, radii = np.tile(floes, len(shifts)), np.tile(radii, len(shifts))
+        floes, contacts = np.tile(floes, len(shifts)), contacts % extent
+    radii = scenario.radii[floes]
     in_view = ((centres > -radii[:, None]) & (centres < extent + radii[:, None])).all(axis=1)
     floes, centres, radii = floes[in_view], centres[in_view], radii[in_view]
-
-    contacts = [_floe_contacts(centres, radii)]
-    if not periodic:
-        for axis, side in product((0, 1), repeat=2):
-            points = centres[np.abs(centres[:, axis] - side * extent[axis]) < radii]
-            points[:, axis] = side * extent[axis]
-            contacts.append(points)
     angle, spin = (
-        np.zeros(len(floes)) if values is None else np.nan_to_num(values[floes])
+        np.zeros(len(floes)) if values is None else np.nan_to_num(values[floes], posinf=0, neginf=0)
         for values in (state.angle, state.spin)
     )
     spokes = _spokes(centres, radii, angle, spin)
-    return Scene(floes, centres, radii, np.concatenate(contacts), spokes, _arrows(scenario, time))
-
-
-def _floe_contacts(centres: Array, radii: Array) -> Array:
-    from scipy.spatial import KDTree
-
-    pairs = KDTree(centres).query_pairs(2 * radii.max(initial=0.0), output_type="ndarray")
-    first, second = pairs.T
-    apart, reach = centres[second] - centres[first], radii[first] + radii[second]
-    points = centres[first] + apart * (radii[first] / reach)[:, None]
-    return points[np.linalg.norm(apart, axis=1) < reach]
+    return Scene(floes, centres, radii, contacts, spokes, _arrows(scenario, time))
 
 
 def _spokes(centres: Array, radii: Array, angle: Array, spin: Array) -> Array:
@@ -123,7 +114,7 @@ def _spokes(centres: Array, radii: Array, angle: Array, spin: Array) -> Array:
     return centres[:, None] + np.pad(arcs, ((0, 0), (1, 0), (0, 0)))
 
 
-def _arrows(scenario: BaseScenario, time: float) -> Array:
+def _arrows(scenario: Scenario2D, time: float) -> Array:
     """Arrows on a grid. The fastest current spans one cell."""
     cell = max(scenario.extent) / _ARROWS_ALONG
     counts = [max(1, round(size / cell)) for size in scenario.extent]
@@ -131,8 +122,8 @@ def _arrows(scenario: BaseScenario, time: float) -> Array:
         (np.arange(n) + 0.5) * size / n for n, size in zip(counts, scenario.extent, strict=True)
     ]
     points = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)
-    current = scenario.current_at(points, time)
-    if current is None or not current.any():
+    current = scenario.flow("current", points, time)
+    if not current.any():
         return np.empty((0, 5, 2))
     # With vectors as complex numbers, multiplying turns and scales one outline.
     along = current @ (1, 1j)

@@ -75,7 +75,7 @@ def observe(
     position: Array, velocity: Array | None, spin: Array | None, scales: Array
 ) -> NDArray[np.float32]:
     """The fields side by side. The rows of ``scales`` are each entry's gain, shift and bound."""
-    observation = np.empty((len(position), scales.shape[1]), dtype=np.float32)
+    observation = np.zeros((len(position), scales.shape[1]), dtype=np.float32)
     filled = _scale_into(observation, 0, position, scales)
     if velocity is not None:
         filled = _scale_into(observation, filled, velocity, scales)
