@@ -1,1 +1,43 @@
-"""Learned backends."""
+"""Learned backends: training, checkpoints, evaluation, and the paper's experiments."""
+
+from typing import TYPE_CHECKING
+
+from floe_env.lazy import lazy_getattr
+
+if TYPE_CHECKING:
+    from surrogates.checkpoint import Checkpoint, load_checkpoint
+    from surrogates.evaluation import evaluate
+    from surrogates.models.base import Block, Model, TensorState
+    from surrogates.models.registry import MODEL_NAMES
+    from surrogates.network import load_network
+    from surrogates.settings import Recipe, Settings
+    from surrogates.training.run import train
+
+# Each name is imported on first use, because most of them load torch.
+_HOMES = {
+    "MODEL_NAMES": ".models.registry",
+    "Block": ".models.base",
+    "Checkpoint": ".checkpoint",
+    "Model": ".models.base",
+    "Recipe": ".settings",
+    "Settings": ".settings",
+    "TensorState": ".models.base",
+    "evaluate": ".evaluation",
+    "load_checkpoint": ".checkpoint",
+    "load_network": ".network",
+    "train": ".training.run",
+}
+__all__ = [
+    "MODEL_NAMES",
+    "Block",
+    "Checkpoint",
+    "Model",
+    "Recipe",
+    "Settings",
+    "TensorState",
+    "evaluate",
+    "load_checkpoint",
+    "load_network",
+    "train",
+]
+__getattr__ = lazy_getattr(__name__, _HOMES)

@@ -66,6 +66,13 @@ class Checkpoint:
     resume: Tensors = field(default_factory=dict, repr=False)
     version: int = FORMAT_VERSION
 
+    def check_dimensions(self, scenario: BaseScenario) -> None:
+        if scenario.dimensions != self.scenario.dimensions:
+            raise FloeError(
+                f"The checkpoint was trained in {self.scenario.dimensions}D, but the scenario is "
+                f"{scenario.dimensions}D. Train one with `floe train --scenario FILE.toml`."
+            )
+
     def save(self, path: PathArg) -> None:
         """Write the file atomically."""
         described = {

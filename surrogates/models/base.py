@@ -57,6 +57,11 @@ class Model(torch.nn.Module, ABC):
 
     dimensions: ClassVar[int] = 1
     settings_type: ClassVar[type[Settings]] = Settings
+    # The settings that ``recipe="paper"`` changes along with the recipe.
+    paper_settings: ClassVar[dict[str, Any]] = {}
+    # How many successive velocities a step reads. Beyond one, ``memory`` holds the earlier ones
+    # minus the present one, oldest first, on a last axis.
+    history: int = 1
 
     def __init__(self, scenario: BaseScenario, settings: Any) -> None:
         super().__init__()
@@ -141,3 +146,16 @@ class Model(torch.nn.Module, ABC):
     @abstractmethod
     def step(self, state: TensorState) -> TensorState:
         """The float64 batch one solver step later, differentiably, on the model's device."""
+
+    def forward(self, state: TensorState, n_steps: int = 1) -> TensorState:
+        """The batch ``n_steps`` solver steps later."""
+        shape = self.scenario.floe_shape
+        if state.position.shape[1:] != shape or state.velocity.shape != state.position.shape:
+            raise FloeError(
+                f"position has shape {tuple(state.position.shape)} and velocity "
+                f"{tuple(state.velocity.shape)}. Give both a leading axis of runs, then {shape}."
+            )
+        state = TensorState._make(None if field is None else field.double() for field in state)
+        for _ in range(n_steps):
+            state = self.step(state)
+        return state

@@ -1,0 +1,62 @@
+"""The learned backends that ``floe_env`` finds by name. Only those that need torch import it."""
+
+from __future__ import annotations
+
+import pkgutil
+
+from floe_env.backends import Backend
+from floe_env.errors import FloeError
+from floe_env.scenario import BaseScenario
+from surrogates.checkpoint import CheckpointSource, load_checkpoint, shipped_checkpoint
+
+_COMPILED = {1: "surrogates.engine.backend:LineCN", 2: "surrogates.plane.backend:PlaneCN"}
+
+
+def cn(scenario: BaseScenario, checkpoint: CheckpointSource | None = None) -> Backend:
+    """The compiled contact network, with the shipped weights unless others are given."""
+    if checkpoint is None:
+        checkpoint = shipped_checkpoint(scenario.dimensions)
+    return _of_family("cn", scenario, checkpoint)
+
+
+def cn_paper(scenario: BaseScenario, checkpoint: CheckpointSource | None) -> Backend:
+    """The published network, or one of its ablations."""
+    return _of_family("cn-paper", scenario, checkpoint)
+
+
+def interaction_network(scenario: BaseScenario, checkpoint: CheckpointSource | None) -> Backend:
+    return _of_family("in", scenario, checkpoint)
+
+
+def gns(scenario: BaseScenario, checkpoint: CheckpointSource | None) -> Backend:
+    return _of_family("gns", scenario, checkpoint)
+
+
+def learned(scenario: BaseScenario, checkpoint: CheckpointSource | None) -> Backend:
+    """Whichever model the checkpoint holds, including a user's own."""
+    if checkpoint is None:
+        raise FloeError("The backend 'learned' needs a checkpoint. Make one with `floe train`.")
+    loaded = load_checkpoint(checkpoint)
+    loaded.check_dimensions(scenario)
+    if loaded.model == "cn":
+        return pkgutil.resolve_name(_COMPILED[scenario.dimensions])(scenario, loaded)
+
+    from surrogates.network import TorchBackend
+
+    return TorchBackend(scenario, loaded)
+
+
+def _of_family(name: str, scenario: BaseScenario, checkpoint: CheckpointSource | None) -> Backend:
+    if checkpoint is None:
+        raise FloeError(
+            f"No weights are shipped for {name!r}. Run `floe train --model {name}`, and give "
+            f"{name}.safetensors as the checkpoint."
+        )
+    loaded = load_checkpoint(checkpoint)
+    family = "cn-paper" if loaded.model.startswith("cn-paper-") else loaded.model
+    if family != name:
+        raise FloeError(
+            f"The checkpoint holds the model {loaded.model!r}, not {name!r}. "
+            "Use the backend 'learned', which runs any checkpoint."
+        )
+    return learned(scenario, loaded)

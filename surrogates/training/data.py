@@ -1,0 +1,88 @@
+"""Training and validation examples, from DEM runs or from a user's tracks."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from floe_env import limits
+from floe_env.backends import make_backend
+from floe_env.errors import FloeError
+from floe_env.parallel import run_tasks
+from floe_env.scenario import BaseScenario
+from floe_env.seeds import Purpose, stream
+from floe_env.simulation import simulate
+from floe_env.trajectory import Trajectory
+from surrogates.checkpoint import Tensors
+from surrogates.models.base import Examples, Model
+from surrogates.models.registry import build_model
+from surrogates.training.plan import Plan
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Examples to learn from, and examples from other runs to validate on."""
+
+    training: Examples
+    validation: Examples
+
+    def to(self, device: torch.device) -> Dataset:
+        parts = (self.training, self.validation)
+        return Dataset(*({name: t.to(device) for name, t in part.items()} for part in parts))
+
+    def digest(self) -> str:
+        """A fingerprint, by which a resumed run knows that it has the same examples."""
+        digest = hashlib.sha256()
+        for values in self.training.values():
+            digest.update(values.cpu().contiguous().numpy().data)
+        return digest.hexdigest()[:16]
+
+
+def count_examples(examples: Examples) -> int:
+    return len(next(iter(examples.values())))
+
+
+def from_dem(plan: Plan, *, workers: int | None, scheduler: str | None) -> Dataset:
+    """Each block has a random stream of its own, so the workers do not change the result."""
+    blocks = plan.recipe.blocks
+    indices = [(Purpose.TRAINING, index) for index in range(blocks)]
+    indices += [(Purpose.VALIDATION, index) for index in range(plan.recipe.validation_blocks)]
+    tasks = [(plan.model, plan.settings, plan.scenario, plan.seed, *index) for index in indices]
+    first = _block_examples(tasks[0])
+    size = len(tasks) * sum(values.nbytes for values in first.values())
+    limits.check_size("The examples", size, "Use fewer blocks in the recipe, or fewer floes.")
+    parts = [first, *run_tasks(_block_examples, tasks[1:], workers=workers, scheduler=scheduler)]
+    remedy = "Use a higher speed, a shorter length, or more blocks in the recipe."
+    return Dataset(_join(parts[:blocks], remedy), _join(parts[blocks:], remedy))
+
+
+def from_tracks(model: Model, training: Trajectory, held_out: Trajectory, seed: int) -> Dataset:
+    remedy = "Give longer tracks, with more collisions."
+    return Dataset(
+        _join([model.examples(training, stream(seed, Purpose.TRAINING))], remedy),
+        _join([model.examples(held_out, stream(seed, Purpose.VALIDATION))], remedy),
+    )
+
+
+def _block_examples(task: tuple[str, dict[str, Any], BaseScenario, int, Purpose, int]) -> Tensors:
+    name, settings, scenario, seed, purpose, index = task
+    model = build_model(name, scenario, settings)
+    rng = stream(seed, purpose, index)
+    block = model.dem_block(index, rng)
+    dem = make_backend("dem", block.scenario)
+    return model.examples(simulate(dem, block.scenario, block.start, block.steps, every=1), rng)
+
+
+def _join(parts: Sequence[Tensors], remedy: str) -> Examples:
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    counts = {name: len(values) for name, values in joined.items()}
+    if len(set(counts.values())) != 1:
+        raise FloeError(f"Model.examples must give arrays of one length, but gave {counts}.")
+    if not any(counts.values()):
+        raise FloeError(f"The runs hold no collision to learn from or to validate on. {remedy}")
+    return {name: torch.from_numpy(values) for name, values in joined.items()}

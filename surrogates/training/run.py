@@ -1,0 +1,180 @@
+"""``surrogates.train``: from options to a checkpoint on disk."""
+
+from __future__ import annotations
+
+import re
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, check_writable
+from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.parallel import check_workers
+from floe_env.progress import progress_bar
+from floe_env.seeds import Purpose, stream
+from surrogates.checkpoint import Checkpoint, load_checkpoint
+from surrogates.models.registry import build_model
+from surrogates.runtime import find_device, repeatable
+from surrogates.training.data import from_dem, from_tracks
+from surrogates.training.loop import Trainer
+from surrogates.training.plan import Plan, RecipeSource, Request
+from surrogates.training.report import TrainingInterrupted, TrainingReport
+
+SAVE_EVERY_SECONDS = 10.0
+
+
+def train(
+    scenario: ScenarioSource = None,
+    *,
+    model: str | None = None,
+    data: Any = None,
+    columns: Mapping[str, str] | None = None,
+    out: PathArg | None = None,
+    steps: int | None = None,
+    minutes: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    recipe: RecipeSource = None,
+    resume: bool = False,
+    seed: int | None = None,
+    device: str = "cpu",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    plot: PathArg | None = None,
+    progress: bool = False,
+) -> TrainingReport:
+    """Train a surrogate on DEM runs of ``scenario``, or on the tracks in ``data``.
+
+    Args:
+        scenario: Anything that ``load_scenario`` takes. With ``data`` it gives the geometry.
+        model: A name from ``MODEL_NAMES`` or a ``"module:Class"``. The default is ``"cn"``.
+        data, columns: Tracks and their column names, as ``read_tracks`` takes them.
+        out: The checkpoint, rewritten every ten seconds. The default is ``MODEL.safetensors``.
+        steps, minutes: The budget, as Adam steps or as time (CPU time on a CPU).
+        settings: Changes to the model's settings.
+        recipe: Changes to the model's ``Recipe``, or ``"paper"`` for the published one.
+        resume: Carry on the run in ``out``. Whatever is left out is taken from it.
+        seed: Decides the runs, the first weights and the batches. The default is 0.
+        device: A torch device, or ``"auto"``.
+        workers, scheduler: Dask processes, or a cluster, for the DEM runs.
+        plot: A picture of the loss history.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C, once the best weights so far are in ``out``.
+    """
+    request = Request(model, settings, recipe, steps, minutes, seed)
+    path = _checkpoint_path(out, model or "cn")
+    place = find_device(device)
+    check_workers(workers, scheduler)
+    if plot is not None:
+        from floe_env.drawing.figures import check_figure_path
+
+        check_figure_path(plot)
+    if columns is not None and data is None:
+        raise FloeError("columns names the columns of data. Give data too, or leave it out.")
+    earlier = _run_to_resume(path, data) if resume else None
+    if scenario is None and earlier is not None:
+        scenario = earlier.scenario
+
+    with repeatable():
+        if data is None:
+            scenario = load_scenario(scenario)
+            scenario.check_time_step()
+        else:
+            from surrogates.training.tracks import load_tracks
+
+            scenario, tracks, held_out = load_tracks(data, scenario, columns=columns)
+        if earlier is None:
+            plan = request.plan(scenario)
+        else:
+            plan = Plan.of(earlier)
+            request.check_resumes(plan, scenario)
+
+        if earlier is not None and not earlier.resume:
+            checkpoint = earlier
+        else:
+            first_weights = stream(plan.seed, Purpose.OPTIMISER, 0)
+            torch.default_generator.manual_seed(int(first_weights.integers(2**63)))
+            network = build_model(plan.model, plan.scenario, plan.settings)
+            if data is None:
+                dataset = from_dem(plan, workers=workers, scheduler=scheduler)
+            else:
+                dataset = from_tracks(network, tracks, held_out, plan.seed)
+            network.calibrate(dataset.training)
+            source = "dem" if data is None else "tracks"
+            trainer = Trainer(plan, network.to(place), dataset.to(place), source)
+            if earlier is not None:
+                trainer.restore(earlier)
+            checkpoint = _run(trainer, path, progress)
+    if plot is not None:
+        from surrogates.training.plots import plot_history
+
+        plot_history(checkpoint, plot)
+    return TrainingReport(checkpoint, path)
+
+
+def _checkpoint_path(out: PathArg | None, model: str) -> Path:
+    if out is None:
+        out = re.sub(r"[^\w-]", "_", str(model).rpartition(":")[2]) + ".safetensors"
+    path = check_writable(out)
+    if path.suffix != ".safetensors":
+        raise FloeError(f"A checkpoint is a safetensors file. Use {path.stem}.safetensors.")
+    return path
+
+
+def _run_to_resume(path: Path, data: object) -> Checkpoint:
+    if not path.exists():
+        raise FloeError(f"There is no {path} to resume. Give the run's out, or leave out resume.")
+    earlier = load_checkpoint(path)
+    if (earlier.source == "tracks") != (data is not None):
+        remedy = "Give the same data again." if data is None else "Leave out data."
+        origin = "tracks" if data is None else "DEM runs"
+        raise FloeError(f"{path} was being trained on {origin}. {remedy}")
+    return earlier
+
+
+def _run(trainer: Trainer, path: Path, progress: bool) -> Checkpoint:
+    saved = time.monotonic()
+    bar = progress_bar(f"Training {trainer.plan.model}", 1.0, progress)
+    with bar as show, _deferred_interrupt() as interrupted:
+        for done in trainer.run():
+            show(done)
+            if interrupted.is_set():
+                checkpoint = trainer.checkpoint(finished=False)
+                checkpoint.save(path)
+                raise TrainingInterrupted(TrainingReport(checkpoint, path))
+            if time.monotonic() - saved >= SAVE_EVERY_SECONDS:
+                trainer.checkpoint(finished=False).save(path)
+                saved = time.monotonic()
+    checkpoint = trainer.checkpoint(finished=True)
+    trainer.model.eval()
+    checkpoint.training["fit"] = trainer.model.check_fit(
+        trainer.data.validation, from_tracks=trainer.source == "tracks"
+    )
+    checkpoint.save(path)
+    return checkpoint
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn a first Ctrl-C into a flag, so that training stops between steps and not inside one."""
+    flag = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield flag
+        return
+
+    def note(*_: object) -> None:
+        flag.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    before = signal.signal(signal.SIGINT, note)
+    try:
+        yield flag
+    finally:
+        signal.signal(signal.SIGINT, before)
