@@ -1,1 +1,38 @@
-"""Ensemble filters."""
+"""Ensemble Kalman filters for floes. ``docs/assimilation.md`` is the manual."""
+
+from typing import TYPE_CHECKING
+
+from floe_env.lazy import lazy_getattr
+
+if TYPE_CHECKING:
+    from filters.adapter import FilterpyModel
+    from filters.analysis.localisation import Taper, gaspari_cohn
+    from filters.analysis.schemes import enkf, etkf
+    from filters.assimilation import assimilate
+    from filters.paper.grid import paper_grid
+    from filters.results.report import Assimilation
+
+__all__ = [
+    "Assimilation",
+    "FilterpyModel",
+    "Taper",
+    "assimilate",
+    "enkf",
+    "etkf",
+    "gaspari_cohn",
+    "paper_grid",
+]
+
+__getattr__ = lazy_getattr(
+    __name__,
+    {
+        "Assimilation": ".results.report",
+        "FilterpyModel": ".adapter",
+        "Taper": ".analysis.localisation",
+        "assimilate": ".assimilation",
+        "enkf": ".analysis.schemes",
+        "etkf": ".analysis.schemes",
+        "gaspari_cohn": ".analysis.localisation",
+        "paper_grid": ".paper.grid",
+    },
+)

@@ -1,0 +1,1 @@
+"""Ensemble analyses as pure functions of arrays. Nothing here knows of floes."""

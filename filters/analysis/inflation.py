@@ -1,0 +1,34 @@
+"""Inflation that follows the innovations, so that the spread matches the error."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from floe_env.state import Array
+
+_GAIN = 0.15
+# One analysis counts for at most this, so that a single outlier cannot set the factor.
+_LARGEST_SIGNAL = 2.0
+# Chance alone moves the logarithm about this far, and inflating on chance costs accuracy.
+_DEAD_BAND = 0.08
+_LOWEST, _HIGHEST = -0.6, 0.4
+
+
+class AdaptiveInflation:
+    """Feedback on Σd²/Σ(s² + σ²), which is 1 for innovations d, spread s and noise σ that agree.
+
+    The factor rises while the innovations are larger than predicted and falls while they are
+    smaller. An analysis counts by s²/(s² + σ²), the share of its innovations that is the spread's.
+    """
+
+    def __init__(self) -> None:
+        self._logarithm = 0.0
+
+    def factor(self, innovation: Array, variance: Array, noise: Array) -> float:
+        """Take in one analysis's observations, and return the factor for its anomalies."""
+        spread = np.sum(variance / noise**2)
+        predicted = spread + len(noise)
+        signal = (np.sum((innovation / noise) ** 2) / predicted - 1) * spread / predicted
+        moved = self._logarithm + _GAIN * min(signal, _LARGEST_SIGNAL)
+        self._logarithm = min(max(moved, _LOWEST), _HIGHEST)
+        return float(np.exp(self._logarithm - min(max(self._logarithm, -_DEAD_BAND), _DEAD_BAND)))

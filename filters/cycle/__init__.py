@@ -1,0 +1,1 @@
+"""The cycle of forecast and analysis on floes."""

@@ -1,0 +1,42 @@
+"""Guards for an analysis whose observations lie far outside the ensemble.
+
+That happens when every member misses the same collision, and a regression that reaches so far
+gives absurd velocities. Widening the lost floe first makes the analysis move it to its
+observation and relearn its velocity. A limit on speed catches the rest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env.state import Array, State
+
+LOST_DEVIATIONS = 4.0
+
+
+def is_lost(innovation: Array, expected: Array) -> NDArray[np.bool_]:
+    return np.abs(innovation) > LOST_DEVIATIONS * expected
+
+
+def widened(members: State, miss: Array, elapsed: Array, rng: np.random.Generator) -> State:
+    """The members with noise the size of each ``miss``, and of the velocity that would cause it."""
+    typical_speed = np.sqrt(np.mean(members.velocity**2))
+    speed = np.abs(miss) / elapsed
+    if typical_speed > 0:
+        speed = np.minimum(speed, typical_speed)
+    # Uniform noise has no tail, so it makes no member much faster than the pack.
+    noise = rng.uniform(-np.sqrt(3), np.sqrt(3), (2, *members.position.shape))
+    noise -= noise.mean(axis=1, keepdims=True)
+    return replace(
+        members,
+        position=members.position + miss * noise[0],
+        velocity=members.velocity + speed * noise[1],
+    )
+
+
+def speed_limit(members: State, innovation: Array, elapsed: Array) -> float:
+    """The fastest that any member is, plus what it would take to make up the largest miss."""
+    return float(np.abs(members.velocity).max() + np.max(np.abs(innovation) / elapsed))

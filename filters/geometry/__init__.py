@@ -1,0 +1,51 @@
+"""The one place where the filters depend on the number of dimensions."""
+
+from __future__ import annotations
+
+from typing import Protocol, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from filters.analysis.localisation import Taper
+from filters.geometry.line import Line
+from filters.geometry.plane import Plane
+from floe_env.line.scenario import Scenario
+from floe_env.plane.scenario import Scenario2D
+from floe_env.scenario import BaseScenario
+from floe_env.state import Array, State
+
+
+class Geometry(Protocol):
+    """Distances and constraints. Positions have the scenario's ``floe_shape`` on their last axes.
+
+    Attributes:
+        half_width: The default for localisation, in the units of ``taper``.
+        spacing: The typical free space between neighbours.
+    """
+
+    half_width: float
+    spacing: float
+
+    def taper(self, position: Array, seen: NDArray[np.intp], half_width: float) -> Taper:
+        """Weights from each floe to observations of the floes ``seen``, given mean positions."""
+        ...
+
+    def shortest(self, displacement: Array) -> Array:
+        """The displacement to the nearest periodic image."""
+        ...
+
+    def repair(self, members: State, before: Array | None = None) -> State:
+        """A copy in which no floes overlap, or enter a wall, more than they did ``before``.
+
+        A contact in progress thus survives, and an analysis cannot load its spring.
+        """
+        ...
+
+    def place(self, position: Array, unknown: NDArray[np.bool_], rng: np.random.Generator) -> Array:
+        """A copy of the members' positions with the ``unknown`` floes wherever they could be."""
+        ...
+
+
+def geometry_of(scenario: BaseScenario) -> Geometry:
+    return Line(scenario) if isinstance(scenario, Scenario) else Plane(cast(Scenario2D, scenario))

@@ -1,0 +1,120 @@
+"""Floes in a plane: distance is Euclidean, and overlapping floes are pushed apart."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from filters.analysis.localisation import Taper
+from floe_env.errors import FloeError
+from floe_env.kernels.jit import kernel
+from floe_env.plane.scenario import Scenario2D
+from floe_env.state import Array, State
+
+_MOST_SEARCHES = 20
+_MOST_SWEEPS = 500
+# Pushing a little too far clears a cluster in a few sweeps, where exact pushes only approach it.
+_OVERSHOOT = 1.3
+_CLEARANCE = 1e-6
+_ROUNDING = 1e-12
+
+
+class Plane:
+    def __init__(self, scenario: Scenario2D) -> None:
+        self._scenario = scenario
+        self._extent, self._radii = np.array(scenario.extent), scenario.radii
+        self._mobility = 1 / scenario.masses
+        self._period = self._extent if scenario.periodic else None
+        area = self._extent.prod()
+        self.spacing = float(np.sqrt((area - np.pi * (self._radii**2).sum()) / scenario.n_floes))
+        self.half_width = float(np.sqrt(area / scenario.n_floes))
+
+    def taper(self, position: Array, seen: NDArray[np.intp], half_width: float) -> Taper:
+        return Taper.by_distance(position, position[seen], half_width, period=self._period)
+
+    def shortest(self, displacement: Array) -> Array:
+        return self._scenario.nearest_image(displacement)
+
+    def repair(self, members: State, before: Array | None = None) -> State:
+        position = members.position.copy()
+        for member, floes in enumerate(position):
+            if self._separate(floes, None if before is None else before[member]):
+                continue
+            if before is None:
+                raise FloeError(
+                    "The floes cannot be placed at the first observations without overlapping. "
+                    "Check the scenario's radii and size against the observations' units."
+                )
+            # A jam that cannot be cleared would explode, so this member keeps its forecast.
+            position[member] = before[member]
+        return replace(members, position=position)
+
+    def place(self, position: Array, unknown: NDArray[np.bool_], rng: np.random.Generator) -> Array:
+        anywhere = rng.random(position.shape) * self._extent
+        return np.where(unknown[:, None], anywhere, position)
+
+    def _separate(self, position: Array, before: Array | None) -> bool:
+        """Move one member's floes in place. Returns whether they came clear."""
+        radii, period = self._radii, self._period
+        low, high = np.full_like(position, -np.inf), np.full_like(position, np.inf)
+        if period is None:
+            low[:], high[:] = radii[:, None], self._extent - radii[:, None]
+            if before is not None:
+                low, high = np.minimum(low, before), np.maximum(high, before)
+            np.clip(position, low, high, out=position)
+        margin = radii.mean()
+        for _ in range(_MOST_SEARCHES):
+            searched = position.copy()
+            near = self._scenario.neighbours(position, 2 * margin)
+            pairs = np.column_stack([near.first, near.second])[near.second < len(radii)]
+            closest = radii[pairs].sum(axis=1)
+            if before is not None:
+                closest = np.minimum(closest, self._distances(before, pairs))
+            box = np.zeros(2) if period is None else period
+            clear = _push_apart(position, pairs, closest, self._mobility, low, high, box)
+            if clear and np.hypot(*(position - searched).T).max() <= margin:
+                return True
+        return False
+
+    def _distances(self, position: Array, pairs: NDArray[np.intp]) -> Array:
+        return np.hypot(*self.shortest(position[pairs[:, 1]] - position[pairs[:, 0]]).T)
+
+
+@kernel
+def _push_apart(
+    position: Array,
+    pairs: NDArray[np.intp],
+    closest: Array,
+    mobility: Array,
+    low: Array,
+    high: Array,
+    period: Array,
+) -> bool:
+    """Gauss-Seidel sweeps that keep each pair's centre of mass. A period of 0 means walls."""
+    offset = np.empty(2)
+    for _ in range(_MOST_SWEEPS):
+        clear = True
+        for pair in range(len(pairs)):
+            i, j = pairs[pair]
+            for axis in range(2):
+                offset[axis] = position[j, axis] - position[i, axis]
+                if period[axis] > 0:
+                    offset[axis] -= period[axis] * np.rint(offset[axis] / period[axis])
+            distance = np.sqrt(offset[0] ** 2 + offset[1] ** 2)
+            depth = closest[pair] - distance
+            if depth <= _ROUNDING * closest[pair]:
+                continue
+            clear = False
+            if distance == 0:
+                offset[0], offset[1], distance = 0.6, 0.8, 1.0
+            push = (_OVERSHOOT * depth + _CLEARANCE * closest[pair]) / (mobility[i] + mobility[j])
+            for axis in range(2):
+                move = push * offset[axis] / distance
+                for floe, shift in ((i, -move * mobility[i]), (j, move * mobility[j])):
+                    moved = position[floe, axis] + shift
+                    position[floe, axis] = min(max(moved, low[floe, axis]), high[floe, axis])
+        if clear:
+            return True
+    return False
