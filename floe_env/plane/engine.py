@@ -20,6 +20,11 @@ from floe_env.state import Array, State
 _SECONDS_PER_FLOE_STEP = 1e-8
 
 
+def memory_rows(floes: int) -> int:
+    """Room for every contact of disks that only touch. A pile-up makes the memory grow."""
+    return 3 * floes + 4
+
+
 class Engine:
     """Advances batches under one scenario and one contact law."""
 
@@ -40,8 +45,7 @@ class Engine:
     ) -> State:
         """``kernels`` is the law and its compiled ``stepper``; the rest is passed to the law."""
         n_steps = limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
-        # Disks that only touch have under three contacts each, and four corners add one each.
-        rows = 3 * len(self.world.radius) + 4
+        rows = memory_rows(len(self.world.radius))
         while True:
             batch = self._batch(state, setting, rows)
             self._run(batch, n_steps, kernels, constants)

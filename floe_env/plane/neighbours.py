@@ -241,7 +241,7 @@ def strayed(position: Array, anchor: Array, margin: float) -> bool:
 
 
 @kernel
-def overlaps(position: Array, radius: Array, box: Box) -> Array:
+def find_overlaps(position: Array, radius: Array, box: Box) -> Array:
     """(contacts, 4) the run, both indices and the overlap of each contact in (runs, floes, 2)."""
     found, count = np.empty((16, 4)), 0
     for run in range(len(position)):

@@ -13,7 +13,7 @@ from floe_env.damping import damping_ratio
 from floe_env.errors import FloeError
 from floe_env.plane import flows
 from floe_env.plane.flows import Flow, flow_settings
-from floe_env.plane.neighbours import Box, near_pairs, overlaps, separations
+from floe_env.plane.neighbours import Box, find_overlaps, near_pairs, separations
 from floe_env.plane.packing import power_law_radii, random_positions
 from floe_env.scenario import BaseScenario, NonNegative, Positive
 from floe_env.state import Array, State
@@ -229,7 +229,7 @@ class Scenario2D(BaseScenario):
         return 0.5 * energy.sum(axis=-1)
 
     def energy(self, state: State) -> Array:
-        frame, i, j, overlap = self._overlaps(state.position)
+        frame, i, j, overlap = self.overlaps(state.position)
         j = np.where(j < self.n_floes, j, i)
         thicknesses, power = self.thicknesses, 2.0
         stiffness = self.youngs_modulus * np.minimum(thicknesses[i], thicknesses[j])
@@ -247,18 +247,18 @@ class Scenario2D(BaseScenario):
         misplaced = wrong[:, : self.n_floes].reshape(position.shape[:-1])
         return (misplaced | ~np.isfinite(position[..., 0] + position[..., 1])).sum(axis=-1)
 
-    def _overlaps(self, position: Array) -> tuple[Indices, Indices, Indices, Array]:
+    def overlaps(self, position: Array) -> tuple[Indices, Indices, Indices, Array]:
         """The frame (over the flattened leading axes), pair and overlap of every contact."""
         if position.shape[-2:] != self.floe_shape:
             raise FloeError(f"position has shape {position.shape}. End it with {self.floe_shape}.")
         frames = np.array(position, dtype=np.float64, order="C").reshape(-1, *self.floe_shape)
-        found = overlaps(frames, self.radii, self.box)
+        found = find_overlaps(frames, self.radii, self.box)
         frame, first, second = found[:, :3].T.astype(np.intp)
         return frame, first, second, found[:, 3]
 
     def _too_deep(self, position: Array) -> tuple[Indices, Indices, Indices]:
         """The contacts in which a floe's centre is inside the other floe or past the wall."""
-        frame, first, second, overlap = self._overlaps(position)
+        frame, first, second, overlap = self.overlaps(position)
         radii = self.radii
         deep = overlap > np.minimum(
             radii[first], radii[np.where(second < len(radii), second, first)]

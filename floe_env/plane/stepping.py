@@ -55,7 +55,7 @@ class Batch(NamedTuple):
 
     Attributes:
         memory: (runs, rows, 2). Each contact that ended the last step with a tangential impulse
-            has a row with its ``_key`` and that impulse, in ascending order. Zeros follow.
+            has a row with its ``contact_key`` and that impulse, in ascending order. Zeros follow.
         needed: (runs,) how many rows the run needs at the end. If that is more than there are,
             the caller must try again.
     """
@@ -71,7 +71,7 @@ class Batch(NamedTuple):
 
 
 @inlined
-def _key(first: int, second: int, floes: int) -> float:
+def contact_key(first: int, second: int, floes: int) -> float:
     return float(first) * (floes + 4) + float(second)
 
 
@@ -121,7 +121,7 @@ def find_contacts(
             rolling = (radius[i] + gap / 2) * spin[i] + (radius[j] + gap / 2) * spin[j]
         else:
             rolling = (radius[i] + gap) * spin[i]
-        key = _key(i, j, floes)
+        key = contact_key(i, j, floes)
         while row < n_held and held[row, 0] < key:
             row += 1
         contact = contacts[count]
@@ -159,7 +159,7 @@ def apply_impulses(
         velocity[i, 0] -= kick_x * mobility[i]
         velocity[i, 1] -= kick_y * mobility[i]
         spin[i] -= along * (radius[i] - dent) * 2 * mobility[i] / radius[i] ** 2
-        held[n_held, 0], held[n_held, 1] = _key(i, j, floes), along
+        held[n_held, 0], held[n_held, 1] = contact_key(i, j, floes), along
         n_held += along != 0
     return n_held
 

@@ -1,0 +1,1 @@
+"""The collision network in a plane: its compiled backend and its training data."""

@@ -1,0 +1,59 @@
+"""``backend="cn"`` in a plane."""
+
+from __future__ import annotations
+
+from typing import cast
+
+from floe_env.errors import FloeError
+from floe_env.kernels.jit import kernel
+from floe_env.plane.engine import Engine
+from floe_env.plane.forcing import Forcing
+from floe_env.plane.scenario import Scenario2D
+from floe_env.plane.stepping import Batch, World, stepper
+from floe_env.scenario import BaseScenario
+from floe_env.state import State
+from surrogates.checkpoint import Checkpoint
+from surrogates.coverage import CONTACT_SETTINGS, RangeWatch, covered_scenario
+from surrogates.plane.law import PlaneLaw, pass_messages
+
+WATCHED = ("overlap", "closing", "slip")
+
+_step_runs = stepper(pass_messages)
+
+
+@kernel
+def _advance(
+    world: World, forcing: Forcing, law: PlaneLaw, batch: Batch, first: int, last: int, steps: int
+) -> None:
+    _step_runs(world, forcing, law, batch, first, last, steps)
+
+
+def covered_plane(asked: BaseScenario, checkpoint: Checkpoint) -> Scenario2D:
+    """``covered_scenario`` in 2D. Forcing is not learned, so any is covered."""
+    covered = covered_scenario(asked, checkpoint, same=(*CONTACT_SETTINGS, "shear_ratio"))
+    scenario, trained = cast(Scenario2D, covered), cast(Scenario2D, checkpoint.scenario)
+    if checkpoint.source == "tracks" and trained.periodic and not scenario.periodic:
+        raise FloeError(
+            "This checkpoint was learned from tracks without walls. Set periodic = true."
+        )
+    return scenario
+
+
+class PlaneCN:
+    """The trained network, evaluated at every step on the edges whose ends touch.
+
+    It shares the search for contacts, the integration and the forcing with the DEM, and nothing
+    of its contact law. Each edge's last tangential message lives in ``State.memory``.
+    """
+
+    def __init__(self, scenario: BaseScenario, checkpoint: Checkpoint) -> None:
+        self.scenario = covered_plane(scenario, checkpoint)
+        self.own_contact_law = checkpoint.source == "tracks"
+        self._engine = Engine(self.scenario)
+        self._law = PlaneLaw.of(checkpoint, self.scenario)
+        self._watch = RangeWatch(checkpoint.trained_range)
+
+    def advance(self, state: State, n_steps: int) -> State:
+        after = self._engine.advance(state, n_steps, (pass_messages, _advance), self._law)
+        self._watch.check(**dict(zip(WATCHED, self._law.extremes.tolist(), strict=True)))
+        return after
