@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from floe_env import limits
 from floe_env.backends import Backend, make_backend, scenario_of
@@ -137,7 +138,7 @@ def _backends(
         return {name: first}, f"Not scored on {other}: {error}"
 
 
-def _task(scenario: BaseScenario, settings: dict) -> Task:
+def _task(scenario: BaseScenario, settings: dict[str, Any]) -> Task:
     task = Task(**settings)
     task.pushed_entries(scenario)
     if task.max_acceleration == 0:

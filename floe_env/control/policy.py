@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ FORMAT_VERSION = 1
 _METADATA_KEY = "floe_policy"
 _ENDING = ".safetensors"
 # The hidden and the output function of each algorithm's actor in Stable-Baselines3.
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, tuple[Callable[..., Weights], Callable[..., Weights]]] = {
     "ppo": (np.tanh, lambda x: np.clip(x, -1.0, 1.0)),
     "sac": (lambda x: np.maximum(x, 0.0), np.tanh),
 }
@@ -78,7 +79,7 @@ class Policy:
 
     def save(self, path: PathArg) -> Path:
         target = check_policy_path(path)
-        tensors = {}
+        tensors: dict[str, Weights] = {}
         for depth, (weight, bias) in enumerate(self.layers):
             tensors |= {f"{depth}.weight": weight, f"{depth}.bias": bias}
         header = {

@@ -7,7 +7,7 @@ INK = "#22272e"
 MUTED = "#8a929c"
 CONTACT = "#d5281b"
 WATER = "#eaf2f8"
-CURRENT = "#9dbdd6"
+CURRENT = "#5f8db3"
 
 
 def floe_colour(floe: int) -> str:

@@ -39,6 +39,7 @@ __all__ = [
 # More lines or points than these add time and nothing that can be seen.
 _MOST_FLOES = 2000
 _MOST_POINTS = 1_000_000
+_PACK_KEY = "White: a floe's angle, trailed by its spin. Red: contacts. Arrows: any current."
 
 _STYLE: dict[Any, Any] = {
     "axes.edgecolor": MUTED,
@@ -125,7 +126,7 @@ def plot_tracks(
     count = len(trajectory.time)
     frames = np.linspace(0, count - 1, min(count, _MOST_POINTS // len(shown))).round().astype(int)
     time, position = trajectory.time[frames], trajectory.position[run][np.ix_(frames, shown)]
-    colours = [colour or floe_colour(floe) for floe in shown]
+    colours = [colour or floe_colour(floe) for floe in shown.tolist()]
 
     if trajectory.dimensions == 1:
         points = np.stack(np.broadcast_arrays(time[:, None], position), axis=-1)
@@ -156,7 +157,7 @@ def plot_pack(axes: Axes, trajectory: Trajectory, *, run: int = 0, frame: int = 
         units="xy",
         offsets=scene.centres,
         offset_transform=axes.transData,
-        facecolors=[floe_colour(floe) for floe in scene.floes],
+        facecolors=[floe_colour(floe) for floe in scene.floes.tolist()],
         zorder=3,
     )
     stroke = float(np.clip(8 / np.sqrt(trajectory.n_floes), 0.2, 1.2))
@@ -164,7 +165,8 @@ def plot_pack(axes: Axes, trajectory: Trajectory, *, run: int = 0, frame: int = 
     axes.add_collection(LineCollection(list(scene.arrows), colors=CURRENT, lw=0.9, zorder=1))
     axes.add_collection(discs)
     axes.add_collection(LineCollection(list(scene.spokes), colors="white", lw=stroke, zorder=4))
-    axes.scatter(*scene.contacts.T, s=24 * stroke**2, color=CONTACT, linewidths=0, zorder=5)
+    x, y = scene.contacts.T
+    axes.scatter(x, y, s=36 * stroke, fc=CONTACT, ec="white", lw=stroke / 1.5, zorder=5)
     _frame_axes(axes, trajectory, whole_pack=True)
 
 
@@ -177,18 +179,22 @@ def tracks_figure(panels: Mapping[str, Trajectory], *, run: int = 0) -> Figure:
         figure, grid = new_figure(count, 1, size=size, squeeze=False, sharex=True)
     else:
         length, width = first.scenario.extent if first.scenario else (1.0, 1.0)
-        size = (0.8 + 5.6 * count, 0.9 + 5.6 * min(width / length, 1.3))
+        size = (0.8 + 5.6 * count, 1.1 + 5.6 * min(width / length, 1.3))
         figure, grid = new_figure(1, count, size=size, squeeze=False, sharey=True)
     for axes, (label, trajectory) in zip(grid.flat, panels.items(), strict=True):
         title = label
         if trajectory.dimensions == 2 and trajectory.scenario is not None:
-            plot_tracks(axes, _wake(trajectory, run), linewidth=0.7)
+            # Paths would hide the current's arrows.
+            if getattr(trajectory.scenario, "current", None) is None:
+                plot_tracks(axes, _wake(trajectory, run), linewidth=0.7)
             plot_pack(axes, trajectory, run=run)
             title = ", ".join(filter(None, [label, f"t = {trajectory.time[-1]:g}"]))
         else:
             plot_tracks(axes, trajectory, run=run)
         axes.set_title(title)
         axes.label_outer()
+    if first.dimensions == 2 and first.scenario is not None:
+        figure.supxlabel(_PACK_KEY, fontsize=8.5)
     return figure
 
 

@@ -91,6 +91,7 @@ class Painter:
             if self._scenario.dimensions == 1:
                 surface.fill(CONTACT, (x - 1, self._water.top + 6, 3, self._water.height - 12))
             else:
+                pygame.draw.aacircle(surface, "white", (x, y), size + 1)
                 pygame.draw.aacircle(surface, CONTACT, (x, y), size)
 
     def _paint_caption(self, surface: pygame.Surface, label: str, time: float) -> None:

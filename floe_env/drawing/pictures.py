@@ -35,8 +35,8 @@ def draw(
 
     Args:
         tracks: A trajectory, or several by label, such as ``{"DEM": a, "CN": b}``. Each gets a
-            panel. A figure shows position against time in 1D, and the last frame with the paths
-            that led to it in 2D.
+            panel. A figure shows position against time in 1D, and in 2D the last frame, with
+            the current or, where there is none, the paths that led to it.
         fps: A video's frames a second.
         frames: The most frames in a video. A longer trajectory is thinned evenly.
     """

@@ -103,7 +103,7 @@ def _gif_palette() -> Picture:
     """256 colours: the painter's own, and their blends along smoothed edges."""
     white = "#ffffff"
     edges = [(colour, ground) for colour in (*PALETTE, CONTACT, INK) for ground in (WATER, white)]
-    edges += [(CONTACT, colour) for colour in PALETTE] + [(CURRENT, WATER)]
+    edges += [(CURRENT, WATER)]
     ends = np.array([[list(bytes.fromhex(colour[1:])) for colour in edge] for edge in edges])
     blends = np.linspace(ends[:, 0], ends[:, 1], 256 // len(edges)).reshape(-1, 3)
     return np.resize(blends.round().astype(np.uint8), (256, 3))

@@ -69,7 +69,7 @@ class EpisodeAccess:
         self._lent = None
 
     def _as_batch(self, state: State) -> State:
-        return state if self._batched else state.map(lambda field: [field])  # type: ignore[arg-type, return-value]
+        return state if self._batched else state.map(_in_a_list)
 
     def _take_edits(self) -> None:
         if self._lent is not None:
@@ -98,3 +98,8 @@ class EpisodeAccess:
     def __getstate__(self) -> dict[str, Any]:
         # A window cannot be copied. The copy opens its own when it next renders.
         return {**self.__dict__, "_screen": None}
+
+
+def _in_a_list(field: Any) -> Any:
+    """A leading axis for whatever a user assigned, which is converted and checked later."""
+    return [field]

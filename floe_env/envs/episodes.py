@@ -78,7 +78,8 @@ class Episodes:
     def times(self) -> Array:
         """(runs,) the simulated time of each run."""
         kept = self.current().time
-        return (self._clock - self._started) * self.scenario.dt if kept is None else kept
+        steps = (self._clock - self._started).astype(np.float64)
+        return steps * self.scenario.dt if kept is None else kept
 
     def draw_starts(
         self, rngs: Sequence[np.random.Generator], options: Mapping[str, Any] | None = None

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
 from floe_env.envs import kernels
@@ -39,7 +40,7 @@ class Observer:
             parts.append((scenario.radii / speed, 0.0, SPEED_BOUND))
         self._scales = np.hstack([np.stack(np.broadcast_arrays(*part)) for part in parts])
 
-    def space(self) -> Box:
+    def space(self) -> Space[Any]:
         bound = self._scales[2].astype(np.float32)
         return Box(-bound, bound, dtype=np.float32)
 

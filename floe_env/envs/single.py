@@ -101,7 +101,7 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         warn_of_divergence()
         return observation, reward, False, True, {"diverged": True}
 
-    def render(self) -> NDArray[np.uint8] | None:  # type: ignore[override]
+    def render(self) -> NDArray[np.uint8] | None:
         pictures = self._draw()
         return None if pictures is None else pictures[0]
 

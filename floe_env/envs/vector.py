@@ -130,7 +130,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
             warn_of_divergence()
         return observations, episodes.rewards.copy(), np.zeros(self.num_envs, bool), truncated, info
 
-    def render(self) -> tuple[NDArray[np.uint8], ...] | None:  # type: ignore[override]
+    def render(self) -> tuple[NDArray[np.uint8], ...] | None:
         pictures = self._draw()
         return None if pictures is None else tuple(pictures)
 
