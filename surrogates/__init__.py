@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from surrogates.models.registry import MODEL_NAMES
     from surrogates.network import load_network
     from surrogates.settings import Recipe, Settings
+    from surrogates.training.plots import plot_history
     from surrogates.training.run import train
 
 # Each name is imported on first use, because most of them load torch.
@@ -25,6 +26,7 @@ _HOMES = {
     "evaluate": ".evaluation",
     "load_checkpoint": ".checkpoint",
     "load_network": ".network",
+    "plot_history": ".training.plots",
     "train": ".training.run",
 }
 __all__ = [
@@ -38,6 +40,8 @@ __all__ = [
     "evaluate",
     "load_checkpoint",
     "load_network",
+    "plot_history",
     "train",
 ]
-__getattr__ = lazy_getattr(__name__, _HOMES)
+if not TYPE_CHECKING:
+    __getattr__ = lazy_getattr(__name__, _HOMES)

@@ -37,9 +37,8 @@ def learned(scenario: BaseScenario, checkpoint: CheckpointSource | None) -> Back
     if checkpoint is None:
         raise FloeError("The backend 'learned' needs a checkpoint. Make one with `floe train`.")
     loaded = load_checkpoint(checkpoint)
-    loaded.check_dimensions(scenario)
     if loaded.model == "cn":
-        return pkgutil.resolve_name(_COMPILED[scenario.dimensions])(scenario, loaded)
+        return pkgutil.resolve_name(_COMPILED[loaded.scenario.dimensions])(scenario, loaded)
 
     from surrogates.network import TorchBackend
 

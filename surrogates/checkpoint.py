@@ -66,13 +66,6 @@ class Checkpoint:
     resume: Tensors = field(default_factory=dict, repr=False)
     version: int = FORMAT_VERSION
 
-    def check_dimensions(self, scenario: BaseScenario) -> None:
-        if scenario.dimensions != self.scenario.dimensions:
-            raise FloeError(
-                f"The checkpoint was trained in {self.scenario.dimensions}D, but the scenario is "
-                f"{scenario.dimensions}D. Train one with `floe train --scenario FILE.toml`."
-            )
-
     def save(self, path: PathArg) -> None:
         """Write the file atomically."""
         described = {
@@ -161,7 +154,7 @@ def _read(path: Path) -> tuple[dict[str, str], Tensors]:
         raise FloeError(f"Cannot read {path}: {error.strerror or error}. {_REMEDY}") from None
     except (SafetensorError, TypeError):
         # A safetensors file opens with the length of its header in 8 bytes, then JSON.
-        if opening[8:] == b"{" or not any(opening[4:8]):
+        if opening[8:] == b"{" or (len(opening) < 9 and not any(opening[3:])):
             raise FloeError(f"{path} is truncated or damaged. {_REMEDY}") from None
         raise FloeError(
             f"{path} is not a safetensors file. Give a checkpoint written by `floe train`."

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from floe_env import limits
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.scenario import BaseScenario
 from floe_env.state import State
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
+from surrogates.coverage import RangeWatch
 from surrogates.models.base import Model, TensorState
 from surrogates.models.registry import build_model, model_class
 from surrogates.runtime import find_device, one_thread
@@ -39,8 +38,8 @@ def load_network(
         checkpoint = shipped_checkpoint(1 if asked is None else asked.dimensions)
     checkpoint = load_checkpoint(checkpoint)
     asked = asked or checkpoint.scenario
-    checkpoint.check_dimensions(asked)
-    covered = model_class(checkpoint.model, asked.dimensions).scenario_for(asked, checkpoint)
+    cls = model_class(checkpoint.model, checkpoint.scenario.dimensions)
+    covered = cls.scenario_for(asked, checkpoint)
     with torch.random.fork_rng(devices=[]):
         network = build_model(checkpoint.model, covered, checkpoint.settings)
     try:
@@ -56,7 +55,7 @@ def load_network(
 class TorchBackend:
     """Any model as a backend, evaluated on every floe at every step.
 
-    A run that has diverged to NaN or infinity stays so, and costs nothing more.
+    Runs go through in groups, and a group whose runs have all diverged is no longer stepped.
     """
 
     def __init__(
@@ -67,7 +66,7 @@ class TorchBackend:
         self.history = self.network.history
         self.own_contact_law = checkpoint.source == "tracks"
         self._device = find_device(device)
-        self._top_speed = checkpoint.trained_range.get("speed", (0.0, np.inf))[1]
+        self._watch = RangeWatch(checkpoint.trained_range)
 
     def remember(self, past: State) -> State:
         """The last of ``history`` successive frames (on axis 1), with the others as its memory."""
@@ -78,8 +77,7 @@ class TorchBackend:
         return replace(present, memory=np.moveaxis(earlier, 1, -1))
 
     def advance(self, state: State, n_steps: int) -> State:
-        limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
-        self._warn_if_too_fast(state)
+        self._watch.check(speed=float(np.abs(state.velocity).max()))
         size = max(1, GROUP_FLOES // self.scenario.n_floes) if self._device.type == "cpu" else 2**31
         with torch.no_grad(), one_thread():
             groups = [
@@ -96,19 +94,9 @@ class TorchBackend:
     def _advance_group(self, group: State, n_steps: int) -> TensorState:
         arrays = (getattr(group, name) for name in TensorState._fields)
         state = TensorState._make(None if a is None else self._tensor(a) for a in arrays)
-        # A fresh start takes a step in any case, so that every group returns the same fields.
-        lost = not np.isfinite(group.position).reshape(len(group.position), -1).all(axis=1).any()
-        return self.network(state, min(n_steps, 1) if lost else n_steps)
+        alive = state.position.isfinite().flatten(1).all(dim=1).any()
+        # Even a diverged group takes one step, so that every group returns the same fields.
+        return self.network(state, n_steps if alive else min(n_steps, 1))
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=self._device)
-
-    def _warn_if_too_fast(self, state: State) -> None:
-        if (np.abs(state.velocity) > self._top_speed).any():
-            warnings.warn(
-                f"A floe is faster than the {self._top_speed:.4g} that this model was trained up "
-                "to, so its forecast is an extrapolation. Train with a higher speed.",
-                FloeWarning,
-                stacklevel=3,
-            )
-            self._top_speed = np.inf

@@ -12,11 +12,13 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from floe_env import limits
 from floe_env.errors import FloeError
 from floe_env.scenario import BaseScenario
 from floe_env.state import State
 from floe_env.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
+from surrogates.coverage import covered_scenario
 from surrogates.settings import Recipe, Settings
 
 Examples = dict[str, Tensor]
@@ -121,27 +123,8 @@ class Model(torch.nn.Module, ABC):
 
     @classmethod
     def scenario_for(cls, asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
-        """The scenario to run when ``asked`` is wanted, or a ``FloeError`` if it is not covered.
-
-        By default only the number of floes, the domain's size and the starting speeds may differ
-        from training. Tracks bring their own ``dt`` and ignore the contact settings.
-        """
-        trained = checkpoint.scenario
-        names = ["dt", "radius", "thickness", "mass", "density"]
-        if checkpoint.source == "dem":
-            names += ["youngs_modulus", "contact", "restitution"]
-        else:
-            left_out = [name for name in (*names, "length") if name not in asked.model_fields_set]
-            asked = asked.replace(**{name: getattr(trained, name) for name in left_out})
-        for name in names:
-            if getattr(asked, name) != getattr(trained, name):
-                raise FloeError(
-                    f"This {checkpoint.model} checkpoint was trained with {name} = "
-                    f"{getattr(trained, name)!r:.60}, not {getattr(asked, name)!r:.60}. Train one "
-                    f"for your scenario with `floe train --model {checkpoint.model} "
-                    "--scenario FILE.toml`."
-                )
-        return asked
+        """The scenario to run when ``asked`` is wanted, or a ``FloeError`` if it is not covered."""
+        return covered_scenario(asked, checkpoint)
 
     @abstractmethod
     def step(self, state: TensorState) -> TensorState:
@@ -149,6 +132,7 @@ class Model(torch.nn.Module, ABC):
 
     def forward(self, state: TensorState, n_steps: int = 1) -> TensorState:
         """The batch ``n_steps`` solver steps later."""
+        limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
         shape = self.scenario.floe_shape
         if state.position.shape[1:] != shape or state.velocity.shape != state.position.shape:
             raise FloeError(

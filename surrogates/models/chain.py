@@ -19,20 +19,23 @@ from floe_env.trajectory import Trajectory
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.settings import Settings
 
-Width = Annotated[int, Field(ge=1, le=2048)]
-Depth = Annotated[int, Field(ge=1, le=32)]
+Width = Annotated[int, Field(ge=1, le=1024)]
+Depth = Annotated[int, Field(ge=1, le=16)]
 Share = Annotated[float, Field(gt=0, le=1)]
 
 BLOCK_STEPS = 5_000
 BLOCK_FLOES = 40
+MAX_FRAME_FLOES = 1_000
 # Floes count as close when their gap is under this many steps of travel at the typical speed.
 CLOSE_STEPS = 6
 
 
 class ChainSettings(Settings):
-    """Attributes:
-    contact_share: The share of examples in which floes touch or nearly do. ``None`` takes them
-        as they come, as the paper does.
+    """What every dense model can set.
+
+    Attributes:
+        contact_share: The share of examples in which floes touch or nearly do. ``None`` takes them
+            as they come, as the paper does.
     """
 
     contact_share: Share | None = 0.5
@@ -82,6 +85,11 @@ class ChainModel(Model):
 
     def examples(self, tracks: Trajectory, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
         scenario = tracks.scenario or self.scenario
+        if self.whole_frames and scenario.n_floes > MAX_FRAME_FLOES:
+            raise FloeError(
+                f"This model learns from whole frames, and {scenario.n_floes:,} floes are a lot. "
+                f"Train on at most {MAX_FRAME_FLOES:,}: the weights then run any number."
+            )
         radius, walls = _nodes(scenario)
         ends = ((0, 0), (0, 0), (1, 1))
         position = np.pad(tracks.position, ends)
@@ -150,6 +158,8 @@ class ChainModel(Model):
         position = torch.cat([left, state.position, right], dim=1)
         velocities = state.velocity[..., None].expand(-1, -1, self.history)
         if self.history > 1 and state.memory is not None:
+            if state.memory.shape != velocities[..., 1:].shape:
+                raise FloeError("This state's memory is another backend's. Set it to None.")
             velocities = velocities + pad(state.memory, (0, 1))
         change = self.change(position, pad(velocities, (0, 0, 1, 1)), self.radius.expand(runs, -1))
         velocity = state.velocity + change

@@ -17,11 +17,13 @@ from surrogates.settings import Recipe
 
 
 class GNSSettings(ChainSettings):
-    """Attributes:
-    history: How many successive velocities a node sees.
-    rounds: Rounds of message passing, each with its own weights.
-    width: The size of every latent vector and hidden layer.
-    noise: The training noise on the last velocity, as a share of the typical speed.
+    """The paper gives no sizes. These make a step cost about twice that of its own network.
+
+    Attributes:
+        history: How many successive velocities a node sees.
+        rounds: Rounds of message passing, each with its own weights.
+        width: The size of every latent vector and hidden layer.
+        noise: The training noise on the last velocity, as a share of the typical speed.
     """
 
     history: Annotated[int, Field(ge=1, le=32)] = 5

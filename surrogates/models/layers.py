@@ -27,7 +27,7 @@ class _MishFunction(torch.autograd.Function):
         growth = x.clamp(-40.0, 40.0).exp()
         n = (growth + 2) * growth
         total = n + 2
-        return upstream * (n + 4 * x * (n - growth) / total) / total
+        return upstream * ((n + (n - growth) / total * 4 * x) / total)
 
 
 class Mish(nn.Module):

@@ -14,14 +14,16 @@ from surrogates.settings import Recipe
 
 
 class PaperSettings(ChainSettings):
-    """Attributes:
-    positions: How many successive positions a node sees.
-    displacement: Whether an edge sees the displacement. The Interaction Network does not.
-    predicts: What the network adds its output to: the last velocity, or the last position.
-    edge_layers, edge_width, node_width: The hidden layers.
-    message_width: The size of a message, which the paper leaves open.
-    example: What a batch counts. A floe depends on its two neighbours only, so single floes
-        give the same loss as whole frames and waste less work on free flight.
+    """The defaults are the published network.
+
+    Attributes:
+        positions: How many successive positions a node sees.
+        displacement: Whether an edge sees the displacement. The Interaction Network does not.
+        predicts: What the network adds its output to: the last velocity, or the last position.
+        edge_layers, edge_width, node_width: The hidden layers.
+        message_width: The size of a message, which the paper leaves open.
+        example: What a batch counts. A floe depends on its two neighbours only, so single floes
+            give the same loss as whole frames and waste less work on free flight.
     """
 
     positions: Literal[1, 2] = 2
@@ -94,7 +96,7 @@ class PaperCN(ChainModel):
         output = self.node_network(torch.cat([receivers.to(dtype), messages], 2))[..., 0].double()
         if self.settings.predicts == "velocity":
             return output * self.change_scale
-        # The next position is the last plus output·speed_scale·dt, and velocity is their difference.
+        # The next position is the last plus output·speed_scale·dt. Velocity follows from the two.
         return output * self.speed_scale - velocity[:, 1:-1]
 
 

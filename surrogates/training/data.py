@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -30,10 +30,14 @@ class Dataset:
 
     training: Examples
     validation: Examples
+    source: Literal["dem", "tracks"]
 
     def to(self, device: torch.device) -> Dataset:
-        parts = (self.training, self.validation)
-        return Dataset(*({name: t.to(device) for name, t in part.items()} for part in parts))
+        training, validation = (
+            {name: values.to(device) for name, values in part.items()}
+            for part in (self.training, self.validation)
+        )
+        return Dataset(training, validation, self.source)
 
     def digest(self) -> str:
         """A fingerprint, by which a resumed run knows that it has the same examples."""
@@ -47,7 +51,7 @@ def count_examples(examples: Examples) -> int:
     return len(next(iter(examples.values())))
 
 
-def from_dem(plan: Plan, *, workers: int | None, scheduler: str | None) -> Dataset:
+def from_dem(plan: Plan, *, workers: int | None, scheduler: Any, progress: bool) -> Dataset:
     """Each block has a random stream of its own, so the workers do not change the result."""
     blocks = plan.recipe.blocks
     indices = [(Purpose.TRAINING, index) for index in range(blocks)]
@@ -56,9 +60,17 @@ def from_dem(plan: Plan, *, workers: int | None, scheduler: str | None) -> Datas
     first = _block_examples(tasks[0])
     size = len(tasks) * sum(values.nbytes for values in first.values())
     limits.check_size("The examples", size, "Use fewer blocks in the recipe, or fewer floes.")
-    parts = [first, *run_tasks(_block_examples, tasks[1:], workers=workers, scheduler=scheduler)]
+    parts = [first]
+    parts += run_tasks(
+        _block_examples,
+        tasks[1:],
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+        description="Running the DEM",
+    )
     remedy = "Use a higher speed, a shorter length, or more blocks in the recipe."
-    return Dataset(_join(parts[:blocks], remedy), _join(parts[blocks:], remedy))
+    return Dataset(_join(parts[:blocks], remedy), _join(parts[blocks:], remedy), "dem")
 
 
 def from_tracks(model: Model, training: Trajectory, held_out: Trajectory, seed: int) -> Dataset:
@@ -66,12 +78,14 @@ def from_tracks(model: Model, training: Trajectory, held_out: Trajectory, seed: 
     return Dataset(
         _join([model.examples(training, stream(seed, Purpose.TRAINING))], remedy),
         _join([model.examples(held_out, stream(seed, Purpose.VALIDATION))], remedy),
+        "tracks",
     )
 
 
 def _block_examples(task: tuple[str, dict[str, Any], BaseScenario, int, Purpose, int]) -> Tensors:
     name, settings, scenario, seed, purpose, index = task
-    model = build_model(name, scenario, settings)
+    with torch.random.fork_rng(devices=[]):
+        model = build_model(name, scenario, settings)
     rng = stream(seed, purpose, index)
     block = model.dem_block(index, rng)
     dem = make_backend("dem", block.scenario)

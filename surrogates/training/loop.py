@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import islice
-from typing import Literal
 
 import torch
 
@@ -56,8 +55,8 @@ class Trainer:
     no generator state. Polishing has no randomness, and a resumed run replays it from its start.
     """
 
-    def __init__(self, plan: Plan, model: Model, data: Dataset, source: Literal["dem", "tracks"]):
-        self.plan, self.model, self.data, self.source = plan, model, data, source
+    def __init__(self, plan: Plan, model: Model, data: Dataset) -> None:
+        self.plan, self.model, self.data = plan, model, data
         self._digest = data.digest()
         self._range = model.trained_range(data.training)
         self._optimiser = torch.optim.Adam(model.parameters(), fused=True)
@@ -146,6 +145,11 @@ class Trainer:
             self._best = _Best(total, self._weights())
         return total
 
+    def check_fit(self) -> dict[str, float]:
+        """The model's own verdict on the trained weights."""
+        from_tracks = self.data.source == "tracks"
+        return self.model.eval().check_fit(self.data.validation, from_tracks=from_tracks)
+
     def checkpoint(self, *, finished: bool) -> Checkpoint:
         """The best weights so far and, unless ``finished``, all that ``restore`` needs."""
         plan, history = self.plan, (*self._history, *self._polish_history)
@@ -173,9 +177,9 @@ class Trainer:
         return Checkpoint(
             plan.model,
             plan.settings,
-            self._best.weights,
+            self._best.weights if self._best.loss < math.inf else self._weights(),
             plan.scenario,
-            self.source,
+            self.data.source,
             self._range,
             history,
             training,
@@ -183,11 +187,19 @@ class Trainer:
         )
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        if checkpoint.training["digest"] != self._digest:
+        if checkpoint.training.get("digest") != self._digest:
             raise FloeError(
                 "The examples differ from those that this run began with. Give the same data, "
                 "or start afresh without resume."
             )
+        try:
+            self._restore(checkpoint)
+        except (KeyError, TypeError, ValueError, RuntimeError):
+            raise FloeError(
+                "The checkpoint's optimiser state is damaged. Start afresh without resume."
+            ) from None
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
         counters = dict(checkpoint.training["resume"])
         best = _Best(_or_infinity(counters.pop("best")), _under("best", checkpoint.resume))
         self._best = self._adam_best = best

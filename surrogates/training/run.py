@@ -14,12 +14,13 @@ from typing import Any
 import torch
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, check_writable
+from floe_env.files.atomic import PathArg, atomic_path, check_writable
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.parallel import check_workers
 from floe_env.progress import progress_bar
 from floe_env.seeds import Purpose, stream
 from surrogates.checkpoint import Checkpoint, load_checkpoint
+from surrogates.models.base import Model
 from surrogates.models.registry import build_model
 from surrogates.runtime import find_device, repeatable
 from surrogates.training.data import from_dem, from_tracks
@@ -33,7 +34,7 @@ SAVE_EVERY_SECONDS = 10.0
 def train(
     scenario: ScenarioSource = None,
     *,
-    model: str | None = None,
+    model: str | type[Model] | None = None,
     data: Any = None,
     columns: Mapping[str, str] | None = None,
     out: PathArg | None = None,
@@ -45,7 +46,7 @@ def train(
     seed: int | None = None,
     device: str = "cpu",
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: Any = None,
     plot: PathArg | None = None,
     progress: bool = False,
 ) -> TrainingReport:
@@ -53,7 +54,7 @@ def train(
 
     Args:
         scenario: Anything that ``load_scenario`` takes. With ``data`` it gives the geometry.
-        model: A name from ``MODEL_NAMES`` or a ``"module:Class"``. The default is ``"cn"``.
+        model: One of ``MODEL_NAMES`` (``"cn"`` by default), a ``"module:Class"`` or the class.
         data, columns: Tracks and their column names, as ``read_tracks`` takes them.
         out: The checkpoint, rewritten every ten seconds. The default is ``MODEL.safetensors``.
         steps, minutes: The budget, as Adam steps or as time (CPU time on a CPU).
@@ -62,12 +63,14 @@ def train(
         resume: Carry on the run in ``out``. Whatever is left out is taken from it.
         seed: Decides the runs, the first weights and the batches. The default is 0.
         device: A torch device, or ``"auto"``.
-        workers, scheduler: Dask processes, or a cluster, for the DEM runs.
+        workers, scheduler: Local processes, or a Dask cluster, for the DEM runs.
         plot: A picture of the loss history.
 
     Raises:
         KeyboardInterrupt: After Ctrl-C, once the best weights so far are in ``out``.
     """
+    if isinstance(model, type):
+        model = f"{model.__module__}:{model.__qualname__}"
     request = Request(model, settings, recipe, steps, minutes, seed)
     path = _checkpoint_path(out, model or "cn")
     place = find_device(device)
@@ -99,16 +102,13 @@ def train(
         if earlier is not None and not earlier.resume:
             checkpoint = earlier
         else:
-            first_weights = stream(plan.seed, Purpose.OPTIMISER, 0)
-            torch.default_generator.manual_seed(int(first_weights.integers(2**63)))
-            network = build_model(plan.model, plan.scenario, plan.settings)
+            network = _untrained(plan)
             if data is None:
-                dataset = from_dem(plan, workers=workers, scheduler=scheduler)
+                dataset = from_dem(plan, workers=workers, scheduler=scheduler, progress=progress)
             else:
                 dataset = from_tracks(network, tracks, held_out, plan.seed)
             network.calibrate(dataset.training)
-            source = "dem" if data is None else "tracks"
-            trainer = Trainer(plan, network.to(place), dataset.to(place), source)
+            trainer = Trainer(plan, network.to(place), dataset.to(place))
             if earlier is not None:
                 trainer.restore(earlier)
             checkpoint = _run(trainer, path, progress)
@@ -139,13 +139,21 @@ def _run_to_resume(path: Path, data: object) -> Checkpoint:
     return earlier
 
 
+def _untrained(plan: Plan) -> Model:
+    rng = stream(plan.seed, Purpose.OPTIMISER, 0)
+    torch.default_generator.manual_seed(int(rng.integers(2**63)))
+    return build_model(plan.model, plan.scenario, plan.settings)
+
+
 def _run(trainer: Trainer, path: Path, progress: bool) -> Checkpoint:
+    previous = path.read_bytes() if path.exists() else None
     saved = time.monotonic()
     bar = progress_bar(f"Training {trainer.plan.model}", 1.0, progress)
     with bar as show, _deferred_interrupt() as interrupted:
         for done in trainer.run():
             show(done)
             if interrupted.is_set():
+                trainer.validate()
                 checkpoint = trainer.checkpoint(finished=False)
                 checkpoint.save(path)
                 raise TrainingInterrupted(TrainingReport(checkpoint, path))
@@ -153,12 +161,22 @@ def _run(trainer: Trainer, path: Path, progress: bool) -> Checkpoint:
                 trainer.checkpoint(finished=False).save(path)
                 saved = time.monotonic()
     checkpoint = trainer.checkpoint(finished=True)
-    trainer.model.eval()
-    checkpoint.training["fit"] = trainer.model.check_fit(
-        trainer.data.validation, from_tracks=trainer.source == "tracks"
-    )
+    try:
+        checkpoint.training["fit"] = trainer.check_fit()
+    except FloeError:
+        # The periodic checkpoints hold the model that was just refused.
+        _put_back(path, previous)
+        raise
     checkpoint.save(path)
     return checkpoint
+
+
+def _put_back(path: Path, content: bytes | None) -> None:
+    if content is None:
+        path.unlink(missing_ok=True)
+        return
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
 
 
 @contextmanager
