@@ -6,10 +6,11 @@ from floe_env.lazy import lazy_getattr
 
 if TYPE_CHECKING:
     from surrogates.checkpoint import Checkpoint, load_checkpoint
-    from surrogates.evaluation import evaluate
+    from surrogates.evaluation import evaluate, plot_contact_law
     from surrogates.models.base import Block, Model, TensorState
     from surrogates.models.registry import MODEL_NAMES
     from surrogates.network import load_network
+    from surrogates.reproduction.run import reproduce
     from surrogates.settings import Recipe, Settings
     from surrogates.training.plots import plot_history
     from surrogates.training.run import train
@@ -26,7 +27,9 @@ _HOMES = {
     "evaluate": ".evaluation",
     "load_checkpoint": ".checkpoint",
     "load_network": ".network",
+    "plot_contact_law": ".evaluation",
     "plot_history": ".training.plots",
+    "reproduce": ".reproduction.run",
     "train": ".training.run",
 }
 __all__ = [
@@ -40,7 +43,9 @@ __all__ = [
     "evaluate",
     "load_checkpoint",
     "load_network",
+    "plot_contact_law",
     "plot_history",
+    "reproduce",
     "train",
 ]
 if not TYPE_CHECKING:

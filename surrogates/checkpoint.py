@@ -133,9 +133,13 @@ def load_checkpoint(source: CheckpointSource) -> Checkpoint:
     )
 
 
+def shipped_path(dimensions: int) -> Path:
+    return Path(__file__).parent / "weights" / f"cn-{dimensions}d.safetensors"
+
+
 def shipped_checkpoint(dimensions: int = 1) -> Checkpoint:
     """The ``cn`` weights that come with the package."""
-    return load_checkpoint(Path(__file__).parent / "weights" / f"cn-{dimensions}d.safetensors")
+    return load_checkpoint(shipped_path(dimensions))
 
 
 def _read(path: Path) -> tuple[dict[str, str], Tensors]:

@@ -1,20 +1,9 @@
 """The plot of a checkpoint's loss history."""
 
-from matplotlib.axes import Axes
-
 from floe_env.drawing.figures import new_figure, save_figure, style
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
-from surrogates.checkpoint import CheckpointSource, LossRecord, load_checkpoint
-
-
-def draw_history(axes: Axes, history: tuple[LossRecord, ...]) -> None:
-    """Against time, because a polishing round costs as much as hundreds of Adam steps."""
-    _, seconds, training, validation = zip(*history, strict=True)
-    marker = "." if len(history) < 50 else ""
-    axes.semilogy(seconds, training, marker=marker, label="training")
-    axes.semilogy(seconds, validation, marker=marker, label="validation, on other runs")
-    axes.set(xlabel="seconds of training", ylabel="loss")
+from surrogates.checkpoint import CheckpointSource, load_checkpoint
 
 
 @style()
@@ -24,7 +13,12 @@ def plot_history(checkpoint: CheckpointSource, path: PathArg) -> None:
     if not loaded.history:
         raise FloeError("The checkpoint has no loss history yet. Resume its training first.")
     figure, axes = new_figure()
-    draw_history(axes, loaded.history)
+    # Against time, because a polishing round costs as much as hundreds of Adam steps.
+    _, seconds, training, validation = zip(*loaded.history, strict=True)
+    marker = "." if len(seconds) < 50 else ""
+    axes.semilogy(seconds, training, marker=marker, label="training")
+    axes.semilogy(seconds, validation, marker=marker, label="validation")
+    axes.set(xlabel="seconds of training", ylabel="loss")
     axes.set_title(f"Training of {loaded.model}")
     axes.legend()
     save_figure(figure, path)
