@@ -1,9 +1,14 @@
 """One way to compile a kernel."""
 
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,7 +30,23 @@ def inlined(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(function, cache=True, **options)
+        compiled: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         # Neither the install nor the user's cache folder is writable.
         return numba.njit(function, **options)
+    # Numba watches only the function's own file, and would run stale copies of its callees.
+    with suppress(AttributeError, OSError):
+        compiled._cache._cache_file._source_stamp = sorted(_source_stamps(function.__module__))
+    return compiled
+
+
+@cache
+def _source_stamps(name: str) -> frozenset[tuple[str, int]]:
+    """When a module last changed, and each module whose compiled functions it imports."""
+    module = sys.modules[name]
+    stamps = frozenset({(name, Path(str(module.__file__)).stat().st_mtime_ns)})
+    for value in list(vars(module).values()):
+        is_compiled = is_jitted(value) or type(value).__name__ == "_Intrinsic"
+        if is_compiled and value.__module__ != name:
+            stamps |= _source_stamps(value.__module__)
+    return stamps

@@ -9,11 +9,14 @@ function written for floats compiles for lanes too. These functions exist only i
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from floe_env.kernels.pointers import element_address
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -47,14 +50,19 @@ def _call(builder: Any, name: str, arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
+def _choose(comparison: str, builder: Any, a: Any, b: Any) -> Any:
+    # Where a is NaN this gives b, which keeps a diverged run out of the run stored beside it.
+    return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+    address = element_address(context, builder, signature.args[0], *arguments[:2])
+    return builder.bitcast(address, _VECTOR.as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """``array[index : index + WIDTH]`` of a contiguous float64 array, with no bounds check."""
+    """``array[index : index + WIDTH]`` of a flat float64 array or pointer, with no bounds check."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -107,9 +115,8 @@ def _define(symbol: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
-# Where a is NaN these give b, which keeps a diverged run out of the run stored beside it.
-_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define(max, partial(_choose, ">"))
+_define(min, partial(_choose, "<"))
 
 
 @intrinsic
@@ -133,3 +140,17 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return _call(builder, "fma", [_widen(builder, value) for value in arguments])
 
     return _LANES(*(x if x == _LANES else types.float64 for x in (a, b, c))), generate
+
+
+@intrinsic
+def smallest(typing: Any, values: Any) -> Any:
+    """The least of the lanes, as a float."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        least = arguments[0]
+        for distance in (4, 2, 1):
+            partners = _INDICES([lane ^ distance for lane in range(WIDTH)])
+            least = _choose("<", builder, least, builder.shuffle_vector(least, least, partners))
+        return builder.extract_element(least, ir.IntType(32)(0))
+
+    return types.float64(_LANES), generate

@@ -32,7 +32,7 @@ TILE = MAX_NODES - 2 * MARGIN
 
 @inlined
 def _new_chain(nodes: int) -> Array:
-    """``_ROWS`` rows in a flat array, each on a cache line. Nodes that are never filled touch nothing."""
+    """``_ROWS`` rows in a flat array, each on a cache line. Unfilled nodes touch nothing."""
     # An odd number of lines per row keeps the rows out of each other's cache sets.
     width = ((nodes + WIDTH - 1) // WIDTH + 1 | 1) * WIDTH
     memory = np.zeros(_ROWS * width + WIDTH)

@@ -1,0 +1,1 @@
+"""The trained ``cn`` in compiled code, without torch."""

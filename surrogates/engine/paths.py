@@ -1,0 +1,57 @@
+"""One run as straight lines in space and time.
+
+Nodes are the left wall, the floes and the right wall, with a spare one beyond each wall. Edge e
+joins nodes e and e + 1. A node in free flight is at ORIGIN + VELOCITY·step·dt, so nothing is
+done for it until it touches. A jump puts its pair on their outgoing lines at once: they are then
+busy, and off those lines, until the step ``BUSY_UNTIL``.
+"""
+
+import math
+
+import numpy as np
+
+from floe_env.kernels.jit import inlined
+from floe_env.kernels.pointers import Pointer, pointer
+from surrogates.engine.impulse_table import LEFT_SHARE, LINK, REACH, Law
+
+# The last three record how the jump on the edge to the right began, so that it can be undone.
+ORIGIN, VELOCITY, BUSY_UNTIL, JUMP_STEP, JUMP_DEPTH, JUMP_CLOSING, NODE = range(7)
+
+
+@inlined
+def relative_line(law: Law, nodes: Pointer, edge: int) -> tuple[float, float]:
+    """An edge's depth at step 0, along its nodes' present lines, and its closing speed."""
+    left = pointer(nodes, edge * NODE)
+    depth = law.links[edge * LINK + REACH] - (left[NODE + ORIGIN] - left[ORIGIN])
+    return depth, left[VELOCITY] - left[NODE + VELOCITY]
+
+
+@inlined
+def depth_at(law: Law, nodes: Pointer, edge: int, step: float) -> float:
+    depth, closing = relative_line(law, nodes, edge)
+    return depth + closing * (step * law.dt)
+
+
+@inlined
+def first_touch(depth: float, closing: float, dt: float) -> float:
+    """The first step with a positive depth on a ``relative_line``, or infinity if it opens."""
+    step = np.floor(-depth / (closing * dt)) + 1.0
+    return step if (closing > 0.0) & (step < math.inf) else math.inf
+
+
+@inlined
+def next_contact(law: Law, nodes: Pointer, edge: int, now: float) -> float:
+    """The first step from ``now`` on at which an edge between free nodes is in contact."""
+    depth, closing = relative_line(law, nodes, edge)
+    later = max(first_touch(depth, closing, law.dt), now)
+    return now if depth + closing * (now * law.dt) > 0.0 else later
+
+
+@inlined
+def shift_pair(law: Law, nodes: Pointer, edge: int, depth: float, closing: float) -> None:
+    """Add to an edge's ``relative_line``, leaving the pair's centre of mass on its course."""
+    left, share = pointer(nodes, edge * NODE), law.links[edge * LINK + LEFT_SHARE]
+    left[ORIGIN] += share * depth
+    left[VELOCITY] += share * closing
+    left[NODE + ORIGIN] -= (1.0 - share) * depth
+    left[NODE + VELOCITY] -= (1.0 - share) * closing
