@@ -170,7 +170,9 @@ class ContactNetwork(Model):
         found = contacts_in(tracks, contact_range)
         rows = rng.permutation(len(found["impulse"]))
         if measured:
-            rows = rows[:_EXAMPLES_PER_TRACK]
+            # Noise can hide whether these floes touch at all, and a dashpot's force jumps there.
+            certain = found["overlap"][rows] + contact_range > 4 * measured["position_noise"]
+            rows = rows[certain][:_EXAMPLES_PER_TRACK]
         else:
             top_speed = self.settings.max_closing or 4 * self.scenario.speed[1]
             rows = rows[np.abs(found["closing"][rows]) <= 1.05 * top_speed][:_EXAMPLES_PER_BLOCK]
@@ -198,7 +200,11 @@ class ContactNetwork(Model):
 
     def trained_range(self, examples: Examples) -> dict[str, tuple[float, float]]:
         deepest, fastest = self.covered.tolist()
-        states = {"overlap": (-self.edge.contact_range.item(), deepest), "closing": (0.0, fastest)}
+        states = {
+            "overlap": (0.0 - float(self.edge.contact_range), deepest),
+            "closing": (0.0, fastest),
+        }
+        # Only the DEM's examples are free of noise, and only they draw sizes from a range.
         from_tracks = bool(examples["noise"].any())
         return states if from_tracks else states | size_ranges(self.scenario)
 

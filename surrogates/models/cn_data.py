@@ -98,20 +98,20 @@ def contacts_in(tracks: Trajectory, contact_range: float) -> dict[str, Array]:
     frame, edge = np.nonzero(gap < contact_range)
 
     impulse = np.full(len(frame), np.nan)
-    # Walk outwards from each contact. The sum that meets an open edge first has the least noise.
+    # Walk outwards from each contact. The shortest sums have the least noise.
     waiting, sums = np.arange(len(frame)), np.zeros((2, len(frame)))
     for distance in range(1, min(edges, _LONGEST_CHAIN)):
-        for total, sign in zip(sums, (-1, 1), strict=True):
+        arrived = np.zeros((2, len(waiting)), dtype=bool)
+        for side, sign in enumerate((-1, 1)):
             end = edge[waiting] + sign * distance
             inside = (end >= 0) & (end < edges)
             rows, end = waiting[inside], end[inside]
-            total[rows] += sign * gained[frame[rows], end - (sign > 0)]
-            found = rows[is_open[frame[rows], end]]
-            impulse[found] = total[found]
-            waiting = waiting[np.isnan(impulse[waiting])]
-        waiting = waiting[np.isfinite(sums[:, waiting]).any(axis=0)]
-        if not len(waiting):
-            break
+            sums[side, rows] += sign * gained[frame[rows], end - side]
+            arrived[side, inside] = is_open[frame[rows], end] & np.isfinite(sums[side, rows])
+        done = arrived.any(axis=0)
+        totals = np.where(arrived, sums[:, waiting], 0.0)[:, done].sum(axis=0)
+        impulse[waiting[done]] = totals / arrived[:, done].sum(axis=0)
+        waiting = waiting[~done]
 
     ends = np.pad(before, ((0, 0), (1, 1)))
     closing = ends[frame, edge] - ends[frame, edge + 1]

@@ -1,0 +1,168 @@
+"""``surrogates.evaluate``: from options to scores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from floe_env import limits
+from floe_env.backends import Backend, make_backend, scenario_of
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg
+from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.parallel import check_workers, run_tasks, ship
+from floe_env.progress import progress_bar
+from floe_env.scenario import BaseScenario
+from floe_env.simulation import RECORD_EVERY, frame_bytes
+from surrogates.checkpoint import CheckpointSource
+from surrogates.evaluation.report import Evaluation
+from surrogates.evaluation.scoring import Job, Scores, score_block
+from surrogates.evaluation.truth import DemTruth, TrackTruth, Truth
+
+DEFAULT_STEPS = 10_000
+DEFAULT_RUNS = 128
+_RUNS_PER_BLOCK = 32
+_FLOES_PER_BLOCK = 50_000
+# How many arrays of the size of one frame a forecast and its floors hold at a time.
+_WORKING_FRAMES = 16
+
+
+def evaluate(
+    scenario: ScenarioSource = None,
+    *,
+    backend: str | Backend = "cn",
+    checkpoint: CheckpointSource | None = None,
+    steps: int | None = None,
+    runs: int | None = None,
+    horizons: Sequence[int] = (),
+    every: int = RECORD_EVERY,
+    ensemble: int = 1,
+    perturbation: float = 1e-4,
+    data: Any = None,
+    columns: Mapping[str, str] | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: Any = None,
+    plot: PathArg | None = None,
+    progress: bool = False,
+) -> Evaluation:
+    """Score free forecasts against DEM runs of ``scenario``, or against the tracks in ``data``.
+
+    Args:
+        scenario: Anything that ``load_scenario`` takes. With ``data`` it gives the geometry.
+        backend, checkpoint: As ``make_backend`` takes them.
+        steps: Solver steps in each run. The default is the longest of ``horizons``, or else
+            10,000, or with ``data`` all that it holds.
+        runs: The default is 128, or with ``data`` all that it holds.
+        horizons: Shorter numbers of steps at which the same runs are scored too.
+        every: Solver steps between the frames that are scored. Tracks bring their own frames.
+        ensemble: Score the mean of this many forecasts from perturbed starts.
+        perturbation: The standard deviation of each member's relative error in velocity.
+        data, columns: Tracks and their column names, as ``read_tracks`` takes them.
+        seed: Decides the starts and the perturbations. No seed gives a training run.
+        workers, scheduler: Processes, or a Dask cluster. They do not change the result.
+        plot: A picture of the error against the horizon, with the floor.
+    """
+    ensemble = limits.check_count("ensemble", ensemble, limits.MAX_MEMBERS)
+    perturbation = limits.check_number("perturbation", perturbation)
+    every = limits.check_count("every", every, limits.MAX_STEPS)
+    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    marks = _check_horizons(horizons)
+    if steps is not None or marks:
+        steps = limits.check_count("steps", marks[-1] if steps is None else steps, limits.MAX_STEPS)
+    check_workers(workers, scheduler)
+    if columns is not None and data is None:
+        raise FloeError("columns names the columns of data. Give data too, or leave it out.")
+    if plot is not None:
+        from floe_env.drawing.figures import check_figure_path
+
+        check_figure_path(plot)
+
+    truth: Truth
+    if data is None:
+        asked = load_scenario(scenario)
+        runs = _check_runs(DEFAULT_RUNS if runs is None else runs, asked, ensemble, len(marks))
+        made = make_backend(backend, asked, checkpoint)  # type: ignore[arg-type]
+        used = scenario_of(made, asked)
+        used.check_time_step()
+        truth = DemTruth(used, range(runs), seed, steps or DEFAULT_STEPS, every)
+    else:
+        from surrogates.training.tracks import tracks_in_scenario
+
+        tracks, asked = tracks_in_scenario(data, scenario, columns=columns, checkpoint=checkpoint)
+        runs = _check_runs(tracks.n_runs if runs is None else runs, asked, ensemble, len(marks))
+        made = make_backend(backend, asked, checkpoint)  # type: ignore[arg-type]
+        used = scenario_of(made, asked)
+        truth = TrackTruth.of(tracks, used.dt, steps, runs)
+    for mark in marks:
+        if mark != steps and not truth.has_frame(mark):
+            raise FloeError(
+                f"No frame is scored at the horizon {mark:,}. Use a step up to {truth.steps:,} "
+                "that is a multiple of every, or of the spacing of the tracks."
+            )
+    marks = sorted({mark for mark in marks if mark < truth.steps} | {truth.steps})
+
+    job = Job(used, made, None, tuple(marks), ensemble, perturbation, seed)
+    if isinstance(backend, str) and (scheduler is not None or (workers or 1) > 1):
+        is_path = isinstance(checkpoint, str | PathLike)
+        job = replace(job, backend=backend, checkpoint=ship(checkpoint) if is_path else checkpoint)  # type: ignore[arg-type]
+    result = Evaluation(
+        backend if isinstance(backend, str) else type(backend).__name__,
+        used,
+        "dem" if data is None else "tracks",
+        job.horizons,
+        ensemble,
+        seed,
+        bool(getattr(made, "own_contact_law", False)),
+        _score(job, truth, workers, scheduler, progress),
+    )
+    if plot is not None:
+        result.plot(plot)
+    return result
+
+
+def _check_horizons(horizons: Sequence[int]) -> list[int]:
+    if isinstance(horizons, str) or np.ndim(horizons) != 1:
+        raise FloeError(f"horizons must be a list of numbers of steps, not {horizons!r:.80}.")
+    return sorted({limits.check_count("horizon", step, limits.MAX_STEPS) for step in horizons})
+
+
+def _check_runs(runs: int, scenario: BaseScenario, ensemble: int, horizons: int) -> int:
+    kept = 8 * 3 * ((horizons + 1) * scenario.n_floes + 128)
+    runs = limits.check_count("runs", runs, limits.MAX_RUNS, bytes_each=kept)
+    limits.check_size("The scores", 2 * runs * kept, "Use fewer runs, floes or horizons.")
+    working = _WORKING_FRAMES * ensemble * frame_bytes(scenario)
+    limits.check_size("One run's forecasts", working, "Use a smaller ensemble, or fewer floes.")
+    return runs
+
+
+def _score(job: Job, truth: Truth, workers: int | None, scheduler: Any, progress: bool) -> Scores:
+    size = int(
+        np.clip(_FLOES_PER_BLOCK // (job.scenario.n_floes * job.ensemble), 1, _RUNS_PER_BLOCK)
+    )
+    blocks = [truth.part(truth.runs[first : first + size]) for first in truth.runs[::size]]
+    serial = scheduler is None and (workers or 1) == 1
+    done = 0
+    with progress_bar("Evaluating", len(truth.runs) * truth.n_frames, progress) as show:
+
+        def count(frames: int) -> None:
+            nonlocal done
+            done += frames
+            show(done)
+
+        def count_block(index: int, _: Scores) -> None:
+            count(len(blocks[index].runs) * truth.n_frames)
+
+        parts = run_tasks(
+            partial(score_block, replace(job, on_frame=count if serial else None)),
+            blocks,
+            workers=workers,
+            scheduler=scheduler,
+            on_result=None if serial else count_block,
+        )
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,196 @@
+"""Whether tracks on a line can teach a contact law, and if not, why not."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.line.scenario import Scenario
+from floe_env.state import Array
+
+FEWEST_FRAMES_PER_CONTACT = 4
+FEWEST_COLLISIONS = 8
+# The noise in one frame's change of velocity, as a share of the change that contacts make.
+MOST_NOISE = 0.1
+_MOST_IMBALANCE = 0.03
+# A change of velocity under this share of the largest is too small to count as a force.
+_NEGLIGIBLE = 1e-4
+
+Mask = NDArray[np.bool_]
+
+
+def survey(scenario: Scenario, position: Array, velocity: Array) -> dict[str, float]:
+    """Measure (runs, frames, floes) tracks, or raise a ``FloeError`` that says what they lack.
+
+    Returns:
+        noise: The standard deviation of one frame's change of velocity in free flight.
+        contact_range: The widest gap across which floes act on each other.
+        position_noise: The error in positions that would explain ``noise``.
+    """
+    dt = scenario.dt
+    gap, change = scenario.gaps(position[:, :-1]), np.diff(velocity, axis=1)
+    clearance = np.minimum(gap[..., :-1], gap[..., 1:])
+    known = np.isfinite(change + clearance)
+    if not known.any():
+        raise FloeError(
+            "No floe and its neighbours are seen in three successive frames, so the tracks show "
+            "no acceleration. Give tracks with fewer missing values."
+        )
+    size, room = np.abs(change[known]), clearance[known]
+    speed = np.abs(velocity[:, :-1][known])
+    # How far a gap can close between two frames.
+    travel = 2 * dt * float(speed.max())
+    if np.median(speed) * dt > scenario.radii.mean():
+        raise _too_coarse(dt, "floes move more than a radius between them")
+
+    rounding = 4 * float(np.spacing(np.nanmax(np.abs(position)))) / dt
+    noise, threshold = _noise(size[room > max(np.median(room), travel)], rounding)
+    position_noise = noise * dt / 6**0.5
+    pushed = size > max(threshold, _NEGLIGIBLE * size.max())
+    if not pushed.any():
+        if noise > 0.02 * _rms(speed) and (room < travel).any():
+            raise _too_noisy(position_noise, "no collision stands out from it")
+        raise FloeError(
+            "The tracks hold no collisions: no floe changes its velocity. "
+            "Give longer tracks, or faster or closer floes."
+        )
+
+    # A few pushes just outside contact are rounding. More are a force that acts across a gap.
+    apart = room[pushed & (room > 6 * position_noise)]
+    contact_range = 0.0
+    if len(apart) > 0.01 * np.count_nonzero(pushed):
+        contact_range = 1.02 * float(np.quantile(apart, 0.995, method="higher"))
+    at_a_distance = contact_range > 1.1 * travel
+    if at_a_distance:
+        _check_range(
+            scenario,
+            contact_range,
+            pushed_at=np.where(known, clearance, np.nan),
+            change=change,
+            threshold=threshold,
+        )
+
+    touching = gap < (contact_range if at_a_distance else 0.0)
+    begins = np.diff(touching, axis=1, prepend=False) & touching
+    signal = _rms(size[room < contact_range] if (room < 0).any() else size[pushed])
+    if noise > MOST_NOISE * signal:
+        raise _too_noisy(
+            position_noise,
+            f"that is {noise / signal:.0%} of what a contact does in a frame, "
+            f"and {MOST_NOISE:.0%} is the limit",
+        )
+    frames = _frames_per_contact(gap, touching)
+    if frames < FEWEST_FRAMES_PER_CONTACT:
+        raise _too_coarse(
+            dt, f"a contact lasts {'under 1' if frames < 1.05 else f'about {frames:.1f}'} of them"
+        )
+    if (collisions := np.count_nonzero(begins)) < FEWEST_COLLISIONS:
+        raise FloeError(
+            f"The tracks hold too few collisions to learn from and to validate on: {collisions}, "
+            f"where {FEWEST_COLLISIONS} is the least. A few hundred give a good law."
+        )
+    _check_masses(scenario, change, gap < contact_range, noise)
+    _warn_of_untouched_edges(touching.any(axis=(0, 1)))
+    return {"noise": noise, "contact_range": contact_range, "position_noise": position_noise}
+
+
+def _noise(free_flight: Array, rounding: float) -> tuple[float, float]:
+    """The noise in sizes of changes that should be zero, and a size that it does not reach.
+
+    Text with a fixed number of digits is rounded more coarsely far from 0, and most of its second
+    differences may be exactly zero, so neither a median nor one multiple of the noise will do.
+    """
+    if not len(free_flight):
+        return rounding, 6 * rounding
+    usual = float(np.quantile(free_flight, 0.97))
+    kept = free_flight[free_flight <= 30 * max(usual, rounding)]
+    noise = max(_rms(kept), rounding)
+    return noise, max(6 * noise, 2 * float(np.quantile(kept, 0.999)))
+
+
+def _frames_per_contact(gap: Array, touching: Mask) -> float:
+    """Frames in contact for each one seen to begin. A missing frame neither ends nor begins one."""
+    begins = np.count_nonzero(touching[:, 1:] & ~touching[:, :-1] & np.isfinite(gap[:, :-1]))
+    followed = np.count_nonzero(touching[:, 1:] & np.isfinite(gap[:, :-1]))
+    return followed / max(begins, 1)
+
+
+def _check_range(
+    scenario: Scenario, contact_range: float, pushed_at: Array, change: Array, threshold: float
+) -> None:
+    far = (pushed_at > contact_range / 2) & (np.abs(change) > threshold)
+    floes = np.flatnonzero(far.any(axis=(0, 1)))
+    who = (
+        f"Floe {floes[0]} (from the left, counting from 0) changes its"
+        if len(floes) == 1
+        else "Floes change their"
+    )
+    finding = f"{who} velocity with a gap of up to {contact_range:.3g} to the nearest floe or wall."
+    geometry = (
+        f"the scenario's geometry: walls at 0 and length = {scenario.length:g}, "
+        f"and a mean radius of {scenario.radii.mean():g}"
+    )
+    if contact_range > 0.99 * scenario.radii.max() or len(floes) == 1 < scenario.n_floes:
+        raise FloeError(f"{finding} That is no contact. Correct {geometry}.")
+    warnings.warn(
+        f"{finding} The law is learned out to that gap. If they should have to touch, correct "
+        f"{geometry}.",
+        FloeWarning,
+        stacklevel=4,
+    )
+
+
+def _check_masses(scenario: Scenario, change: Array, closed: Mask, noise: float) -> None:
+    """Two floes that touch only each other must trade equal and opposite momentum."""
+    masses = scenario.masses
+    alone = closed[..., 1:-1] & ~closed[..., :-2] & ~closed[..., 2:]
+    alone &= np.isfinite(change[..., :-1] + change[..., 1:])
+    left, right = (np.where(alone, side, 0.0) for side in (change[..., :-1], change[..., 1:]))
+    lost, gained = (-masses[:-1] * left), (masses[1:] * right)
+    imbalance = (gained**2 - lost**2).sum(axis=(0, 1))
+    total = (gained**2 + lost**2).sum(axis=(0, 1))
+    blur = (masses[:-1] ** 2 + masses[1:] ** 2) * noise**2 * alone.sum(axis=(0, 1))
+    wrong = np.abs(imbalance) > _MOST_IMBALANCE * total + 2 * blur + 6 * np.sqrt(
+        total * blur / np.maximum(alone.sum(axis=(0, 1)), 1)
+    )
+    if wrong.any():
+        pair = int(wrong.argmax())
+        ratio = _rms(left[..., pair]) / max(_rms(right[..., pair]), 1e-300)
+        raise FloeError(
+            f"Floes {pair} and {pair + 1} (from the left) do not conserve momentum: they move as "
+            f"if the second were {ratio:.3g} times as heavy as the first, where the scenario says "
+            f"{masses[pair + 1] / masses[pair]:.3g}. Give each floe's mass in the scenario."
+        )
+
+
+def _warn_of_untouched_edges(touched: Mask) -> None:
+    missing = None
+    if not (touched[0] or touched[-1]):
+        missing = "No floe in the tracks hits a wall, so walls will rebound as floes do."
+    elif not touched[1:-1].any():
+        missing = "No two floes in the tracks collide, so floes will rebound as they do off a wall."
+    if missing:
+        warnings.warn(missing, FloeWarning, stacklevel=4)
+
+
+def _too_coarse(dt: float, evidence: str) -> FloeError:
+    return FloeError(
+        f"The tracks are too coarse to resolve a contact: frames are {dt:g} apart, and {evidence}. "
+        f"Learning needs {FEWEST_FRAMES_PER_CONTACT} or more inside each contact. Write every "
+        "solver step (`floe rollout --every 1`, or a LAMMPS dump interval of 1), or film faster."
+    )
+
+
+def _too_noisy(position_noise: float, evidence: str) -> FloeError:
+    return FloeError(
+        f"The tracks are too noisy to resolve a contact: positions in free flight scatter by about "
+        f"{position_noise:.2g}, and {evidence}. Write more digits (in LAMMPS, `dump_modify ID "
+        "format float %.17g`), measure more finely, or keep fewer frames if a contact spans dozens."
+    )
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
