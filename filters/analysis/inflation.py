@@ -21,7 +21,8 @@ class AdaptiveInflation:
     smaller. An analysis counts by s²/(s² + σ²), the share of its innovations that is the spread's.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, may_shrink: bool = True) -> None:
+        self._lowest = _LOWEST if may_shrink else -_DEAD_BAND
         self._logarithm = 0.0
 
     def factor(self, innovation: Array, variance: Array, noise: Array) -> float:
@@ -30,5 +31,5 @@ class AdaptiveInflation:
         predicted = spread + len(noise)
         signal = (np.sum((innovation / noise) ** 2) / predicted - 1) * spread / predicted
         moved = self._logarithm + _GAIN * min(signal, _LARGEST_SIGNAL)
-        self._logarithm = min(max(moved, _LOWEST), _HIGHEST)
+        self._logarithm = min(max(moved, self._lowest), _HIGHEST)
         return float(np.exp(self._logarithm - min(max(self._logarithm, -_DEAD_BAND), _DEAD_BAND)))

@@ -61,7 +61,8 @@ class Cycle:
         self._scenario = self.forecaster.scenario
         self._geometry = geometry_of(self._scenario)
         self._smoother: Smoother | None = None
-        self._adaptive = AdaptiveInflation()
+        # Shrinking the state but not a parameter would exaggerate the regression between them.
+        self._adaptive = AdaptiveInflation(may_shrink=self.prior is None)
         self._last_seen = np.full(self._scenario.floe_shape, self.observations.time[0])
 
     def run(

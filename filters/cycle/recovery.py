@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from floe_env.state import Array, State
 
-LOST_DEVIATIONS = 4.0
+_LOST_DEVIATIONS = 4.0
+_USUAL_SPEEDS = 3.0
 
 
 def is_lost(innovation: Array, expected: Array) -> NDArray[np.bool_]:
-    return np.abs(innovation) > LOST_DEVIATIONS * expected
+    return np.abs(innovation) > _LOST_DEVIATIONS * expected
 
 
 def widened(members: State, miss: Array, elapsed: Array, rng: np.random.Generator) -> State:
@@ -37,6 +38,11 @@ def widened(members: State, miss: Array, elapsed: Array, rng: np.random.Generato
     )
 
 
-def speed_limit(members: State, innovation: Array, elapsed: Array) -> float:
-    """The fastest that any member is, plus what it would take to make up the largest miss."""
-    return float(np.abs(members.velocity).max() + np.max(np.abs(innovation) / elapsed))
+def speed_limit(members: State, innovation: Array, elapsed: Array) -> Array:
+    """(*floe_shape) a few times the usual speed, plus what would make up the largest miss.
+
+    The usual speed is the pack's, or the floe's own where that is more.
+    """
+    squares = np.mean(members.velocity**2, axis=0)
+    usual = np.sqrt(np.maximum(squares, squares.mean()))
+    return _USUAL_SPEEDS * usual + np.max(np.abs(innovation) / elapsed)

@@ -28,6 +28,9 @@ from floe_env.trajectory import Trajectory
 # Collisions between two sightings make floes look slower than they are.
 _SPEED_MARGIN = 1.25
 _LEAST_NOISE_IN_RADII = 1e-3
+# A filter that follows precise tracks through a contact explains the rebound by model noise, and
+# reads the contact's shape as restitution. Estimating it takes blurred tracks and a trusted model.
+_CONTACT_NOISE_IN_RADII, _TRUSTING_SHARE = 0.25, 0.004
 # The lower quartile of the absolute value of a standard normal.
 _NORMAL_QUARTILE = 0.3186
 
@@ -139,7 +142,14 @@ class Measured:
         travel = np.minimum(travel, geometry_of(self.scenario).spacing)
         guess = replace(guess, spread=np.hypot(guess.spread, travel))
         frame = np.searchsorted(self.time, tracks.time[1:])
-        return Case(Observations(self.time, frame, value[1:], noise[1:]), guess)
+        observations = Observations(self.time, frame, value[1:], noise[1:])
+        blur = _CONTACT_NOISE_IN_RADII * self.scenario.radii.mean()
+        blurred = replace(observations, noise=np.maximum(observations.noise, blur))
+        return Case(observations, guess, coarse=(blurred, self.model_noise(_TRUSTING_SHARE)))
+
+    def model_noise(self, share: float) -> float:
+        """The noise that changes a velocity by this share of the speed between two sightings."""
+        return share * self.speed / np.sqrt(max(1.0, self.interval / self.scenario.dt))
 
 
 def _moves(tracks: Trajectory, geometry: Geometry) -> Iterator[tuple[Array, Array]]:

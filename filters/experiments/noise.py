@@ -35,8 +35,7 @@ def choose_noises(
     Short trial runs over the start of the first run climb the likelihood of the innovations, in
     fixed ratios from a first estimate. Where trials would cost too much, that estimate stands.
     """
-    steps = max(1.0, measured.interval / measured.scenario.dt)
-    model = _FIRST_SHARE * measured.speed / np.sqrt(steps) if given[0] is None else given[0]
+    model = measured.model_noise(_FIRST_SHARE) if given[0] is None else given[0]
     first = np.array([model, measured.scatter if given[1] is None else given[1]])
     free = [given[0] is None, given[1] is None and not measured.states_every_error]
     count = _affordable_analyses(measured, forecaster.members)

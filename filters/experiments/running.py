@@ -9,13 +9,14 @@ import numpy as np
 
 from filters.cycle.filtering import Cycle, History
 from filters.cycle.forecast import Forecaster
+from filters.cycle.observations import Observations
 from filters.cycle.restitution import RestitutionPrior
 from filters.cycle.update import Method
 from filters.experiments.case import Case
 from filters.experiments.kalman import constant_velocity
 from filters.geometry import geometry_of
 from floe_env.seeds import Purpose, stream
-from floe_env.state import Array
+from floe_env.state import Array, State
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +47,21 @@ class Runner:
         forecaster, observations = self.forecaster, case.observations
         rng = stream(self.seed, Purpose.FILTER, run)
         start = case.members(forecaster.scenario, forecaster.members, rng)
-        if self.prior is not None:
-            start.restitution = self.prior.draw(forecaster.members, rng)
+        prior, estimated = self.prior, None
+        if prior is not None:
+            start.restitution = prior.draw(forecaster.members, rng)
+        begun = start
+        if prior is not None and case.coarse is not None:
+            estimated = self._estimate_first(start, *case.coarse, rng)
+            if np.isfinite(estimated[-1]).all():
+                begun = replace(start, restitution=estimated[-1])
+            prior = None
         truth = None if case.truth is None else case.truth.position[0]
         frames = len(observations.time) * (1 + self.baselines)
-        cycle = Cycle(forecaster, observations, self.method, rng, self.prior)
-        history = cycle.run(start, truth, lambda frame: show((frame + 1) / frames))
+        cycle = Cycle(forecaster, observations, self.method, rng, prior)
+        history = cycle.run(begun, truth, lambda frame: show((frame + 1) / frames))
+        if estimated is not None:
+            history.restitution = estimated
         if not self.baselines:
             return Outcome(case, history, {})
 
@@ -70,3 +80,12 @@ class Runner:
             baselines["kalman"] = Baseline(*constant_velocity(seen, start))
         baselines["free_run"] = Baseline(free.filtered.mean["position"], innovation)
         return Outcome(case, history, baselines)
+
+    def _estimate_first(
+        self, start: State, observations: Observations, most_noise: float, rng: np.random.Generator
+    ) -> Array:
+        """(analyses + 1, members) restitution, from a pass of its own through coarse tracks."""
+        noise = min(self.method.model_noise, most_noise)
+        method = replace(self.method, model_noise=noise, smooth=False)
+        cycle = Cycle(self.forecaster, observations, method, rng, self.prior)
+        return np.asarray(cycle.run(start).restitution)
