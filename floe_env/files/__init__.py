@@ -2,7 +2,7 @@
 
 from floe_env.files.matching import match_tracks
 from floe_env.files.reading import read_tracks
-from floe_env.files.scenarios import load_scenario
+from floe_env.files.scenarios import load_scenario, shipped_scenarios
 from floe_env.files.writing import check_tracks_path, stream_tracks, write_tracks
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "load_scenario",
     "match_tracks",
     "read_tracks",
+    "shipped_scenarios",
     "stream_tracks",
     "write_tracks",
 ]

@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from floe_env.errors import FloeError
@@ -11,27 +12,48 @@ from floe_env.errors import FloeError
 PathArg = str | os.PathLike[str]
 
 
+def user_path(path: PathArg) -> Path:
+    """``path`` with a leading ``~`` spelled out, which no shell does for Python's strings."""
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        return Path(path)
+    except TypeError:
+        raise FloeError(f"Give the path of a file, not {path!r:.80}.") from None
+
+
 def check_writable(path: PathArg) -> Path:
     """Refuse an output path now, so that a long run is not lost at its end."""
-    target = Path(path)
-    if target.is_dir():
-        raise FloeError(f"{target} is a folder. Give a file name.")
-    folder = next(parent for parent in target.resolve().parents if parent.exists())
+    target = user_path(path)
+    try:
+        if target.is_dir():
+            raise FloeError(f"{target} is a folder. Give a file name.")
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise FloeError(f"{target} is read-only, or not a plain file. Give another name.")
+        folder = nearest_folder(target)
+    except (OSError, RuntimeError) as error:
+        raise FloeError(f"Cannot write {target}: {error}. Give another name.") from None
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise FloeError(f"Cannot write {target}: {folder} is not a writable folder.")
     return target
+
+
+def nearest_folder(target: Path) -> Path:
+    return next(parent for parent in target.resolve().parents if parent.exists())
 
 
 @contextmanager
 def atomic_path(path: PathArg) -> Iterator[Path]:
     """Yield a scratch path with the same ending, which replaces ``path`` if all goes well."""
     target = check_writable(path).resolve()
-    scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.part{target.suffix}")
+    scratch = target.with_name(f".{target.stem[:50]}.{secrets.token_hex(4)}.part{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        with suppress(OSError):  # There may be no earlier file, or no modes on this disk.
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise FloeError(

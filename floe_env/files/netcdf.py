@@ -120,10 +120,11 @@ def _even_share(whole: int, most: int) -> int:
 
 def _attributes(tracks: Trajectory) -> dict[str, Any]:
     provenance = json_ready(tracks.attributes)
+    provenance.pop("notes", None)  # They speak of the file that the tracks were read from.
     attributes: dict[str, Any] = {
         "format": FORMAT,
         "format_version": VERSION,
-        "provenance": json.dumps(provenance),
+        "provenance": json.dumps(provenance, default=str),
     }
     if tracks.scenario is not None:
         attributes["scenario"] = json.dumps(tracks.scenario.settings())

@@ -2,29 +2,133 @@
 
 from __future__ import annotations
 
+import os
 import pkgutil
-import tomllib
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from floe_env.files.atomic import PathArg
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, user_path
+from floe_env.files.toml import read_toml
 from floe_env.scenario import BaseScenario
 
 ScenarioSource = BaseScenario | Mapping[str, Any] | PathArg | None
 
+VERSION = 1
 _CLASSES = {1: "floe_env.line.scenario:Scenario", 2: "floe_env.plane.scenario:Scenario2D"}
 
 
 def load_scenario(source: ScenarioSource = None, /, **settings: Any) -> BaseScenario:
     """The scenario in ``source`` with ``settings`` on top. A ``width`` makes it 2D.
 
-    Settings that are ``None`` count as left out.
+    ``source`` is a scenario, a mapping, a TOML file or the name of a shipped scenario. Settings
+    that are ``None`` count as left out.
     """
-    settings = {name: value for name, value in settings.items() if value is not None}
-    if isinstance(source, BaseScenario):
-        return source.replace(**settings) if settings else source
-    if source is not None and not isinstance(source, Mapping):
-        source = tomllib.loads(Path(source).read_text())
-    settings = {**(source or {}), **settings}
-    return pkgutil.resolve_name(_CLASSES[2 if "width" in settings else 1])(**settings)
+    if isinstance(source, BaseScenario) and all(value is None for value in settings.values()):
+        return source
+    return Draft.of(source, settings).build()
+
+
+def shipped_scenarios() -> dict[str, Path]:
+    """The names that stand for a scenario file in the package, and those files."""
+    return {
+        path.stem: path for path in sorted(Path(__file__).parents[1].glob("*/scenarios/*.toml"))
+    }
+
+
+@dataclass
+class Draft:
+    """Settings that are not checked yet, since tracks may supply the ones that are left out.
+
+    ``places`` gives the file and line of each setting that came from a file.
+    """
+
+    values: dict[str, Any]
+    dimensions: int = 1
+    places: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, source: ScenarioSource, settings: Mapping[str, Any] | None = None) -> Draft:
+        if isinstance(source, BaseScenario):
+            draft = cls(source.model_dump(exclude_unset=True), source.dimensions)
+        elif isinstance(source, str | os.PathLike):
+            draft = _read(_find(source))
+        elif source is None or isinstance(source, Mapping):
+            draft = cls({str(name): value for name, value in (source or {}).items()})
+        else:
+            raise FloeError(
+                f"A scenario is a TOML file, a shipped name or a mapping, not {source!r:.80}."
+            )
+        for name, value in (settings or {}).items():
+            if value is not None:
+                draft.values[name] = value
+                draft.places.pop(name, None)
+        draft.values = {name: value for name, value in draft.values.items() if value is not None}
+        if "width" in draft.values:
+            draft.dimensions = 2
+        return draft
+
+    def build(self) -> BaseScenario:
+        try:
+            return pkgutil.resolve_name(_CLASSES[self.dimensions])(**self.values)
+        except FloeError as error:
+            raise FloeError(self._placed(str(error))) from None
+
+    def _placed(self, message: str) -> str:
+        if self.dimensions == 1 and (unknown := self.values.keys() - BaseScenario.model_fields):
+            plane = pkgutil.resolve_name(_CLASSES[2]).model_fields
+            if unknown <= plane.keys():
+                message = f"{min(unknown)} is a setting of 2D scenarios. Give a width too."
+        if not self.places:
+            return message
+        named = re.match(r"(?:Unknown scenario setting ')?(\w+)", message)
+        return f"{self.places.get(named[1] if named else '', self.places[''])}: {message}"
+
+
+def _find(source: PathArg) -> Path:
+    path = user_path(source)
+    with suppress(OSError):
+        if path.exists() and not path.is_dir():
+            return path
+    shipped = shipped_scenarios()
+    if found := shipped.get(re.sub(r"[_ ]", "-", str(source).lower()).removesuffix(".toml")):
+        return found
+    raise FloeError(
+        f"There is no scenario file {str(source)!r:.200}. Give the path of a TOML file, or one of "
+        f"the shipped names: {', '.join(shipped)}."
+    )
+
+
+def _read(path: Path) -> Draft:
+    values, lines = read_toml(path)
+    if isinstance(inner := values.get("scenario"), dict) and not inner.keys() & values.keys():
+        values |= values.pop("scenario")
+    version = values.pop("format_version", VERSION)
+    if not isinstance(version, int) or version > VERSION:
+        raise FloeError(
+            f"{path} has format_version {version!r:.20}. Upgrade floe-env, which reads {VERSION}."
+        )
+    values = {name: _typed(name, value, path.parent) for name, value in values.items()}
+    places = {name: f"{path}, line {line}" for name, line in lines.items()}
+    return Draft(values, places=places | {"": str(path)})
+
+
+def _typed(name: str, value: Any, folder: Path) -> Any:
+    """What a value in a file is meant to be. A file that it names lies beside the scenario."""
+    if isinstance(value, dict):
+        return {key: _typed(key, item, folder) for key, item in value.items()}
+    if isinstance(value, str):
+        value = value.strip()
+        if name in ("current", "wind", "file"):
+            return str((folder / user_path(value)).absolute())
+        if name == "contact":
+            return value.lower()
+        if name == "n_floes" and re.fullmatch(r"[0-9]{1,18}", value):
+            return int(value)
+    if name == "n_floes" and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from floe_env import limits
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path, check_writable
+from floe_env.files.atomic import PathArg, atomic_path, check_writable, nearest_folder
 from floe_env.files.fields import check_shapes, fields_of
 from floe_env.files.netcdf import NetcdfWriter
 from floe_env.files.plain_csv import CsvWriter
@@ -29,17 +29,16 @@ def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
 
     ``array_bytes`` is the size of the tracks as float64 arrays.
     """
-    ending = Path(path).suffix.lower()
+    target = check_writable(path)
+    ending = target.suffix.lower()
     if ending not in _WRITERS:
         raise FloeError(
             f"Cannot tell a format from the ending of {path}. Use .nc for NetCDF or .csv for CSV."
         )
-    target = check_writable(path)
     size = array_bytes * (_CSV_BYTES_PER_BYTE if ending == ".csv" else 1)
     remedy = "Use fewer runs, steps or frames" + (", or NetCDF." if ending == ".csv" else ".")
     limits.check_size(str(target), size, remedy, limits.MAX_OUTPUT_BYTES)
-    folder = next(parent for parent in target.resolve().parents if parent.exists())
-    if size > (free := shutil.disk_usage(folder).free):
+    if size > (free := shutil.disk_usage(nearest_folder(target)).free):
         raise FloeError(
             f"{target} would need {limits.format_bytes(size)}, but its disk has "
             f"{limits.format_bytes(free)} free. {remedy}"
@@ -49,6 +48,7 @@ def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
 
 def write_tracks(path: PathArg, trajectory: Trajectory) -> None:
     """Write NetCDF (``.nc``) or CSV (``.csv``). A failure leaves any earlier file as it was."""
+    check_shapes(trajectory)
     check_tracks_path(path, sum(8 * values.size for values in fields_of(trajectory).values()))
     with stream_tracks(path) as append:
         append(trajectory)

@@ -1,0 +1,172 @@
+"""xarray objects and NetCDF files: ours as they are, and others by way of a table."""
+
+from __future__ import annotations
+
+import io
+import json
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from floe_env import limits
+from floe_env.errors import FloeError
+from floe_env.files import netcdf
+from floe_env.files.fields import COLUMNS, FIELDS, check_shapes
+from floe_env.files.scenarios import load_scenario
+from floe_env.files.tables import headers
+from floe_env.files.tables.frames import read_frame
+from floe_env.files.tables.layout import read_sheet
+from floe_env.files.tables.sheet import Options, Source, option
+from floe_env.trajectory import Trajectory
+
+_TAKE_A_PART = "Open it with xarray, and give read_tracks a selection."
+
+
+def read_netcdf(file: Path | bytes, classic: bool, source: Source, options: Options) -> Trajectory:
+    try:
+        with xr.open_dataset(
+            io.BytesIO(file) if isinstance(file, bytes) else file,
+            engine="scipy" if classic else "h5netcdf",
+            decode_times=False,
+            decode_timedelta=False,
+        ) as data:
+            return read_dataset(data, source, options)
+    except FloeError:
+        raise
+    except Exception as error:  # A damaged file fails in many ways, deep in HDF5 or SciPy.
+        raise source.error(
+            f"this NetCDF file is cut short or damaged ({error!s:.200}). Copy or write it again."
+        ) from None
+
+
+def read_dataset(data: Any, source: Source, options: Options) -> Trajectory:
+    if isinstance(data, xr.DataArray):
+        named = headers.find_roles([str(data.name)], options)
+        data = data.to_dataset(name=data.name if "x" in named else "position")
+    if data.attrs.get("format") == netcdf.FORMAT:
+        if data.attrs.get("format_version", 1) > netcdf.VERSION:
+            raise source.error("it is from a newer floe-env. Upgrade to read it.")
+        if not options.columns and (tracks := _read_ours(data, source)) is not None:
+            return tracks
+    frame = _long_frame(_decoded(data, source), source, options)
+    source.row_word = "flattened entry"
+    return read_sheet(read_frame(frame, source, options), options)
+
+
+def _read_ours(data: Any, source: Source) -> Trajectory | None:
+    """The tracks in our own layout, or ``None`` if it was changed by more than a selection."""
+    if "position" not in data or not {"time", "floe"} <= set(data.position.dims) & set(data.coords):
+        return None
+    present = [name for name in FIELDS if name in data]
+    size = 8 * sum(data[name].size for name in present)
+    limits.check_size(f"Reading {source.label}", size, _TAKE_A_PART)
+    data = data if "run" in data.dims else data.expand_dims("run")
+    start, time = data.attrs.get("start_date"), data.time.values
+    if time.dtype.kind == "M" and start is not None:
+        zero = pd.to_datetime(start, utc=True).tz_localize(None).to_datetime64()
+        time = (time - zero) / np.timedelta64(1, "s")
+    if time.dtype.kind not in "fiu" or not set(data.position.dims) <= set(netcdf.DIMENSIONS):
+        return None
+    data = data.transpose(*netcdf.DIMENSIONS, ..., missing_dims="ignore")
+    floes = data.floe.values.tolist()
+    numbered = floes == list(range(len(floes)))
+    fields: dict[str, Any] = {name: np.asarray(data[name].values, float) for name in present}
+    tracks = Trajectory(
+        time.astype(float),
+        **fields,
+        names=None if numbered else tuple(map(str, floes)),
+        start_date=start,
+        attributes=json.loads(data.attrs.get("provenance", "{}")),
+    )
+    try:
+        check_shapes(tracks)
+    except FloeError:
+        return None
+    if "scenario" not in data.attrs:
+        return tracks
+    scenario = load_scenario(json.loads(data.attrs["scenario"]))
+    if scenario.floe_shape == tracks.position.shape[2:] and (numbered or isinstance(floes[0], str)):
+        return replace(tracks, scenario=scenario)
+    tracks.attributes["notes"] = ["Did not use the stored scenario, which has other floes."]
+    return tracks
+
+
+def _decoded(data: Any, source: Source) -> Any:
+    """``data`` with each variable in "hours since ..." and the like as dates."""
+    dated = {
+        name: variable
+        for name, variable in data.variables.items()
+        if " since " in str(variable.attrs.get("units"))
+    }
+    try:
+        return data.assign(xr.decode_cf(xr.Dataset(dated)).variables) if dated else data
+    except (ValueError, OverflowError, ImportError):
+        raise source.error(
+            f"the dates in {headers.listed(list(dated))} are not in the standard calendar. "
+            "Convert them, or give the time in seconds."
+        ) from None
+
+
+def _long_frame(data: Any, source: Source, options: Options) -> pd.DataFrame:
+    """A Dataset in the long layout, with a column for each component of a vector."""
+    names = list(map(str, data.variables))
+    roles = headers.find_roles(names, options)
+    known = {role: names[indices[0]] for role, indices in roles.items()}
+    time = headers.time_column(roles)
+    if time is None or ("x" not in known and len(data.dims) > 1):
+        raise source.error(
+            f"found no times and positions among {headers.listed(names)}. Name them with "
+            f"{option('columns', 'time=NAME,x=NAME')}."
+        )
+    for name in known.values():
+        if headers.is_scaled(unit := data[name].attrs.get("units")):
+            source.warn(f"{name!r} is not converted from {unit}, so the scenario must use {unit}.")
+    position = data[known.get("x", names[time])]
+    axes = [dim for dim in position.dims if _is_axis(data, position, dim, known, options)]
+    if len(axes) == 1:
+        data = _split_vectors(data, axes[0], known)
+        position = data["x"]
+    dims = set(position.dims)
+    if others := [name for name in data.variables if not set(data[name].dims) <= dims]:
+        data = data.drop_vars(others)
+        if unused := [str(name) for name in others if name not in axes]:
+            source.notes.append(f"Did not use the variable(s) {headers.listed(unused)}.")
+    size = 16 * prod(data.sizes.values()) * (len(data.variables) + len(dims))
+    limits.check_size(f"Reading {source.label}", size, _TAKE_A_PART)
+    frame = data.to_dataframe().reset_index()
+    if names[time] in frame and position.name in frame and data[names[time]].ndim > 1:
+        # Tracks of unequal lengths are padded with entries that hold nothing.
+        frame = frame[frame[names[time]].notna() | frame[position.name].notna()]
+    nameless = [dim for dim in position.dims if not _has_role(dim, options)]
+    across = [dim for dim in nameless if names[time] in data and dim not in data[names[time]].dims]
+    if len(across) == 1 and "floe" not in headers.find_roles(list(map(str, frame)), options):
+        frame = frame.rename(columns={across[0]: "floe"})
+    # A dimension with no coordinate, such as "obs", would otherwise look like a column of data.
+    return frame.drop(columns=[dim for dim in nameless if dim in frame and dim not in data.coords])
+
+
+def _split_vectors(data: Any, axis: Any, known: dict[str, str]) -> Any:
+    for field, (along_line,) in COLUMNS[1].items():
+        name = known.get(along_line)
+        if name is not None and axis in data[name].dims:
+            vector, parts = data[name], enumerate(COLUMNS[2][field])
+            split = {part: vector.isel({axis: index}, drop=True) for index, part in parts}
+            data = data.drop_vars(name).assign(split)
+    return data
+
+
+def _has_role(name: object, options: Options) -> bool:
+    return bool(headers.find_roles([str(name)], options))
+
+
+def _is_axis(data: Any, position: Any, dim: Any, known: dict[str, str], options: Options) -> bool:
+    if data.sizes[dim] != 2 or "y" in known or _has_role(dim, options):
+        return False
+    if dim in data.coords and [str(label).lower() for label in data[dim].values] == ["x", "y"]:
+        return True
+    return position.ndim > 2 and not any(data[name].dims == (dim,) for name in known.values())

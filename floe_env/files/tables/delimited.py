@@ -1,0 +1,157 @@
+"""Text tables, separated by commas, semicolons, tabs, bars or spaces."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from floe_env import limits
+from floe_env.files.tables import headers
+from floe_env.files.tables.numbers import EITHER, MISSING, PLAIN
+from floe_env.files.tables.sheet import Options, Sheet, Source
+
+_DELIMITERS = ",;\t| "
+_MISSING_CELLS = sorted({form for m in MISSING for form in (m, m.upper(), m.title())} | {"NaN"})
+_HEAD = re.compile(rf"(?:[^\n]*\n){{0,{2 * headers.HEAD_ROWS}}}")
+
+
+def read_delimited(text: str, source: Source, options: Options) -> Sheet:
+    text = text if text.endswith("\n") else text + "\n"
+    head = _HEAD.match(text)
+    lines = head[0].split("\n")[:-1] if head else []
+    splits = {mark: [_split(line, mark) for line in lines] for mark in _DELIMITERS}
+    found = {mark: headers.find_header(rows, options) for mark, rows in splits.items()}
+    delimiter = max(found, key=lambda mark: found[mark][0])
+    score, at = found[delimiter]
+    if not score:
+        raise headers.no_header(source, (row for mark in ",;\t" for row in splits[mark]))
+    rows = splits[delimiter]
+    headers.check_preamble(source, rows, at, options)
+    header, sample = rows[at], rows[at + 1 :]
+    body = text[sum(len(line) + 1 for line in lines[: at + 1]) :].encode()
+
+    frame = None
+    width = max(map(len, rows[at:])) + 1
+    decimal, plain = _plain_columns(header, sample, delimiter, options)
+    if plain:
+        with suppress(ValueError):
+            frame = _parse(body, delimiter, width, source, plain, decimal)
+    if frame is None:
+        frame = _parse_as_text(body, delimiter, source, first_row=at + 2, least=len(header))
+    columns = [frame[c].to_numpy(float if frame[c].dtype == float else object) for c in frame]
+    sheet = Sheet(source, header, columns, np.arange(len(frame)) + at + 2, delimiter)
+    _check_overflow(sheet)
+    return sheet
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+        # The "#" that numpy.savetxt puts before a header is not a column.
+        line = re.sub(r"^#\s+", "#", line)
+        line = re.sub(r"(?<=\w) +(?=[(\[])", "", line)
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line[:100]]
+    return [cell.strip() for cell in cells]
+
+
+def _plain_columns(
+    header: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, options: Options
+) -> tuple[str, list[int]]:
+    """The decimal mark, and the columns that pandas' fast parser can be trusted with.
+
+    Where the first rows leave any doubt there are none, and ``numbers`` reads every cell.
+    """
+    roles = headers.find_roles(header, options)
+    labels = roles.get("floe", []) + roles.get("run", [])
+    used = {index for indices in roles.values() for index in indices}
+    candidates = used if "floe" in roles else set(range(len(header)))
+    cells = {
+        column: [row[column] for row in sample if column < len(row)]
+        for column in sorted(candidates.difference(labels))
+    }
+    numeric = {
+        column: [cell for cell in texts if cell.lower() not in MISSING]
+        for column, texts in cells.items()
+        if any(re.fullmatch(r"[-+−]?[\d.,][\d., '’\xa0\u202f]*([eE].*)?", cell) for cell in texts)
+        and not all(re.fullmatch(r"\d\d?\.\d\d?\.\d+.*|", cell) for cell in texts)
+    }
+    every = [cell for texts in numeric.values() for cell in texts]
+    usual = "," if delimiter == ";" else "."
+    for mark in options.decimal or (usual, *".,"):
+        proven = any(mark in cell and not EITHER.fullmatch(cell) for cell in every)
+        sure = proven or mark in (usual, options.decimal)
+        if sure and mark != delimiter and all(PLAIN[mark].fullmatch(cell) for cell in every):
+            return mark, list(numeric)
+    return ".", []
+
+
+def _parse(
+    body: bytes,
+    delimiter: str,
+    width: int,
+    source: Source,
+    plain: Sequence[int] = (),
+    decimal: str = ".",
+) -> pd.DataFrame:
+    size = 8 * width * (body.count(b"\n") + 1)
+    limits.check_size(f"The cells of {source.label}", size, "Split the file.")
+    types: Any = {column: float if column in plain else object for column in range(width)}
+    # A first row of the full width stops pandas from guessing the width itself.
+    padding = (delimiter.join(['""'] * width) + "\n").encode()
+    return pd.read_csv(
+        io.BytesIO(padding + body),
+        sep=r"\s+" if delimiter == " " else delimiter,
+        header=None,
+        dtype=types,
+        decimal=decimal,
+        float_precision="round_trip",
+        keep_default_na=False,
+        na_values={column: _MISSING_CELLS if column in plain else [""] for column in types},
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    ).iloc[1:]
+
+
+def _parse_as_text(
+    body: bytes, delimiter: str, source: Source, first_row: int, least: int
+) -> pd.DataFrame:
+    mark = None if delimiter == " " else delimiter.encode()
+    width = max(least, *(len(line.split(mark)) for line in io.BytesIO(body + b"\n")))
+    try:
+        return _parse(body, delimiter, width, source)
+    except pd.errors.ParserError as error:
+        start = re.search(r"starting at row (\d+)", str(error))
+        if start is None:
+            raise source.error(f"cannot be read as a table ({error}). Save it as CSV.") from None
+        raise source.error(
+            'a quotation mark (") is never closed. Close or remove it.',
+            first_row + int(start[1]) - 1,
+        ) from None
+
+
+def _check_overflow(sheet: Sheet) -> None:
+    """Cut the columns past the header. A number there means that its row's cells have slipped."""
+    width = len(sheet.header)
+    for column in sheet.columns[width:]:
+        filled = np.flatnonzero(pd.notna(column))
+        for index in filled:
+            cell = column[index].strip()
+            if PLAIN["."].fullmatch(cell) and not str(sheet.columns[0][index]).startswith("#"):
+                raise sheet.source.error(
+                    f"there are more cells than the header's {width}. If the numbers have decimal "
+                    "commas, separate the cells with semicolons; otherwise name every column.",
+                    sheet.rows[index],
+                )
+        if len(filled):
+            sheet.source.notes.append(f"Did not use text past the header's {width} columns.")
+    del sheet.columns[width:]

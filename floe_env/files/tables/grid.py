@@ -1,0 +1,177 @@
+"""From records in any order to arrays over (run, time, floe)."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from floe_env import limits
+from floe_env.files.fields import COLUMNS
+from floe_env.files.ordering import TableTracks, left_to_right, take_floes
+from floe_env.files.tables.headers import listed
+from floe_env.files.tables.sheet import Source, option
+from floe_env.state import Array
+
+Indices = NDArray[np.intp]
+
+
+@dataclass
+class Records:
+    """One entry for each floe at each time. ``run`` and ``floe`` index their lists of names."""
+
+    source: Source
+    rows: NDArray[np.int64]
+    time: Array
+    run: Indices
+    run_names: list[str]
+    floe: Indices
+    names: list[str]
+    values: dict[str, Array]
+    start_date: str | None = None
+    in_column_order: bool = False
+
+
+def lay_out(records: Records, duplicates: str | None) -> TableTracks:
+    """The same result for any order of rows. Named floes on a line come left to right."""
+    source = records.source
+    time, frame = shared_times(records.time)
+    run, _ = _sort_labels(records.run, records.run_names)
+    floe, names = _merge_spellings(records, run * len(time) + frame)
+    if not records.in_column_order or set(names) == set(map(str, range(len(names)))):
+        floe, names = _sort_labels(floe, names)
+    if source.guessed_encoding and (odd := [name for name in names if not name.isascii()]):
+        source.warn(
+            f"the file is not UTF-8, so names such as {odd[0]!r} were read as "
+            f"{source.guessed_encoding}. If they look wrong, give {option('encoding', 'NAME')}."
+        )
+    shape = (len(records.run_names), len(time), len(names))
+    values = _complete(records)
+    limits.check_size(
+        f"{source.label}, with {shape[0]:,} run(s), {shape[1]:,} times and {shape[2]:,} floes,",
+        (8 * len(values) + 4) * shape[0] * shape[1] * shape[2],
+        "Check that the floe column names floes, and round the times so that floes share them.",
+    )
+    cell = np.ravel_multi_index((run, frame, floe), shape)
+    rows = np.full(shape, -1, dtype=np.int32)
+    rows.flat[cell] = records.rows
+    if (rows >= 0).sum() < len(cell):
+        cell, values = _merge_duplicates(records, cell, values, duplicates)
+
+    def spread_out(column: str) -> Array:
+        array = np.full(shape, np.nan)
+        array.reshape(-1)[cell] = values[column]
+        return array
+
+    fields = {
+        name: np.stack(list(map(spread_out, parts)), -1) if parts[1:] else spread_out(parts[0])
+        for name, parts in COLUMNS[2 if "y" in values else 1].items()
+        if parts[0] in values
+    }
+    if np.isnan(fields["position"]).all():
+        raise source.error("every position is missing. Fill in the positions.")
+    numbered = names == list(map(str, range(len(names))))
+    tracks = TableTracks(
+        time,
+        **fields,  # type: ignore[arg-type]
+        names=None if numbered else tuple(names),
+        start_date=records.start_date,
+        attributes={"notes": source.notes} if source.notes else {},
+        rows=rows,
+        place=f"{source.label}, {source.row_word}",
+    )
+    if tracks.dimensions == 1 and not numbered:
+        orders = np.unique([left_to_right(run) for run in tracks.position], axis=0)
+        if len(orders) == 1:
+            return take_floes(tracks, orders[0])
+    return tracks
+
+
+def shared_times(time: Array) -> tuple[Array, Indices]:
+    """The distinct times and each entry's index. 0.3 and 0.30000000000000004 are one time."""
+    codes, distinct = pd.factorize(time + 0.0)
+    order = np.argsort(distinct)
+    ordered = distinct[order]
+    new = np.diff(ordered, prepend=-np.inf) > 2 * np.spacing(np.abs(ordered))
+    frame = np.empty(len(order), dtype=np.intp)
+    frame[order] = np.cumsum(new) - 1
+    return ordered[new], frame[codes]
+
+
+def natural_key(name: str) -> tuple[list[object], str]:
+    """Sorts floe2 before floe10."""
+    parts = re.split(r"([0-9]{1,30})", name.casefold())
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
+
+
+def _sort_labels(codes: Indices, names: list[str]) -> tuple[Indices, list[str]]:
+    order = sorted(range(len(names)), key=lambda index: natural_key(names[index]))
+    return np.argsort(order)[codes], [names[index] for index in order]
+
+
+def _merge_spellings(records: Records, moment: Indices) -> tuple[Indices, list[str]]:
+    """Names that differ only in case are one floe, unless they are ever seen together."""
+    groups: dict[str, list[int]] = {}
+    for code, name in enumerate(records.names):
+        groups.setdefault(name.casefold(), []).append(code)
+    target = np.arange(len(records.names))
+    for codes in (codes for codes in groups.values() if len(codes) > 1):
+        seen = [np.unique(moment[records.floe == code]) for code in codes]
+        if len(np.unique(np.concatenate(seen))) == sum(map(len, seen)):
+            ranked = sorted(zip(seen, codes, strict=True), key=lambda pair: -len(pair[0]))
+            target[codes] = ranked[0][1]
+            records.source.warn(
+                f"{listed([records.names[code] for code in codes])} are read as one floe.",
+                records.rows[(records.floe == ranked[-1][1]).argmax()],
+            )
+    kept, codes_after = np.unique(target, return_inverse=True)
+    return codes_after[records.floe], [records.names[code] for code in kept]
+
+
+def _complete(records: Records) -> dict[str, Array]:
+    """The columns that make whole fields for this number of dimensions."""
+    values = dict(records.values)
+    if "y" in values and np.isnan(values["y"]).all():
+        records.source.notes.append("The column y is empty, so these are floes on a line.")
+        del values["y"]
+    if "y" in values:
+        if "x_spread" in values:
+            values.setdefault("y_spread", values["x_spread"])
+    else:
+        for ours, along_x in (("v", "vx"), ("v_spread", "vx_spread")):
+            if ours not in values and along_x in values:
+                values[ours] = values.pop(along_x)
+    fields = COLUMNS[2 if "y" in values else 1].values()
+    whole = [part for parts in fields if set(parts) <= set(values) for part in parts]
+    if unused := [name for name in values if name not in whole]:
+        records.source.notes.append(f"Did not use {listed(unused)} in this number of dimensions.")
+    return {name: values[name] for name in whole}
+
+
+def _merge_duplicates(
+    records: Records, cell: Indices, values: dict[str, Array], rule: str | None
+) -> tuple[Indices, dict[str, Array]]:
+    groups = pd.DataFrame(values).groupby(cell, sort=False)
+    if rule is None:
+        for name, column in values.items():
+            first = groups[name].transform("first").to_numpy()
+            if (differs := (column != first) & ~np.isnan(column)).any():
+                later = differs.argmax()
+                earlier = ((cell == cell[later]) & (column == first)).argmax()
+                raise records.source.error(
+                    f"floe {records.names[records.floe[later]]!r:.60} has {name} = {column[later]} "
+                    f"here, but {column[earlier]} at the same time in {records.source.row_word} "
+                    f"{records.rows[earlier]}. Remove one of these conflicting duplicates, add a "
+                    f"column 'run' for separate runs, or give {option('duplicates', 'mean')}, "
+                    "first or last.",
+                    records.rows[later],
+                )
+    merged = groups.agg(rule or "first")
+    records.source.notes.append(
+        f"Merged {len(cell) - len(merged)} duplicate(s), "
+        + (f"keeping the {rule}." if rule else "which agreed.")
+    )
+    return merged.index.to_numpy(), {name: merged[name].to_numpy() for name in values}

@@ -1,0 +1,157 @@
+"""Numbers as people write them: with either decimal mark, with groups of digits, or missing."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from floe_env.files.tables.sheet import Sheet, option
+from floe_env.state import Array
+
+MISSING = frozenset(
+    ["", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "-nan", "nat", "null", "none", "missing"]
+) | {"-", "--", "—", ".", "?", "\\n"}
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+PLAIN = {
+    mark: re.compile(rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}", re.ASCII) for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+# 1.234 and 1,234 are each a little over one, or a little over a thousand.
+EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_OTHER = {".": ",", ",": "."}
+
+
+def clean(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u200b", "")
+        cell = cell.replace("−", "-").replace("–", "-")
+    return cell.strip().strip("'\"").strip()
+
+
+def distinct(column: NDArray[Any]) -> tuple[NDArray[np.intp], list[Any]]:
+    """(codes, cells) with ``cells[codes]`` the column, and ``""`` for an empty cell."""
+    codes, cells = pd.factorize(column)
+    if (codes < 0).any():
+        return np.where(codes < 0, len(cells), codes), [*cells.tolist(), ""]
+    return codes, cells.tolist()
+
+
+def is_missing(cell: object) -> bool:
+    return isinstance(cell, str) and clean(cell).lower() in MISSING
+
+
+def is_number(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, Number) and not isinstance(cell, bool | complex)
+    text = clean(cell)
+    return any(PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text) for mark in ".,")
+
+
+def blank(column: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which cells hold nothing but spaces."""
+    if column.dtype != object:
+        return pd.isna(column)
+    codes, cells = distinct(column)
+    return np.array([isinstance(c, str) and not c.strip() for c in cells], dtype=bool)[codes]
+
+
+def holds_numbers(column: NDArray[Any]) -> bool:
+    """Whether any cell is a number, or all are missing. Otherwise this is a column of text."""
+    if column.dtype != object:
+        return column.dtype.kind in "fiu"
+    _, cells = distinct(column)
+    return any(map(is_number, cells)) or all(map(is_missing, cells))
+
+
+def read_numbers(sheet: Sheet, columns: Iterable[int], decimal: str | None) -> dict[int, Array]:
+    """The columns as floats, with NaN for missing cells.
+
+    They are read together because one cell, such as 0,5, can settle the meaning of others.
+    """
+    reader = _Reader(sheet, decimal)
+    read = {column: reader.read(column) for column in columns}
+    numbers = {}
+    for column, (codes, values, open_cells) in read.items():
+        for code, text in open_cells.items():
+            values[code] = reader.settle(text, column, codes, code)
+        numbers[column] = values if codes is None else values[codes]
+        if (infinite := np.isinf(numbers[column])).any():
+            raise sheet.cell_error(column, int(infinite.argmax()), _NOT_FINITE)
+    return numbers
+
+
+_NOT_FINITE = "is not a finite number. Correct it, or leave the cell empty."
+
+
+class _Reader:
+    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
+        self._sheet, self._decimal = sheet, decimal
+        self._decimal_marks: set[str] = set()
+        self._group_marks: set[str] = set()
+
+    def read(self, column: int) -> tuple[Any, Array, dict[int, str]]:
+        """(codes, values, cells that other cells must settle)."""
+        array = self._sheet.columns[column]
+        if array.dtype.kind in "fiu":
+            return None, array.astype(np.float64, copy=False), {}
+        codes, cells = distinct(array)
+        values, open_cells = np.full(len(cells), np.nan), {}
+        for code, cell in enumerate(cells):
+            if not isinstance(cell, str):
+                value = float(cell) if is_number(cell) else None
+            elif (text := clean(cell)).lower() in MISSING:
+                continue
+            elif self._decimal is None and EITHER.fullmatch(text):
+                open_cells[code] = text
+                continue
+            else:
+                value = self._number(text)
+            if value is None:
+                raise self._sheet.cell_error(column, int((codes == code).argmax()), self._why(cell))
+            values[code] = value
+        return codes, values, open_cells
+
+    def _number(self, text: str) -> float | None:
+        for mark in self._decimal or ".,":
+            if PLAIN[mark].fullmatch(text):
+                digits = text
+            elif grouped := _GROUPED[mark].fullmatch(text):
+                self._group_marks.add(grouped[1])
+                digits = text.replace(grouped[1], "")
+            else:
+                continue
+            if mark in digits:
+                self._decimal_marks.add(mark)
+            return float(digits.replace(mark, "."))
+        return None
+
+    def _why(self, cell: object) -> str:
+        if str(cell).startswith("="):
+            return "is a formula with no saved value. Open the file in a spreadsheet and save it."
+        if self._decimal and is_number(cell):
+            return f"is not a number with the decimal mark {self._decimal!r}. Correct either."
+        return _NOT_FINITE
+
+    def settle(self, text: str, column: int, codes: NDArray[np.intp], code: int) -> float:
+        mark = text[-4]
+        usual = "," if self._sheet.delimiter == ";" else "."
+        if (self._decimal_marks or {usual}) == {mark} and mark not in self._group_marks:
+            return float(text.replace(mark, "."))
+        if mark in self._group_marks and mark not in self._decimal_marks:
+            return float(text.replace(mark, ""))
+        raise self._sheet.cell_error(
+            column,
+            int((codes == code).argmax()),
+            f"could be {text.replace(mark, '.')} or {text.replace(mark, '')}. Give the decimal "
+            f"mark: {option('decimal', mark)} for the first, {_OTHER[mark]!r} for the second.",
+        )

@@ -1,0 +1,83 @@
+"""Which rows under a header hold data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from floe_env.files.tables.headers import time_column
+from floe_env.files.tables.numbers import blank, distinct, is_number
+from floe_env.files.tables.sheet import Sheet
+
+_FOOTER_ROWS = 10
+_STARTS_LIKE_A_TIME = re.compile(r"""[\s'"(+\-−–.,]*\d|\W*[A-Za-z]{3,9}\W.*\d{4}.*""")
+
+
+def keep_data_rows(sheet: Sheet, roles: Mapping[str, list[int]]) -> None:
+    """Leave out empty rows, comments, a row of units, repeats of the header and a footer.
+
+    Any other row without a time is an error.
+    """
+    time = time_column(roles) or 0
+    column = sheet.columns[time]
+    if column.dtype == object:
+        codes, cells = distinct(column)
+        timed = np.array([_is_time(cell) for cell in cells], dtype=bool)[codes]
+    else:
+        timed = ~pd.isna(column)
+    empty = ~timed
+    for other in sheet.columns:
+        empty[empty] = blank(other[empty])
+    if not timed.any() and empty.all():
+        raise sheet.source.error("there are no rows under the header. Add the observations.")
+    filled = np.flatnonzero(~empty)
+    footer = _footer(sheet, roles, filled)
+    timed[footer] = False
+    skipped: dict[str, list[int]] = {}
+    for index in np.flatnonzero(~timed & ~empty):
+        texts = ["" if pd.isna(c[index]) else str(c[index]).strip() for c in sheet.columns]
+        if texts[0].startswith("#") and not re.match(r"#[A-Z/0]+[!?]|#N/A|##+$", texts[0]):
+            kind = "comment(s)"
+        elif texts[time].casefold() == sheet.header[time].lstrip("# ").casefold():
+            kind = "repeat(s) of the header"
+        elif index == filled[0] and timed.any() and not any(map(is_number, texts)):
+            kind = "row(s) of units"
+        elif index in footer:
+            sheet.source.warn(
+                f"skipped the footer {' '.join(texts).strip()!r:.60}.", sheet.rows[index]
+            )
+            continue
+        elif texts[time]:
+            raise sheet.cell_error(
+                time, int(index), "is not a time. Correct it, or remove the row."
+            )
+        else:
+            raise sheet.source.error("the time is missing. Fill it in.", sheet.rows[index])
+        skipped.setdefault(kind, []).append(sheet.rows[index])
+    for kind, rows in skipped.items():
+        sheet.source.notes.append(f"Skipped {len(rows)} {kind}, from row {rows[0]}.")
+    if not timed.any():
+        raise sheet.source.error("there are no rows under the header. Add the observations.")
+    sheet.keep(timed)
+
+
+def _is_time(cell: object) -> bool:
+    return not isinstance(cell, str) or _STARTS_LIKE_A_TIME.match(cell[:100]) is not None
+
+
+def _footer(sheet: Sheet, roles: Mapping[str, list[int]], filled: np.ndarray) -> list[int]:
+    """The last rows, where they are a total or a lone remark."""
+    footer = []
+    for index in filled[1:][::-1][:_FOOTER_ROWS]:
+        cells = [c[index] for c in sheet.columns if not blank(c[index : index + 1])[0]]
+        words = isinstance(cells[0], str) and re.search(r"[^\W\d_]{3}", cells[0])
+        total = re.fullmatch(r"(grand )?(totals?|sum|mean|average)\W*", str(cells[0]).lower())
+        named = "floe" in roles and not blank(sheet.columns[roles["floe"][0]][index : index + 1])[0]
+        timed = not blank(sheet.columns[time_column(roles) or 0][index : index + 1])[0]
+        if not (words and (len(cells) == 1 or (total and not (named and timed)))):
+            break
+        footer.append(int(index))
+    return footer

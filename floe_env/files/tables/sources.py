@@ -1,0 +1,140 @@
+"""Which reader a file or an object needs."""
+
+from __future__ import annotations
+
+import glob
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from floe_env import limits
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, user_path
+from floe_env.files.fields import FIELDS, fields_of
+from floe_env.files.tables.delimited import read_delimited
+from floe_env.files.tables.dump_text import Dump, is_dump, join_dumps, parse_dump
+from floe_env.files.tables.frames import read_frame
+from floe_env.files.tables.grid import natural_key, shared_times
+from floe_env.files.tables.lammps import read_dump, wanted_columns
+from floe_env.files.tables.layout import read_sheet
+from floe_env.files.tables.sheet import Options, Source
+from floe_env.files.text import decode, read_bytes, read_start
+from floe_env.trajectory import Trajectory
+
+_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "this is an old xls workbook, or one with a password. Save it as xlsx.",
+    b"PAR1": "this is Parquet. Load it with pandas, and give read_tracks the DataFrame.",
+    b"CDF\x05": "this is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
+}
+
+
+def read_object(given: Any, options: Options) -> Trajectory:
+    if isinstance(given, pd.DataFrame):
+        return read_sheet(read_frame(given, Source("The DataFrame"), options), options)
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(given, xarray.Dataset | xarray.DataArray):
+        from floe_env.files.tables.datasets import read_dataset
+
+        return read_dataset(given, Source(f"The {type(given).__name__}"), options)
+    raise FloeError(
+        f"Cannot read tracks from a {type(given).__name__}. Give a path, a DataFrame, an xarray "
+        "object or a Trajectory."
+    )
+
+
+def read_files(given: Sequence[PathArg], options: Options) -> Trajectory:
+    paths = [path for pattern in given for path in _matches(pattern)]
+    if not paths:
+        raise FloeError("The list of track files is empty. Give one or more paths.")
+    whole = Source(f"{paths[0]} and {len(paths) - 1} more file(s)" if paths[1:] else str(paths[0]))
+    dumps, others, size = [], [], 0
+    for path in paths:
+        source = Source(str(path)) if paths[1:] else whole
+        part = _read_file(path, source, options)
+        if isinstance(part, Dump):
+            dumps.append(part)
+        else:
+            others.append(part)
+        arrays = part.columns if isinstance(part, Dump) else fields_of(part)
+        size += sum(values.nbytes for values in arrays.values())
+        limits.check_size(f"Reading the files up to {path}", size, "Give fewer files.")
+        whole.notes += [note for note in source.notes if note not in whole.notes]
+    if dumps and others:
+        raise whole.error("some files are LAMMPS dumps and some are not. Give one kind.")
+    if dumps:
+        return read_dump(join_dumps(dumps, whole), whole, options)
+    return _as_runs(others, paths, whole) if others[1:] else others[0]
+
+
+def _matches(pattern: PathArg) -> list[Path]:
+    path = user_path(pattern)
+    if "*" not in str(path) or os.access(path, os.F_OK):
+        return [path]
+    if found := glob.glob(str(path)):  # noqa: PTH207 (Path.glob takes no absolute pattern)
+        return [Path(name) for name in sorted(found, key=natural_key)]
+    raise FloeError(f"No file matches {path}. Check the pattern.")
+
+
+def _read_file(path: Path, source: Source, options: Options) -> Trajectory | Dump:
+    # NetCDF is read in place, so it may be larger than a table.
+    content = read_start(path)
+    in_place = content.startswith(_NETCDF_MARKS)
+    if not in_place:
+        content = read_bytes(path, limits.MAX_TABLE_BYTES, "Split it, or convert it to NetCDF.")
+    if content.startswith(b"PK\x03\x04"):
+        from floe_env.files.tables.workbook import read_workbook
+
+        return read_sheet(read_workbook(content, source, options), options)
+    if options.sheet is not None:
+        raise source.error("this is not a workbook, so it has no sheets. Leave sheet out.")
+    if content.startswith(_NETCDF_MARKS):
+        from floe_env.files.tables.datasets import read_netcdf
+
+        classic = content.startswith(b"CDF")
+        return read_netcdf(path if in_place else content, classic, source, options)
+    if problem := _REFUSED.get(content[:4]):
+        raise source.error(problem)
+    text, source.guessed_encoding = decode(content, source.label, options.encoding)
+    del content
+    if is_dump(text):
+        source.row_word = "line"
+        return parse_dump(text, source, wanted_columns(options))
+    return read_sheet(read_delimited(text, source, options), options)
+
+
+def _as_runs(parts: list[Trajectory], paths: list[Path], source: Source) -> Trajectory:
+    """The runs of each file, one file after another, on all of their times."""
+    first = parts[0]
+    for part, path in zip(parts, paths, strict=True):
+        if part.position.shape[2:] != first.position.shape[2:]:
+            raise FloeError(
+                f"{path} has {part.n_floes} floes in {part.dimensions}D, and {paths[0]} has "
+                f"{first.n_floes} in {first.dimensions}D. Give files with the same floes."
+            )
+    time, frames = shared_times(np.concatenate([part.time for part in parts]))
+    runs = sum(part.n_runs for part in parts)
+    shapes = {name: a.shape[2:] for part in parts for name, a in fields_of(part).items()}
+    size = 8 * runs * len(time) * first.position[0, 0].size * len(shapes)
+    limits.check_size(source.label, size, "Give files whose times are the same.")
+    fields: dict[str, Any] = {
+        name: np.full((runs, len(time), *shapes[name]), np.nan) for name in FIELDS if name in shapes
+    }
+    run = 0
+    for part in parts:
+        own, frames = np.split(frames, [len(part.time)])
+        for name, values in fields_of(part).items():
+            fields[name][run : run + part.n_runs, own] = values
+        run += part.n_runs
+    source.notes.append(f"Read the {len(parts)} files as {runs} separate runs.")
+    for name in ("names", "start_date", "scenario"):
+        if all(getattr(part, name) == getattr(first, name) for part in parts):
+            fields[name] = getattr(first, name)
+        else:
+            source.notes.append(f"Did not keep the {name}, on which the files differ.")
+    return Trajectory(time, **fields, attributes={"notes": source.notes})
