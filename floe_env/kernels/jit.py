@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import is_jitted
+from numba.extending import intrinsic, is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,7 +19,8 @@ def kernel(function: Function) -> Function:
     There is no ``fastmath``: the dynamics are chaotic, so a result must not depend on how the
     compiler regroups a sum.
     """
-    return _compile(function)
+    # Left unsaid, forceinline would be inherited from an ``inlined`` caller.
+    return _compile(function, forceinline=False)
 
 
 def inlined(function: Function) -> Function:
@@ -27,8 +28,18 @@ def inlined(function: Function) -> Function:
     return _compile(function, forceinline=True)
 
 
+@intrinsic
+def out_of_line(typing: Any) -> Any:
+    """Call this first in a kernel that runs rarely, so that no caller compiles a copy of it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.function.attributes.add("noinline")
+
+    return numba.void(), generate
+
+
 def _compile(function: Function, **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:

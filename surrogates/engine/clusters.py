@@ -6,7 +6,7 @@ next event, so the lines of the nodes around it hold meanwhile.
 
 import math
 
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import inlined, kernel, out_of_line
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.agenda import book, is_due, next_key, refresh
 from surrogates.engine.impulse_table import LINK, MOBILITY, Law, edge_impulse
@@ -54,6 +54,7 @@ def step_nodes(law: Law, nodes: Pointer, low: int, high: int, step: float) -> in
 @kernel
 def _undo_jump(law: Law, nodes: Pointer, edge: int, now: float) -> None:
     """Put a busy pair where stepping would have had it by ``now``."""
+    out_of_line()
     left = pointer(nodes, edge * NODE)
     depth, closing = left[JUMP_DEPTH], left[JUMP_CLOSING]
     for _ in range(int(now - left[JUMP_STEP])):
@@ -98,6 +99,7 @@ def step_cluster(
     end: float,
 ) -> None:
     """Step the nodes ``low`` to ``high`` and all that they touch, and book what comes next."""
+    out_of_line()
     if _is_busy(nodes, low, now):
         low -= 1
         _undo_jump(law, nodes, low, now)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import inlined, kernel, out_of_line
 from floe_env.kernels.lanes import WIDTH
 from floe_env.kernels.pointers import Pointer, pointer
 from floe_env.state import Array
@@ -108,6 +108,7 @@ def _advance_block(
     work: Array,
 ) -> None:
     """``work`` has a row per run: a spare line, the agenda, then the nodes from a spare one."""
+    out_of_line()
     edges, row = floes + 1, work.shape[1]
     first_agenda = pointer(work, WIDTH)
     first_nodes = pointer(work, row - (floes + 3) * NODE)

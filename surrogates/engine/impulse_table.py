@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import carray
 
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import inlined, kernel, out_of_line
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.law import SIZE_FEATURES, impulse
 
@@ -103,6 +103,7 @@ def edge_impulse(law: Law, edge: int, depth: float, closing: float) -> float:
 
 @kernel
 def _from_network(law: Law, edge: int, depth: float, closing: float) -> float:
+    out_of_line()
     network = carray(law.network, law.network_size)
     sizes = carray(pointer(law.edges, edge * _FEATURES), _FEATURES)
     return impulse(network, sizes, depth - law.contact_range, closing)
@@ -110,6 +111,7 @@ def _from_network(law: Law, edge: int, depth: float, closing: float) -> float:
 
 @kernel
 def _fill(law: Law, edge: int, corner: Pointer, row: int, column: int, sign: float) -> None:
+    out_of_line()
     for down in range(2):
         for along in range(2):
             if math.isnan(corner[down * _COLUMNS + along]):

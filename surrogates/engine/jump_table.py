@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import inlined, kernel, out_of_line
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.impulse_table import (
     LINK,
@@ -77,6 +77,7 @@ def _read(corner: Pointer, down: float, along: float) -> tuple[float, float, flo
 @kernel
 def _collide(law: Law, edge: int, fast: float, column: float) -> tuple[float, float, float]:
     """``jump`` by stepping."""
+    out_of_line()
     approach = fast / (law.closing_scale * _SPAN)
     stride = approach * law.dt
     first_depth = stride * max(column, 1e-6) / _PHASES
@@ -95,6 +96,7 @@ def _collide(law: Law, edge: int, fast: float, column: float) -> tuple[float, fl
 
 @kernel
 def _fill(law: Law, edge: int, corner: Pointer, row: int, column: int) -> None:
+    out_of_line()
     # Filling is no state of the user's, so it leaves the range warning as it was.
     extremes = law.extremes[0], law.extremes[1]
     slow, fast = corner_of(row, _BITS), corner_of(row + 1, _BITS)
