@@ -15,7 +15,7 @@ from floe_env.state import Array
 from surrogates.checkpoint import Checkpoint
 
 # A scenario has those of them that its number of dimensions needs.
-CONTACT_SETTINGS = ("youngs_modulus", "contact", "restitution", "friction")
+CONTACT_SETTINGS = ("youngs_modulus", "contact", "restitution", "friction", "shear_ratio")
 _DOMAIN_SETTINGS = ("length", "width")
 _TOLERANCE = 1e-6
 
@@ -37,7 +37,8 @@ def covered_scenario(
             + _how_to_train(checkpoint, [])
         )
     if checkpoint.source == "tracks":
-        asked, same = _completed(asked, trained), ()
+        given = asked.model_dump(exclude_unset=True)
+        asked, same = asked.replace(**left_to_tracks(given, trained)), ()
     else:
         asked.check_time_step()
     differing = [
@@ -95,22 +96,10 @@ def sizes_of(scenario: BaseScenario) -> dict[str, Array]:
     }
 
 
-def _size_problems(asked: BaseScenario, checkpoint: Checkpoint) -> dict[str, str]:
-    wanted, seen = sizes_of(asked), sizes_of(checkpoint.scenario)
-    weight = "density" if checkpoint.scenario.mass is None else "mass"
-    problems = {}
-    for name in ("radius", "thickness", weight):
-        low, high = checkpoint.trained_range.get(name, (seen[name].min(), seen[name].max()))
-        least, most = wanted[name].min(), wanted[name].max()
-        if least < low * (1 - _TOLERANCE) or most > high * (1 + _TOLERANCE):
-            setting = "mass" if name == "density" and asked.mass is not None else name
-            problems[setting] = f"{name} {_span(low, high)}, not {_span(least, most).lstrip('= ')}"
-    return problems
-
-
-def _completed(asked: BaseScenario, trained: BaseScenario) -> BaseScenario:
-    given = asked.model_fields_set
-    same_pack = "n_floes" not in given or asked.n_floes == trained.n_floes
+def left_to_tracks(given: Mapping[str, Any], trained: BaseScenario) -> dict[str, Any]:
+    """The settings of the tracks that a law was learned from, where ``given`` leaves them out."""
+    n_floes = given.get("n_floes", trained.n_floes)
+    same_pack = n_floes == trained.n_floes
     names = ["dt", "speed", "density", *PER_FLOE_SETTINGS]
     if same_pack:
         names += ["n_floes", *(name for name in _DOMAIN_SETTINGS if hasattr(trained, name))]
@@ -122,10 +111,23 @@ def _completed(asked: BaseScenario, trained: BaseScenario) -> BaseScenario:
             if len(set(value)) > 1:
                 raise FloeError(
                     f"This checkpoint was trained on {trained.n_floes} floes of unequal {name}. "
-                    f"Give the {name} of your {asked.n_floes} floes, or leave n_floes out."
+                    f"Give the {name} of your {n_floes} floes, or leave n_floes out."
                 )
             supplied[name] = value[0]
-    return asked.replace(**supplied)
+    return supplied
+
+
+def _size_problems(asked: BaseScenario, checkpoint: Checkpoint) -> dict[str, str]:
+    wanted, seen = sizes_of(asked), sizes_of(checkpoint.scenario)
+    weight = "density" if checkpoint.scenario.mass is None else "mass"
+    problems = {}
+    for name in ("radius", "thickness", weight):
+        low, high = checkpoint.trained_range.get(name, (seen[name].min(), seen[name].max()))
+        least, most = wanted[name].min(), wanted[name].max()
+        if least < low * (1 - _TOLERANCE) or most > high * (1 + _TOLERANCE):
+            setting = "mass" if name == "density" and asked.mass is not None else name
+            problems[setting] = f"{name} {_span(low, high)}, not {_span(least, most).lstrip('= ')}"
+    return problems
 
 
 def _how_to_train(checkpoint: Checkpoint, settings: list[str]) -> str:

@@ -19,10 +19,11 @@ from floe_env.scenario import BaseScenario, Positive
 from floe_env.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import RangeWatch, covered_scenario
-from surrogates.engine.law import LOG_SCALE, SCALES, SIZE_FEATURES, STATE_FEATURES, edge_sizes
+from surrogates.engine.law import edge_sizes
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.models.cn_data import contacts_in, crowded_runs, size_ranges
-from surrogates.models.cn_fit import levenberg_marquardt, mish_mlp
+from surrogates.models.cn_edge import EdgeNetwork, size_scales
+from surrogates.models.cn_fit import levenberg_marquardt
 from surrogates.settings import Recipe, Settings
 
 _EXAMPLES_PER_BLOCK = 400
@@ -47,54 +48,6 @@ class ContactSettings(Settings):
     max_closing: Positive | None = None
 
 
-class EdgeNetwork(torch.nn.Module):
-    """The momentum that one solver step passes across an edge, from relative quantities alone.
-
-    The depth into the contact range and the closing speed, each over its scale in the data, form
-    a point in a half plane. The perceptron sees the logarithm of its distance from the origin
-    (the contact's strength), its direction, and the edge's sizes. Its two outputs, a and b, give
-    a change of closing speed b·eᵃ. So gentle and violent contacts get the same relative accuracy.
-
-    A contact weaker or stronger than any trained on acts as a scaled copy of the nearest one.
-    """
-
-    contact_range: Tensor
-    depth_scale: Tensor
-    closing_scale: Tensor
-    change_scale: Tensor
-    weakest: Tensor
-    strongest: Tensor
-    size_centre: Tensor
-    size_gain: Tensor
-
-    def __init__(self, settings: ContactSettings) -> None:
-        super().__init__()
-        inputs = STATE_FEATURES + SIZE_FEATURES
-        self.layers = mish_mlp(inputs, settings.width, settings.hidden_layers, 2)
-        for name in SCALES:
-            self.register_buffer(name, torch.tensor(float(name != "contact_range")).double())
-        self.register_buffer("size_centre", torch.zeros(SIZE_FEATURES).double())
-        self.register_buffer("size_gain", torch.zeros(SIZE_FEATURES).double())
-
-    def strength(self, overlap: Tensor, closing: Tensor) -> Tensor:
-        depth = (overlap + self.contact_range) / self.depth_scale
-        return torch.hypot(depth, closing / self.closing_scale)
-
-    def forward(self, overlap: Tensor, closing: Tensor, sizes: Tensor) -> Tensor:
-        """(contacts,) impulses, for edges within the contact range. Positive repels."""
-        strength = self.strength(overlap, closing)
-        trained = strength.clamp(self.weakest, self.strongest)
-        state = [
-            1 + trained.log() / LOG_SCALE,
-            2 * (overlap + self.contact_range) / self.depth_scale / strength - 1,
-            closing / self.closing_scale / strength,
-        ]
-        features = [torch.stack(state, dim=1), (sizes - self.size_centre) * self.size_gain]
-        magnitude, shape = self.layers(torch.cat(features, dim=1)).unbind(dim=1)
-        change = torch.exp(LOG_SCALE * (magnitude - 1)) * shape
-        return sizes[:, 0].exp() * self.change_scale * change * (strength / trained)
-
-
 class ContactNetwork(Model):
     """The default ``cn``: one learned message for each edge in contact.
 
@@ -111,7 +64,7 @@ class ContactNetwork(Model):
 
     def __init__(self, scenario: Scenario, settings: ContactSettings) -> None:
         super().__init__(scenario, settings)
-        self.edge = EdgeNetwork(settings)
+        self.edge = EdgeNetwork(settings.width, settings.hidden_layers)
         self.constant("reach", scenario.reach)
         self.constant("masses", scenario.masses)
         self.constant("sizes", edge_sizes(scenario))
@@ -192,10 +145,7 @@ class ContactNetwork(Model):
         drowned = 20 * examples["noise"].max() / edge.closing_scale
         edge.strongest.copy_(strength[-1])
         edge.weakest.copy_(drowned.clamp(strength[len(strength) // 200], strength[-1]))
-        low, high = sizes.aminmax(dim=0)
-        edge.size_centre.copy_((low + high) / 2)
-        # A size that never varied teaches nothing, so the network is kept blind to it.
-        edge.size_gain.copy_(torch.where(high - low > 1e-9, 1 / (high - low).clamp(min=1), 0))
+        edge.size_centre[:], edge.size_gain[:] = size_scales(sizes)
         self.covered.copy_(torch.stack([overlap.max(), edge.closing_scale]))
 
     def trained_range(self, examples: Examples) -> dict[str, tuple[float, float]]:

@@ -33,6 +33,14 @@ def size_ranges(scenario: BaseScenario) -> dict[str, tuple[float, float]]:
     return ranges
 
 
+def draw_sizes(scenario: BaseScenario, count: int, rng: np.random.Generator) -> dict[str, Array]:
+    """Settings for ``count`` floes. They favour the ends of each range, where a fit is weakest."""
+    return {
+        name: low * (high / low) ** rng.beta(0.6, 0.6, count)
+        for name, (low, high) in size_ranges(scenario).items()
+    }
+
+
 def crowded_runs(
     scenario: BaseScenario, top_speed: float, rng: np.random.Generator
 ) -> tuple[Scenario, State, int]:
@@ -62,16 +70,10 @@ def crowded_runs(
 
 
 def _draw_pack(scenario: BaseScenario, rng: np.random.Generator) -> Scenario:
-    ranges = size_ranges(scenario)
-    room = 4 * _FLOES * ranges["radius"][1]
+    room = 4 * _FLOES * size_ranges(scenario)["radius"][1]
     shared = scenario.settings() | {"n_floes": _FLOES, "length": room}
     for _ in range(_DRAWS):
-        # This law favours the ends of a range, where a fit is weakest.
-        drawn = {
-            name: low * (high / low) ** rng.beta(0.6, 0.6, _FLOES)
-            for name, (low, high) in ranges.items()
-        }
-        pack = Scenario(**shared | drawn)
+        pack = Scenario(**shared | draw_sizes(scenario, _FLOES, rng))
         if pack.dt < pack.stable_dt():
             return pack
     raise FloeError(

@@ -11,13 +11,13 @@ import numpy as np
 from floe_env import limits
 from floe_env.errors import FloeError
 from floe_env.files import match_tracks, read_tracks
-from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.files.scenarios import Draft, ScenarioSource, load_scenario
 from floe_env.line.scenario import Scenario
 from floe_env.scenario import BaseScenario
 from floe_env.state import Array
 from floe_env.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
-from surrogates.coverage import CONTACT_SETTINGS, covered_scenario
+from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks
 from surrogates.training.tracks_survey import survey
 
 # One run in this many is held out. A single run is cut into as many spans.
@@ -34,16 +34,19 @@ def tracks_in_scenario(
     columns: Mapping[str, str] | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> tuple[Trajectory, BaseScenario]:
-    """The tracks in ``data`` and their scenario: the one given, the file's, or the checkpoint's."""
-    given = None if scenario is None else load_scenario(scenario)
-    dt = given.dt if given is not None and "dt" in given.model_fields_set else None
-    from_tracks = checkpoint if checkpoint and checkpoint.source == "tracks" else None
-    if dt is None and from_tracks:
-        dt = from_tracks.training.get("solver_dt")
-    tracks = read_tracks(data, columns=columns, dt=dt)
-    if from_tracks and tracks.scenario is None:
-        given = covered_scenario(given or type(from_tracks.scenario)(), from_tracks)
-    tracks = match_tracks(tracks, given)
+    """The tracks in ``data``, and their scenario.
+
+    Each setting comes from ``scenario``, or else from the file, or else from a ``checkpoint`` that
+    was learned from tracks. Such a checkpoint always brings its own ``dt``.
+    """
+    given = Draft.of(scenario).values
+    tracks = read_tracks(data, columns=columns, dt=given.get("dt"))
+    supplied = {}
+    if checkpoint is not None and checkpoint.source == "tracks":
+        in_file = tracks.attributes.get("geometry", {}) | Draft.of(tracks.scenario).values
+        known = {"n_floes": tracks.n_floes} | in_file | given
+        supplied = left_to_tracks(known, checkpoint.scenario) | {"dt": checkpoint.scenario.dt}
+    tracks = match_tracks(tracks, scenario, **supplied)
     return tracks, load_scenario(tracks.scenario)
 
 
@@ -80,6 +83,7 @@ def load_tracks(
     whole = Trajectory(
         dt * np.arange(1, frame[-1] + 1), position[:, 1:], velocity, spin, scenario=used
     )
+    whole.attributes = {"notes": tracks.attributes.get("notes", []), "measured": {}}
     if isinstance(used, Scenario):
         whole.attributes["measured"] = survey(used, whole.position, velocity)
     elif found.dt < dt * (1 - _TIME_TOLERANCE) and "dt" in found.model_fields_set:
