@@ -12,9 +12,12 @@ from floe_env.lazy import lazy_getattr
 
 if TYPE_CHECKING:
     from floe_env.backends import Backend, make_backend, register_backend
-    from floe_env.files.scenarios import load_scenario
+    from floe_env.drawing import draw
+    from floe_env.files import load_scenario, read_tracks, write_tracks
     from floe_env.kernels.threads import use_threads
     from floe_env.line.scenario import Scenario
+    from floe_env.plane.scenario import Scenario2D
+    from floe_env.rollouts import rollout
     from floe_env.simulation import random_starts, simulate
     from floe_env.state import State
     from floe_env.trajectory import Trajectory
@@ -22,28 +25,38 @@ if TYPE_CHECKING:
 _HOMES = {
     "Backend": ".backends",
     "Scenario": ".line.scenario",
+    "Scenario2D": ".plane.scenario",
     "State": ".state",
     "Trajectory": ".trajectory",
+    "draw": ".drawing",
     "load_scenario": ".files.scenarios",
     "make_backend": ".backends",
     "random_starts": ".simulation",
+    "read_tracks": ".files",
     "register_backend": ".backends",
+    "rollout": ".rollouts",
     "simulate": ".simulation",
     "use_threads": ".kernels.threads",
+    "write_tracks": ".files",
 }
 __all__ = [
     "Backend",
     "FloeError",
     "FloeWarning",
     "Scenario",
+    "Scenario2D",
     "State",
     "Trajectory",
+    "draw",
     "load_scenario",
     "make_backend",
     "random_starts",
+    "read_tracks",
     "register_backend",
+    "rollout",
     "simulate",
     "use_threads",
+    "write_tracks",
 ]
 if not TYPE_CHECKING:
     __getattr__ = lazy_getattr(__name__, _HOMES)

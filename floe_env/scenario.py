@@ -96,6 +96,11 @@ class BaseScenario(BaseModel):
         """The shape of one run's positions."""
         return (self.n_floes,) if self.dimensions == 1 else (self.n_floes, self.dimensions)
 
+    def check_batch(self, state: State) -> State:
+        """As ``check_start``, but one run becomes a batch of one."""
+        start = self.check_start(state)
+        return start.select(None) if start.position.shape == self.floe_shape else start
+
     def _per_floe(self, values: float | Sequence[float]) -> Array:
         return np.full(self.n_floes, values, dtype=np.float64)
 
@@ -130,6 +135,9 @@ class BaseScenario(BaseModel):
     @abstractmethod
     def check_time_step(self) -> None:
         """Refuse a ``dt`` past the DEM's stability limit. A law learned from tracks has its own."""
+
+    def warn_if_too_soft(self) -> None:
+        """Warn where a head-on collision at the top ``speed`` carries floes through each other."""
 
     @abstractmethod
     def kinetic_energy(self, state: State) -> Array:

@@ -8,11 +8,13 @@ from math import prod
 import numpy as np
 
 from floe_env import limits
-from floe_env.backends import Backend
+from floe_env.backends import Backend, make_backend, scenario_of
 from floe_env.scenario import BaseScenario
 from floe_env.seeds import Purpose, stream
 from floe_env.state import State
 from floe_env.trajectory import Trajectory
+
+Frames = Iterator[tuple[int, State]]
 
 RECORD_EVERY = 10
 _RECORDED = ("position", "velocity", "spin", "angle")
@@ -40,7 +42,7 @@ def count_frames(steps: int, every: int) -> int:
     return -(-steps // every) + 1
 
 
-def frames(backend: Backend, start: State, steps: int, every: int) -> Iterator[tuple[int, State]]:
+def frames(backend: Backend, start: State, steps: int, every: int) -> Frames:
     """Yield (step, batch) at each of the ``count_frames`` frames."""
     state, step = start, 0
     yield step, state
@@ -73,13 +75,26 @@ def record(scenario: BaseScenario, source: Iterable[tuple[int, State]], count: i
     )
 
 
-def simulate(
-    backend: Backend, scenario: BaseScenario, start: State, steps: int, every: int = RECORD_EVERY
-) -> Trajectory:
-    """Advance a batch by ``steps`` solver steps and keep a frame every ``every``, in memory."""
+def check_run(scenario: BaseScenario, runs: int, steps: int, every: int) -> tuple[int, int]:
+    """``steps`` and ``every`` as ints within their limits."""
     every = limits.check_count("every", every, limits.MAX_STEPS)
-    each = len(start.position) * frame_bytes(scenario)
-    steps = limits.check_count("steps", steps, limits.MAX_STEPS, bytes_each=each / every)
+    each = runs * frame_bytes(scenario) / every
+    return limits.check_count("steps", steps, limits.MAX_STEPS, bytes_each=each), every
+
+
+def simulate(
+    backend: str | Backend,
+    scenario: BaseScenario,
+    start: State,
+    steps: int,
+    every: int = RECORD_EVERY,
+) -> Trajectory:
+    """Advance one run or a batch by ``steps`` solver steps, and keep a frame every ``every``."""
+    backend = make_backend(backend, scenario)
+    scenario = scenario_of(backend, scenario)
+    start = scenario.check_batch(start)
+    steps, every = check_run(scenario, len(start.position), steps, every)
     count = count_frames(steps, every)
-    limits.check_size("The trajectory", count * each, "Use fewer runs, steps or frames.")
+    size = count * len(start.position) * frame_bytes(scenario)
+    limits.check_size("The trajectory", size, "Use fewer runs, steps or frames, or use rollout.")
     return record(scenario, frames(backend, start, steps, every), count)

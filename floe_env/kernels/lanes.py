@@ -115,6 +115,7 @@ def _define(symbol: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
+_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
 _define(max, partial(_choose, ">"))
 _define(min, partial(_choose, "<"))
 

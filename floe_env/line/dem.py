@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from floe_env.damping import damping_ratio
-from floe_env.errors import FloeError
+from floe_env.damping import damping_ratio, run_ratios
 from floe_env.kernels.threads import in_parallel, worth_threads
 from floe_env.line import chain
 from floe_env.line.batch import working_copy
@@ -35,7 +34,7 @@ class LineDEM:
     def advance(self, state: State, n_steps: int) -> State:
         scenario = self.scenario
         position, velocity = working_copy(state, scenario.n_floes, n_steps)
-        ratio = self._ratio if state.restitution is None else _ratios(state, len(position))
+        ratio = self._ratio if state.restitution is None else run_ratios(state, len(position))
         settings = (self._constants, scenario.length, scenario.dt, self._hertz, int(n_steps))
         seconds = position.size * n_steps * _SECONDS_PER_FLOE_STEP
         if scenario.n_floes + 2 > chain.MAX_NODES:
@@ -80,10 +79,3 @@ def _constants(scenario: Scenario) -> Array:
         contacts.stiffness, contacts.reduced_mass, scenario.dt, scenario.contact == "hertz"
     )
     return constants
-
-
-def _ratios(state: State, runs: int) -> Array:
-    restitution = np.asarray(state.restitution, dtype=np.float64)
-    if restitution.shape != (runs,) or not ((restitution > 0) & (restitution <= 1)).all():
-        raise FloeError(f"state.restitution needs {runs} values, one per run, above 0 and up to 1.")
-    return damping_ratio(restitution)

@@ -112,7 +112,6 @@ class Scenario(BaseScenario):
         return float(4 / fastest) if fastest > 0 else np.inf
 
     def warn_if_too_soft(self) -> None:
-        """Warn where a head-on collision at the top ``speed`` carries floes through each other."""
         contacts = Contacts.of(self)
         closing = self.speed[1] * np.pad(np.full(self.n_floes - 1, 2.0), 1, constant_values=1.0)
         hertz = self.contact == "hertz"

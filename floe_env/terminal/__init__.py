@@ -1,0 +1,1 @@
+"""What stands between the ``floe`` command's options and a library call."""

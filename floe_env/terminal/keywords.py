@@ -1,0 +1,109 @@
+"""A command's options as the keywords of its library call."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Callable
+from functools import partial
+from inspect import signature
+from typing import Any
+
+from floe_env.errors import FloeError
+from floe_env.files import load_scenario, read_tracks
+from floe_env.files.scenarios import Draft, ScenarioSource
+from floe_env.terminal.output import tell
+from floe_env.trajectory import Trajectory
+
+_READER_OPTIONS = tuple(signature(read_tracks).parameters)[1:]
+
+
+def keywords_for(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Parse the options that were given, and read the files of tracks that they name."""
+    keywords = {
+        name: _PARSERS[name](_flag(name), value) if name in _PARSERS else value
+        for name, value in options.items()
+    }
+    _check_grid(function, keywords)
+    if "floes" in keywords:
+        keywords["scenario"] = load_scenario(options.get("scenario"), n_floes=keywords.pop("floes"))
+    if "checkpoint" in keywords:
+        keywords.setdefault("backend", "learned")
+    if keywords.pop("no_baselines", False):
+        keywords["baselines"] = False
+    reading = {name: keywords.pop(name) for name in _READER_OPTIONS if name in keywords}
+    for name in ("data", "observations"):
+        if name in keywords:
+            return keywords | {name: _read(keywords[name], keywords.get("scenario"), reading)}
+    if reading:
+        raise FloeError(f"{_flag(next(iter(reading)))} is for reading tracks. Give a file too.")
+    return keywords
+
+
+def _check_grid(function: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    """``floe assimilate`` stands for two calls, and each takes only some of its options."""
+    is_grid = keywords.pop("grid", False)
+    for name in sorted(keywords.keys() - signature(function).parameters.keys()):
+        if is_grid:
+            raise FloeError(f"--grid fixes its own experiments. Leave out {_flag(name)}.")
+        if name in ("workers", "scheduler"):
+            raise FloeError(f"{_flag(name)} shares out the cells of --grid. Leave it out.")
+
+
+def _read(source: Any, scenario: ScenarioSource, reading: dict[str, Any]) -> Trajectory:
+    tracks = read_tracks(source, **{"dt": Draft.of(scenario).values.get("dt")} | reading)
+    for note in tracks.attributes.get("notes", ()):
+        tell("Note", note)
+    return tracks
+
+
+def _numbers(kind: type[int] | type[float], flag: str, text: str) -> tuple[float, ...]:
+    try:
+        return tuple(kind(item) for item in text.split(","))
+    except ValueError:
+        what = "whole numbers" if kind is int else "numbers"
+        raise FloeError(f"{flag} takes {what} with commas between them, not {text!r}.") from None
+
+
+def _number_or_word(flag: str, text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _assignments(flag: str, items: list[str]) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is read as in TOML, but a word needs no quotes."""
+    values: dict[str, Any] = {}
+    for item in items:
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise FloeError(f"{flag.removesuffix('s')} takes NAME=VALUE, not {item!r}.")
+        try:
+            values[name] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[name] = None if text.lower() == "none" else text
+    return values
+
+
+def _recipe(flag: str, items: list[str]) -> dict[str, Any] | str:
+    if "paper" not in items:
+        return _assignments(flag, items)
+    if len(items) > 1:
+        raise FloeError("--recipe paper is a whole recipe. Give it alone, or give NAME=VALUE.")
+    return "paper"
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+_PARSERS: dict[str, Callable[[str, Any], Any]] = {
+    "actuated": partial(_numbers, int),
+    "horizons": partial(_numbers, int),
+    "observed": partial(_numbers, int),
+    "prior": partial(_numbers, float),
+    "inflation": _number_or_word,
+    "localisation": _number_or_word,
+    "settings": _assignments,
+    "recipe": _recipe,
+}
