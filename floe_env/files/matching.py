@@ -103,7 +103,8 @@ def _check_count(tracks: Trajectory, draft: Draft) -> None:
         names = f" ({names}{', ...' * (tracks.n_floes > 12)})" if names else ""
         raise FloeError(
             f"The tracks have {tracks.n_floes} floes{names}, but the scenario has {count}. Check "
-            f"the floes' names for slips, or use a scenario with n_floes = {tracks.n_floes}."
+            'the names for slips, list the floes of a wide table with --columns "x=A,x=B", or use '
+            f"a scenario with n_floes = {tracks.n_floes}."
         )
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import pkgutil
 import re
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.atomic import PathArg, user_path
 from floe_env.files.toml import read_toml
 from floe_env.scenario import BaseScenario
@@ -44,11 +45,12 @@ def shipped_scenarios() -> dict[str, Path]:
 class Draft:
     """Settings that are not checked yet, since tracks may supply the ones that are left out.
 
-    ``places`` gives the file and line of each setting that came from a file.
+    ``places`` gives the file and line of each setting that came from ``file``.
     """
 
     values: dict[str, Any]
     dimensions: int = 1
+    file: str = ""
     places: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -66,7 +68,7 @@ class Draft:
         for name, value in (settings or {}).items():
             if value is not None:
                 draft.values[name] = value
-                draft.places.pop(name, None)
+                draft.places[name] = ""
         draft.values = {name: value for name, value in draft.values.items() if value is not None}
         if "width" in draft.values:
             draft.dimensions = 2
@@ -83,10 +85,9 @@ class Draft:
             plane = pkgutil.resolve_name(_CLASSES[2]).model_fields
             if unknown <= plane.keys():
                 message = f"{min(unknown)} is a setting of 2D scenarios. Give a width too."
-        if not self.places:
-            return message
         named = re.match(r"(?:Unknown scenario setting ')?(\w+)", message)
-        return f"{self.places.get(named[1] if named else '', self.places[''])}: {message}"
+        place = self.places.get(named[1] if named else "", self.file)
+        return f"{place}: {message}" if place else message
 
 
 def _find(source: PathArg) -> Path:
@@ -105,6 +106,8 @@ def _find(source: PathArg) -> Path:
 
 def _read(path: Path) -> Draft:
     values, lines = read_toml(path)
+    if not values:
+        warnings.warn(f"{path} holds no settings, so all have their defaults.", FloeWarning, 2)
     if isinstance(inner := values.get("scenario"), dict) and not inner.keys() & values.keys():
         values |= values.pop("scenario")
     version = values.pop("format_version", VERSION)
@@ -114,7 +117,7 @@ def _read(path: Path) -> Draft:
         )
     values = {name: _typed(name, value, path.parent) for name, value in values.items()}
     places = {name: f"{path}, line {line}" for name, line in lines.items()}
-    return Draft(values, places=places | {"": str(path)})
+    return Draft(values, file=str(path), places=places)
 
 
 def _typed(name: str, value: Any, folder: Path) -> Any:

@@ -25,6 +25,7 @@ _CODE_PAGES = [
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "mac_roman", "cp850"),
     *("cp932", "gb18030", "cp949", "cp950", "koi8_r", "cp866"),
 ]
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _SAMPLE_BYTES = 2**20
 # Signs that Windows-1252 is the wrong reading: a run of accents, a capital or a symbol in a word.
 _NOT_WESTERN = re.compile(
@@ -72,13 +73,14 @@ def decode(content: bytes, label: str, encoding: str | None = None) -> tuple[str
             raise FloeError(
                 f"{label}, line {line}: this is not {known} text. Save the file as UTF-8."
             ) from None
-        guess = _guess_code_page(content)
-        text = content.decode(guess, "replace")
+        text, guess = _decode_by_guess(content)
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
         raise FloeError(f"{label} is not a text file, or it is damaged. Save it as UTF-8 text.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "```" in text:  # The fence around a block that was copied from a page.
+        text = re.sub(r"(?m)^```\w*$", "", text)
     return text, guess
 
 
@@ -92,6 +94,19 @@ def _marked_encoding(content: bytes) -> str | None:
         if zeros.count(0) > 0.5 * len(zeros) and letters.count(0) < 0.1 * len(letters):
             return name
     return None
+
+
+def _decode_by_guess(content: bytes) -> tuple[str, str]:
+    text = content.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    # Rows pasted in from another program leave a few stray bytes among good UTF-8.
+    if len(re.findall("[\xa0-\u024f]", text)) > 2 * strays:
+        mended = _STRAY_BYTE.sub(
+            lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text
+        )
+        return mended, "a mix of UTF-8 and cp1252"
+    guess = _guess_code_page(content)
+    return content.decode(guess, "replace"), guess
 
 
 def _guess_code_page(content: bytes) -> str:

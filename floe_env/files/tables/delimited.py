@@ -19,6 +19,9 @@ from floe_env.files.tables.sheet import Options, Sheet, Source
 
 _DELIMITERS = ",;\t| "
 _MISSING_CELLS = sorted({form for m in MISSING for form in (m, m.upper(), m.title())} | {"NaN"})
+# From 3.1 on, pandas reads floats exactly by default and warns about this option.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _HEAD = re.compile(rf"(?:[^\n]*\n){{0,{2 * headers.HEAD_ROWS}}}")
 
 
@@ -114,11 +117,11 @@ def _parse(
         header=None,
         dtype=types,
         decimal=decimal,
-        float_precision="round_trip",
         keep_default_na=False,
         na_values={column: _MISSING_CELLS if column in plain else [""] for column in types},
         skip_blank_lines=False,
         skipinitialspace=True,
+        **_EXACT_FLOATS,
     ).iloc[1:]
 
 

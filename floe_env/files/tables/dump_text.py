@@ -54,10 +54,13 @@ def parse_dump(text: str, source: Source, wanted: set[str]) -> Dump:
     if not text.endswith("\n"):
         text += "\n"
         source.warn("the last line has no end. Check that its last number was not cut short.")
+    text = text.replace("\xa0", " ")
     heads = list(_HEAD.finditer(text))
     if not heads:
         raise source.error(f"this dump holds no whole snapshot of atoms. {_WRITE_AGAIN}")
-    if text[: heads[0].start()].strip():
+    if "ITEM" in (above := text[: heads[0].start()]):
+        raise source.error(f"the first snapshot is damaged. {_WRITE_AGAIN}")
+    if above.strip():
         source.notes.append("Skipped the text above the first snapshot.")
     names = heads[0]["columns"].split()
     boxes: dict[str, Box] = {}

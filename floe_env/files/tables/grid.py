@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from floe_env.files.tables.sheet import Source, option
 from floe_env.state import Array
 
 Indices = NDArray[np.intp]
+
+_MOST_NAMES = 200
 
 
 @dataclass
@@ -41,6 +44,7 @@ def lay_out(records: Records, duplicates: str | None) -> TableTracks:
     time, frame = shared_times(records.time)
     run, _ = _sort_labels(records.run, records.run_names)
     floe, names = _merge_spellings(records, run * len(time) + frame)
+    _warn_of_slips(records, run * len(time) + frame, floe, names)
     if not records.in_column_order or set(names) == set(map(str, range(len(names)))):
         floe, names = _sort_labels(floe, names)
     if source.guessed_encoding and (odd := [name for name in names if not name.isascii()]):
@@ -131,6 +135,24 @@ def _merge_spellings(records: Records, moment: Indices) -> tuple[Indices, list[s
     return codes_after[records.floe], [records.names[code] for code in kept]
 
 
+def _warn_of_slips(records: Records, moment: Indices, floe: Indices, names: list[str]) -> None:
+    """A mistyped name makes a floe that is seen only where its near namesake is missing."""
+    counts = np.bincount(floe)
+    usual = {names[code]: code for code in np.flatnonzero(2 * counts >= counts.max())[:_MOST_NAMES]}
+    for code in np.flatnonzero((counts <= 2) & (4 * counts <= counts.max()))[:_MOST_NAMES]:
+        for name in get_close_matches(names[code][:100], usual, n=1, cutoff=0.7):
+            numbered = re.sub(r"\d", "", name) == re.sub(r"\d", "", names[code])
+            if (
+                not numbered
+                and not np.isin(moment[floe == code], moment[floe == usual[name]]).any()
+            ):
+                records.source.warn(
+                    f"{names[code]!r:.60} is read as a floe of its own. Correct it if it is a slip "
+                    f"for {name!r:.60}.",
+                    records.rows[(floe == code).argmax()],
+                )
+
+
 def _complete(records: Records) -> dict[str, Array]:
     """The columns that make whole fields for this number of dimensions."""
     values = dict(records.values)
@@ -164,9 +186,9 @@ def _merge_duplicates(
                 raise records.source.error(
                     f"floe {records.names[records.floe[later]]!r:.60} has {name} = {column[later]} "
                     f"here, but {column[earlier]} at the same time in {records.source.row_word} "
-                    f"{records.rows[earlier]}. Remove one of these conflicting duplicates, add a "
-                    f"column 'run' for separate runs, or give {option('duplicates', 'mean')}, "
-                    "first or last.",
+                    f"{records.rows[earlier]}. Remove one of these conflicting duplicates, tell "
+                    "them apart with a column 'floe' or 'run', or give "
+                    f"{option('duplicates', 'mean')}, first or last.",
                     records.rows[later],
                 )
     merged = groups.agg(rule or "first")

@@ -134,6 +134,9 @@ def _wide(sheet: Sheet, roles: Roles, options: Options) -> Layout:
         for column in free:
             if parts[column] is None and holds_numbers(sheet.columns[column]):
                 add("x", headers.without_unit(sheet.header[column]), column)
+        sheet.source.notes.append(
+            f"Read the column(s) {listed(list(layout.get('x', ())))} as floes."
+        )
     for column, part in sorted(parts.items(), key=lambda item: (item[1] or ("",))[0] != "x"):
         if part and (
             (part[0] == "x" and "x" not in roles) or _tidy(part[1]) in layout.get("x", ())

@@ -35,6 +35,8 @@ _REFUSED = {
 
 
 def read_object(given: Any, options: Options) -> Trajectory:
+    if isinstance(given, pd.Series):
+        given = given.to_frame("x")
     if isinstance(given, pd.DataFrame):
         return read_sheet(read_frame(given, Source("The DataFrame"), options), options)
     xarray = sys.modules.get("xarray")

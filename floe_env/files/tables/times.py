@@ -17,6 +17,7 @@ from floe_env.files.tables.sheet import Options, Sheet, option
 from floe_env.state import Array
 
 _SAMPLE = 99
+_SPREADSHEET_1970 = 25_569
 
 
 def is_numeric(column: NDArray[Any]) -> bool:
@@ -39,13 +40,7 @@ def from_numbers(
         return values, None
     name = sheet.header[time_column(roles) or 0]
     if "date" in roles:
-        if "stamp" not in name.lower():
-            sheet.source.warn(
-                f"the column {name!r} holds plain numbers, which are taken as the scenario's time. "
-                f"If they are a spreadsheet's days, give {option('columns', f'step={name}')} and "
-                f"{option('dt', '86400')}."
-            )
-        return values, None
+        return (values, None) if "stamp" in name.lower() else _from_days(sheet, name, values)
     if "step" not in options.columns and (values != np.rint(values)).any():
         sheet.source.notes.append(f"Read {name!r} as time, since it does not hold whole steps.")
         return values, None
@@ -56,6 +51,24 @@ def from_numbers(
         )
     sheet.source.notes.append(f"Took the time as {name!r} times dt = {options.dt:g}.")
     return values * options.dt, None
+
+
+def _from_days(sheet: Sheet, name: str, values: Array) -> tuple[Array, str | None]:
+    """Numbers under a name such as "date" are a spreadsheet's days, if they could be."""
+    days = values - _SPREADSHEET_1970
+    if not ((days > 0) & (days < 130 * 365)).all():
+        sheet.source.warn(
+            f"the column {name!r} holds plain numbers, which are taken as the scenario's time. "
+            f"Confirm this with {option('columns', f'time={name}')}, or write dates."
+        )
+        return values, None
+    milliseconds = np.rint(days * 86_400_000)
+    start = dates.iso_date(int(milliseconds.min()) * 10**6, False)
+    sheet.source.warn(
+        f"the numbers in {name!r} are read as a spreadsheet's days, from {start}. If they are the "
+        f"scenario's time, give {option('columns', f'time={name}')}."
+    )
+    return (milliseconds - milliseconds.min()) / 1000, start
 
 
 def _start_date(sheet: Sheet, column: int, time: Array, options: Options) -> str | None:
