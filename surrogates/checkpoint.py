@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import zlib
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -79,7 +80,8 @@ class Checkpoint:
         metadata |= {"format": FORMAT, "version": str(self.version)}
         metadata |= {"model": self.model, "source": self.source}
         tensors = self.tensors | {_RESUME_PREFIX + name: t for name, t in self.resume.items()}
-        content = save({name: np.array(t, order="C") for name, t in tensors.items()}, metadata)
+        tensors = {name: np.array(t, order="C") for name, t in tensors.items()}
+        content = save(tensors, metadata | {"crc32": _checksum(tensors)})
         with atomic_path(path) as scratch:
             scratch.write_bytes(content)
 
@@ -116,6 +118,9 @@ def load_checkpoint(source: CheckpointSource) -> Checkpoint:
     weights = {name: t for name, t in tensors.items() if not name.startswith(_RESUME_PREFIX)}
     if not weights or not all(np.isfinite(tensor).all() for tensor in weights.values()):
         raise FloeError(f"{path} is damaged: its weights are missing or not finite. {_REMEDY}")
+    # An interrupted copy can have its full length, with zeros at the end.
+    if "crc32" in metadata and metadata["crc32"] != _checksum(tensors):
+        raise FloeError(f"{path} is damaged: its weights fail their checksum. {_REMEDY}")
     return Checkpoint(
         fields.model,
         fields.settings,
@@ -140,6 +145,10 @@ def shipped_path(dimensions: int) -> Path:
 def shipped_checkpoint(dimensions: int = 1) -> Checkpoint:
     """The ``cn`` weights that come with the package."""
     return load_checkpoint(shipped_path(dimensions))
+
+
+def _checksum(tensors: Tensors) -> str:
+    return f"{zlib.crc32(b''.join(tensors[name].tobytes() for name in sorted(tensors))):08x}"
 
 
 def _read(path: Path) -> tuple[dict[str, str], Tensors]:

@@ -18,7 +18,7 @@ from surrogates.models.registry import build_model, model_class
 from surrogates.runtime import find_device, one_thread
 
 # Runs go through a network in groups of about this many floes, whose activations fit the cache.
-GROUP_FLOES = 320
+GROUP_FLOES = 640
 
 
 def load_network(
@@ -77,6 +77,11 @@ class TorchBackend:
         return replace(present, memory=np.moveaxis(earlier, 1, -1))
 
     def advance(self, state: State, n_steps: int) -> State:
+        if state.restitution is not None:
+            raise FloeError(
+                "A learned model has one restitution built in, so it cannot obey "
+                "state.restitution. Use the backend 'dem'."
+            )
         self._watch.check(speed=float(np.abs(state.velocity).max()))
         size = max(1, GROUP_FLOES // self.scenario.n_floes) if self._device.type == "cpu" else 2**31
         with torch.no_grad(), one_thread():

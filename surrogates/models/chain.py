@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
 from typing import Annotated, Any, ClassVar
 
@@ -12,10 +13,11 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import pad
 
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
 from floe_env.scenario import BaseScenario
 from floe_env.state import Array, State
 from floe_env.trajectory import Trajectory
+from surrogates.coverage import sizes_of
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.settings import Settings
 
@@ -129,6 +131,13 @@ class ChainModel(Model):
                 "No floes collide in the training runs, so there is nothing to learn. "
                 "Use a higher speed or a shorter length."
             )
+        if _sizes_are_hidden(self.scenario):
+            warnings.warn(
+                "This model sees each floe's radius only, but these floes also differ in thickness "
+                "or density, so it cannot be exact. The model 'cn' sees all three.",
+                FloeWarning,
+                stacklevel=3,
+            )
         self.speed_scale.copy_(_rms(examples["velocities"]))
         self.change_scale.copy_(_rms(change[change != 0]))
         self.overlap_scale.copy_(_rms(overlap[overlap > 0]))
@@ -173,6 +182,11 @@ def _nodes(scenario: BaseScenario) -> tuple[Array, Array]:
     """Every node's radius, and the positions of the two wall nodes."""
     radius = np.pad(scenario.radii, 1, mode="edge")
     return radius, np.array([-radius[0], scenario.length + radius[-1]])
+
+
+def _sizes_are_hidden(scenario: BaseScenario) -> bool:
+    varies = {name: np.ptp(size) > 1e-6 * size.max() for name, size in sizes_of(scenario).items()}
+    return varies["thickness"] or (varies["mass"] and varies["density"])
 
 
 def _gaps(position: Tensor, radius: Tensor) -> Tensor:

@@ -11,23 +11,22 @@ Activation = Literal["mish", "relu", "silu"]
 
 
 class _MishFunction(torch.autograd.Function):
-    """x·tanh(softplus(x)) = x·n/(n + 2) with n = eˣ(eˣ + 2): one exponential in place of three."""
+    """x·tanh(softplus(x)) = x·n/(2 − n), where n = p(2 − p) and p is the sigmoid of x."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
         ctx.save_for_backward(x)
-        # Past ±40 the gate is 0 or 1 to rounding, and the square would leave float32's range.
-        growth = x.clamp(-40.0, 40.0).exp_()
-        n = (growth + 2).mul_(growth)
-        return n.div_(n + 2).mul_(x)
+        p = x.sigmoid()
+        n = (2 - p).mul_(p)
+        return n.div_(2 - n).mul_(x)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Tensor:
         (x,) = ctx.saved_tensors
-        growth = x.clamp(-40.0, 40.0).exp()
-        n = (growth + 2) * growth
-        total = n + 2
-        return upstream * ((n + (n - growth) / total * 4 * x) / total)
+        p = x.sigmoid()
+        n = (2 - p) * p
+        gate = n / (2 - n)
+        return upstream * torch.addcmul(gate, x * p, 1 - gate * gate)
 
 
 class Mish(nn.Module):

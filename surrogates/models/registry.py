@@ -64,13 +64,19 @@ def _import_model(name: str) -> type[Model]:
 
     # The name may come from someone else's checkpoint, and importing a program would run it.
     module = name.partition(":")[0]
+    if "<locals>" in name:
+        raise FloeError(f"The model {name!r} is local to a function. Define it at the top level.")
     is_program = module.split(".")[0] in sys.stdlib_module_names or module.endswith(".__main__")
     try:
         found = None if is_program else pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
-        raise FloeError(
-            f"Cannot load the model {name!r}: {error}. Put its module on the Python path."
-        ) from None
+        remedy = "Put its module on the Python path, with PYTHONPATH=FOLDER."
+        if module == "__main__":
+            remedy = (
+                "It was defined in the script that trained it. Define it here too, or move it to "
+                "a module and train it as 'module:Class'."
+            )
+        raise FloeError(f"Cannot load the model {name!r}: {error}. {remedy}") from None
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise FloeError(f"{name!r} is not a model. Name a subclass of surrogates.Model.")
     return found

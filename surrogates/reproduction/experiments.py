@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from floe_env.backends import make_backend
 from floe_env.errors import FloeWarning
 from floe_env.files.atomic import PathArg
@@ -34,7 +36,7 @@ class Trial:
 
 
 def score(trial: Trial) -> dict[str, Any]:
-    """The evaluation's summary, each run's RMSE at the first horizon, and the error curves."""
+    """The evaluation's summary, with the median RMSE at each horizon, and the error curves."""
     with _extrapolation_expected():
         result = evaluate(
             {"n_floes": trial.n_floes},
@@ -45,17 +47,16 @@ def score(trial: Trial) -> dict[str, Any]:
             seed=trial.seed,
         )
     curves = {name: result.per_run[name].mean(axis=0) for name in ("curve", "floor_curve")}
-    return {
-        **result.summary(),
-        **curves,
-        "curve_steps": result.per_run["curve_steps"][0],
-        "rmse_per_run": result.per_run["rmse"][:, 0],
-    }
+    summary = result.summary()
+    for scores, rmse in zip(summary["horizons"], result.per_run["rmse"].T, strict=True):
+        # A diverged run ranks worst, and does not spoil the median.
+        scores["median_rmse"] = float(np.median(np.where(np.isnan(rmse), np.inf, rmse)))
+    return {**summary, **curves, "curve_steps": result.per_run["curve_steps"][0]}
 
 
 def time_one_run(trial: Trial) -> float:
     """Mean CPU seconds for a single run on one thread, after a warm-up."""
-    scenario, steps = load_scenario(n_floes=trial.n_floes), trial.horizons[0]
+    scenario, steps = load_scenario(n_floes=trial.n_floes), trial.horizons[-1]
     name = "dem" if trial.checkpoint is None else "learned"
     backend = make_backend(name, scenario, trial.checkpoint)
     spent, runs = 0.0, 0

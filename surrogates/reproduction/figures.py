@@ -15,7 +15,10 @@ from surrogates.reproduction.published import FLOE_COUNTS
 if TYPE_CHECKING:
     from surrogates.reproduction.report import Reproduction
 
+# Past the size of the domain, all errors are equally bad.
+_WORST_RMSE = 300.0
 _FLOOR: dict[str, Any] = {"color": MUTED, "linestyle": "--", "label": "floor"}
+_POSSIBLE = {"rmse": (0.0, np.inf), "pcc": (-1.0, 1.0)}
 _PAPER: dict[str, Any] = {"color": INK, "linestyle": ":", "label": "the paper"}
 
 
@@ -51,9 +54,10 @@ def _models(report: Reproduction) -> Figure:
             axes.semilogy(*_curve(scores, "curve", report.steps), **_line(report, name))
         axes.semilogy(*_curve(report.scores["cn", n_floes], "floor_curve", report.steps), **_FLOOR)
         axes.set(title=f"{n_floes} floes", xlabel="horizon in solver steps")
-    # Past the size of the domain, all errors are equally bad.
     low, high = panels[0].get_ylim()
-    panels[0].set(ylabel="simulation RMSE up to the horizon", ylim=(max(low, 1e-4), min(high, 1e3)))
+    least = min(1e-4, report.at("cn", FLOE_COUNTS[0])["rmse"] / 10)
+    panels[0].set_ylim(max(low, least), min(high, _WORST_RMSE))
+    panels[0].set_ylabel("simulation RMSE up to the horizon")
     return figure
 
 
@@ -69,15 +73,18 @@ def _horizons(report: Reproduction) -> Figure:
         for index, (axes, score) in enumerate(zip(column, ("rmse", "pcc"), strict=True)):
             lines = [(name, score, _line(report, name)) for name in report.collision_networks]
             for name, key, line in [*lines, ("cn", f"floor_{score}", _FLOOR)]:
-                horizons = report.scores[name, n_floes]["horizons"]
+                horizons = report.long_horizons(name, n_floes)
                 steps = [at["steps"] for at in horizons]
                 axes.plot(steps, [at[key] for at in horizons], marker=".", **line)
-                low, high = np.array([at[f"{key}_interval"] for at in horizons]).T
+                intervals = [at[f"{key}_interval"] for at in horizons]
+                low, high = np.clip(intervals, *_POSSIBLE[score]).T
                 axes.fill_between(steps, low, high, color=line["color"], alpha=0.18, linewidth=0)
             if report.full:
                 theirs = [pair[index] for pair in published.HORIZONS.values()]
                 axes.plot(list(published.HORIZONS), theirs, marker="x", **_PAPER)
             axes.set(ylabel="simulation RMSE" if score == "rmse" else "PCC", xticks=steps)
+        if column[0].get_ylim()[1] > _WORST_RMSE:
+            column[0].set(yscale="log", ylim=(report.at("cn", n_floes)["rmse"] / 2, _WORST_RMSE))
         column[0].set_title(f"{n_floes} floes")
         column[1].set_xlabel("horizon in solver steps")
     return figure
@@ -87,10 +94,8 @@ def _pcc(report: Reproduction) -> Figure:
     figure, panels = new_figure(1, len(FLOE_COUNTS), sharey=True)
     for axes, n_floes in zip(panels, FLOE_COUNTS, strict=True):
         for name in report.collision_networks:
-            axes.plot(
-                report.first(name, n_floes)["pcc_per_floe"], marker=".", **_line(report, name)
-            )
-        axes.plot(report.first("cn", n_floes)["floor_pcc_per_floe"], **_FLOOR)
+            axes.plot(report.at(name, n_floes)["pcc_per_floe"], marker=".", **_line(report, name))
+        axes.plot(report.at("cn", n_floes)["floor_pcc_per_floe"], **_FLOOR)
         if report.full:
             mean = published.BY_FLOE_COUNT[n_floes][1]
             axes.axhline(mean, **_PAPER | {"label": "the paper's mean"})

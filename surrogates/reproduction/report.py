@@ -23,39 +23,47 @@ _INTRODUCTION = (
     "the shipped network, and `cn-paper` the published one. The paper's model and horizon tables "
     "do not say how many floes they used, so they stand beside both counts."
 )
+_TRAINING_NOTE = (
+    "The paper trained for about 16 hours on an RTX 4090. The loss of gns is a mean over whole "
+    "frames, which hold more free flight than the other models' examples, so it reads lower."
+)
 _QUICK_NOTE = (
-    "This is the quick setting: the runs are a tenth as long as the paper's, so the figures "
-    "cannot be compared with its own. Use the full setting for that."
+    "This is the quick setting: the runs are a tenth as long as the paper's, so its figures "
+    "for whole runs are left out. Use the full setting to compare with them."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Reproduction:
-    """The result of ``reproduce``. ``scores`` and ``seconds`` are keyed by (model, floes)."""
+    """The result of ``reproduce``.
+
+    The models are compared on runs of ``steps``. ``scores`` and ``seconds`` are keyed by
+    (model, floes).
+    """
 
     folder: Path
     full: bool
+    steps: int
     checkpoints: dict[str, Checkpoint] = field(repr=False)
     scores: dict[tuple[str, int], dict[str, Any]] = field(repr=False)
     seconds: dict[tuple[str, int], float] = field(repr=False)
 
     @property
-    def steps(self) -> int:
-        """The length of the runs on which the models are compared."""
-        return self.first("cn", FLOE_COUNTS[0])["steps"]
-
-    @property
     def collision_networks(self) -> list[str]:
         return [name for name in ("cn", "cn-paper") if name in self.checkpoints]
 
-    def first(self, model: str, n_floes: int) -> dict[str, Any]:
-        """A model's scores at the first horizon."""
+    def at(self, model: str, n_floes: int, steps: int | None = None) -> dict[str, Any]:
+        """A model's scores at one horizon, which is the report's ``steps`` unless given."""
         scores = self.scores[model, n_floes]
-        return scores | scores["horizons"][0]
+        return scores | {at["steps"]: at for at in scores["horizons"]}[steps or self.steps]
+
+    def long_horizons(self, model: str, n_floes: int) -> list[dict[str, Any]]:
+        return [at for at in self.scores[model, n_floes]["horizons"] if at["steps"] >= self.steps]
 
     def summary(self) -> dict[str, Any]:
         budget = ("seconds", "steps", "parameters", "validation_loss")
         return {
+            "format": "floe-env reproduction",
             "format_version": FORMAT_VERSION,
             "report": str(self.folder / "report.md"),
             "full": self.full,
@@ -105,34 +113,60 @@ class Reproduction:
             ([self._timing()], None),
         ]
 
+    def _theirs(self, figure: Any) -> Any:
+        """One of the paper's figures for whole runs, unless ours are shorter."""
+        return figure if self.full else None
+
     def _training(self) -> Table:
         rows = []
         for name, checkpoint in self.checkpoints.items():
             made = checkpoint.training
             counts = (f"{made[key]:,}" for key in ("parameters", "steps"))
-            rows.append([name, *counts, f"{made['seconds'] / 60:.3g}"])
-        note = "The paper trained for about 16 hours on an RTX 4090." if self.full else _QUICK_NOTE
-        return Table("Training", ("model", "parameters", "steps", "minutes"), rows, note)
+            rows.append(
+                [
+                    name,
+                    *counts,
+                    f"{made['seconds'] / 60:.3g}",
+                    self.scores[name, FLOE_COUNTS[0]]["runs"],
+                ]
+            )
+        note = _TRAINING_NOTE if self.full else _QUICK_NOTE
+        return Table(
+            "Training", ("model", "parameters", "steps", "minutes", "runs scored"), rows, note
+        )
 
     def _models(self, n_floes: int) -> Table:
-        cn = self.first("cn", n_floes)
-        floor = [_estimate(cn, "floor_rmse"), None, None, _estimate(cn, "floor_pcc")]
-        rows: list[list[object]] = [["floor", *floor, None, None]]
+        cn, early = self.at("cn", n_floes), self.steps // 10
+        floor = [
+            _estimate(self.at("cn", n_floes, early), "floor_rmse"),
+            _estimate(cn, "floor_rmse"),
+        ]
+        rows: list[list[object]] = [
+            ["floor", *floor, None, None, _estimate(cn, "floor_pcc"), None, None]
+        ]
         for name in self.checkpoints:
-            ours, paper = self.first(name, n_floes), published.MODELS.get(name)
-            # NaN is a diverged run, which ranks worst and does not spoil the median.
-            ranked = np.nan_to_num(ours["rmse_per_run"], nan=np.inf, posinf=np.inf)
-            rmse = [_estimate(ours, "rmse"), float(np.median(ranked)), paper and paper.rmse]
-            rows.append([name, *rmse, _estimate(ours, "pcc"), paper and paper.pcc, _faults(ours)])
-        columns = ("model", "RMSE", "median", "paper", "PCC", "paper", "runs with violations")
-        return Table(f"Models: {n_floes} floes, {self.steps:,} steps", columns, rows)
+            ours, paper = self.at(name, n_floes), self._theirs(published.MODELS.get(name))
+            row: list[object] = [name, _estimate(self.at(name, n_floes, early), "rmse")]
+            row += [
+                _estimate(ours, "rmse"),
+                ours["median_rmse"],
+                paper and (paper.rmse or "failed"),
+            ]
+            rows.append([*row, _estimate(ours, "pcc"), paper and paper.pcc, _faults(ours)])
+        columns = ["model", f"RMSE to step {early:,}", "RMSE", "median", "paper", "PCC", "paper"]
+        columns.append("runs with violations")
+        rmse, pcc = published.BY_FLOE_COUNT[n_floes]
+        note = f"For {n_floes} floes, the paper's text gives its network {rmse} and a PCC of {pcc}."
+        return Table(
+            f"Models: {n_floes} floes, {self.steps:,} steps", columns, rows, note * self.full
+        )
 
     def _one_step(self) -> Table:
         rows = []
         for name in self.checkpoints:
             row: list[object] = [name]
             for score in ("one_step_velocity_rmse", "one_step_position_rmse"):
-                row += [_estimate(self.first(name, n), score) for n in FLOE_COUNTS]
+                row += [_estimate(self.at(name, n), score) for n in FLOE_COUNTS]
                 row.append(getattr(published.MODELS.get(name), score, None))
             rows.append(row)
         counts = [f"{n} floes" for n in FLOE_COUNTS]
@@ -148,17 +182,17 @@ class Reproduction:
         rows = []
         for n_floes in FLOE_COUNTS:
             for predicts, name in variants.items():
-                ours, paper = self.first(name, n_floes), published.MODELS[name]
+                ours, paper = self.at(name, n_floes), published.MODELS[name]
                 one_step = [_estimate(ours, "one_step_velocity_rmse"), paper.one_step_velocity_rmse]
-                rmse = [_estimate(ours, "rmse"), paper.rmse or "failed"]
+                rmse = [_estimate(ours, "rmse"), self._theirs(paper.rmse or "failed")]
                 rows.append([n_floes, predicts, *one_step, *rmse])
         columns = ("floes", "predicts", "one-step velocity RMSE", "paper", "RMSE", "paper")
         return [Table("Predicting velocity against predicting position", columns, rows)]
 
     def _horizons(self, n_floes: int) -> Table:
         names, rows = self.collision_networks, []
-        for index, cn in enumerate(self.scores["cn", n_floes]["horizons"]):
-            ours = [self.scores[name, n_floes]["horizons"][index] for name in names]
+        for cn in self.long_horizons("cn", n_floes):
+            ours = [self.at(name, n_floes, cn["steps"]) for name in names]
             row: list[object] = [f"{cn['steps']:,}"]
             paper = published.HORIZONS.get(cn["steps"], (None, None))
             for score, theirs in zip(("rmse", "pcc"), paper, strict=True):
@@ -179,11 +213,13 @@ class Reproduction:
     def _pcc_per_floe(self) -> Table:
         rows = []
         for n_floes in FLOE_COUNTS:
-            values = {"floor": self.first("cn", n_floes)["floor_pcc_per_floe"]}
-            values |= {n: self.first(n, n_floes)["pcc_per_floe"] for n in self.collision_networks}
+            values = {"floor": self.at("cn", n_floes)["floor_pcc_per_floe"]}
+            values |= {n: self.at(n, n_floes)["pcc_per_floe"] for n in self.collision_networks}
             for name, pcc in values.items():
                 paper = published.BY_FLOE_COUNT[n_floes][1] if name == "cn-paper" else None
-                rows.append([n_floes, name, np.min(pcc), np.max(pcc), np.mean(pcc), paper])
+                rows.append(
+                    [n_floes, name, np.min(pcc), np.max(pcc), np.mean(pcc), self._theirs(paper)]
+                )
         columns = ("floes", "model", "worst floe", "best floe", "mean", "paper")
         return Table(f"PCC per floe, {self.steps:,} steps", columns, rows)
 
@@ -193,7 +229,7 @@ class Reproduction:
             row: list[object] = [name]
             for n_floes in FLOE_COUNTS:
                 paper = published.SECONDS.get(name, {}).get(n_floes)
-                row += [f"{self.seconds[name, n_floes]:.2g}", paper]
+                row += [f"{self.seconds[name, n_floes]:.2g}", self._theirs(paper)]
             rows.append(row)
         columns = ["backend", *(text for n in FLOE_COUNTS for text in (f"{n} floes", "paper"))]
         note = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from floe_env.parallel import CellStore, check_workers, run_tasks, ship
 from surrogates.checkpoint import load_checkpoint, shipped_path
 from surrogates.models.registry import model_class
 from surrogates.reproduction.experiments import Trial, score, time_one_run
-from surrogates.reproduction.published import ABLATIONS, BASELINES, FLOE_COUNTS, HORIZONS
+from surrogates.reproduction.published import ABLATIONS, BASELINES, FLOE_COUNTS
 from surrogates.reproduction.report import Reproduction
+from surrogates.runtime import find_device
 from surrogates.training.run import train
 
 
@@ -27,11 +29,16 @@ class Effort:
     minutes: float
     runs: int
     cn_runs: int
-    horizons: tuple[int, ...]
+    steps: int
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        """The paper's four, after one so short that chaos has not yet hidden a model's error."""
+        return (self.steps // 10, *(self.steps * factor for factor in (1, 2, 3, 4)))
 
 
-FULL = Effort(15.0, 32, 512, tuple(HORIZONS))
-QUICK = Effort(0.1, 4, 64, tuple(steps // 10 for steps in HORIZONS))
+FULL = Effort(15.0, 16, 512, 10_000)
+QUICK = Effort(0.1, 4, 64, 1_000)
 
 
 def reproduce(
@@ -61,7 +68,8 @@ def reproduce(
         runs: Another number of runs for scoring each trained model.
         seed: Decides the training and the runs.
         device: Where to train.
-        workers, scheduler: Local processes, or a Dask cluster, for the scoring.
+        workers: Local processes, which train several models at once and then score them.
+        scheduler: A Dask cluster for the scoring.
     """
     effort = FULL if full else QUICK
     if minutes is not None:
@@ -73,39 +81,45 @@ def reproduce(
     check_workers(workers, scheduler)
     folder = check_writable(Path(out, "report.md")).parent
 
-    paths = {"cn": shipped_path(1)}
-    for name in names:
-        stem = re.sub(r"[^\w.-]", "_", name)
-        path = folder / "checkpoints" / f"{stem}-{effort.minutes:g}min-seed{seed}.safetensors"
-        paths[name] = train(
-            model=name,
-            out=path,
-            minutes=effort.minutes,
-            resume=path.exists(),
-            seed=seed,
-            device=device,
-            progress=progress,
-        ).out
+    # A GPU's budget is wall time, which models that shared it would not get in equal measure.
+    trainers = workers if find_device(device).type == "cpu" else None
+    alone = (trainers or 1) == 1
+    fit = partial(_train, folder, effort.minutes, seed, device, progress and alone)
+    run = partial(run_tasks, progress=progress)
 
-    trials = [_trial(name, paths[name], n, effort, seed) for name in paths for n in FLOE_COUNTS]
-    scores = run_tasks(
-        score,
-        trials,
-        workers=workers,
-        scheduler=scheduler,
-        store=CellStore(folder / "scores"),
-        progress=progress,
-        description="Scoring",
-    )
-    # Timings share one process, so that they can be compared. An ablation costs what its base does.
-    timed = [Trial("dem", None, n, effort.horizons, 1, seed) for n in FLOE_COUNTS]
-    timed += [trial for trial in trials if trial.model not in ABLATIONS]
-    store = CellStore(folder / "timings")
-    seconds = run_tasks(time_one_run, timed, store=store, progress=progress, description="Timing")
+    try:
+        trained = run_tasks(
+            fit, names, workers=trainers, progress=progress and not alone, description="Training"
+        )
+        paths = {"cn": shipped_path(1), **dict(zip(names, trained, strict=True))}
+        trials = [_trial(name, paths[name], n, effort, seed) for name in paths for n in FLOE_COUNTS]
+        scores = run(
+            score,
+            trials,
+            workers=workers,
+            scheduler=scheduler,
+            store=CellStore(folder / "scores"),
+            description="Scoring",
+        )
+        # Timings share one process, so that they compare. An ablation costs what its base does.
+        timed = [
+            Trial(name, ship(paths.get(name)), n, (effort.steps,), 1, seed)
+            for name in ("dem", *paths)
+            if name not in ABLATIONS
+            for n in FLOE_COUNTS
+        ]
+        seconds = run(
+            time_one_run, timed, store=CellStore(folder / "timings"), description="Timing"
+        )
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"Interrupted. The work so far is in {folder}. Run the same command again to go on."
+        ) from None
 
     report = Reproduction(
         folder,
         full,
+        effort.steps,
         {name: load_checkpoint(path) for name, path in paths.items()},
         {(t.model, t.n_floes): found for t, found in zip(trials, scores, strict=True)},
         {(t.model, t.n_floes): found for t, found in zip(timed, seconds, strict=True)},
@@ -124,8 +138,24 @@ def _check_models(models: Sequence[str] | None) -> list[str]:
     return [name for name in dict.fromkeys(models) if name != "cn"]
 
 
+def _train(
+    folder: Path, minutes: float, seed: int, device: str, progress: bool, model: str
+) -> Path:
+    stem = re.sub(r"[^\w.-]", "_", model)
+    path = folder / "checkpoints" / f"{stem}-{minutes:g}min-seed{seed}.safetensors"
+    return train(
+        model=model,
+        out=path,
+        minutes=minutes,
+        resume=path.exists(),
+        seed=seed,
+        device=device,
+        progress=progress,
+    ).out
+
+
 def _trial(model: str, path: Path, n_floes: int, effort: Effort, seed: int) -> Trial:
     """As in the paper, only the collision networks go on to the longer horizons."""
-    horizons = effort.horizons if model in ("cn", "cn-paper") else effort.horizons[:1]
+    horizons = effort.horizons if model in ("cn", "cn-paper") else effort.horizons[:2]
     runs = max(effort.cn_runs, effort.runs) if model == "cn" else effort.runs
     return Trial(model, ship(path), n_floes, horizons, runs, seed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -76,8 +76,8 @@ def from_dem(plan: Plan, *, workers: int | None, scheduler: Any, progress: bool)
 def from_tracks(model: Model, training: Trajectory, held_out: Trajectory, seed: int) -> Dataset:
     remedy = "Give longer tracks, with more collisions."
     return Dataset(
-        _join([model.examples(training, stream(seed, Purpose.TRAINING))], remedy),
-        _join([model.examples(held_out, stream(seed, Purpose.VALIDATION))], remedy),
+        _join([_examples(model, training, stream(seed, Purpose.TRAINING))], remedy),
+        _join([_examples(model, held_out, stream(seed, Purpose.VALIDATION))], remedy),
         "tracks",
     )
 
@@ -89,11 +89,20 @@ def _block_examples(task: tuple[str, dict[str, Any], BaseScenario, int, Purpose,
     rng = stream(seed, purpose, index)
     block = model.dem_block(index, rng)
     dem = make_backend("dem", block.scenario)
-    return model.examples(simulate(dem, block.scenario, block.start, block.steps, every=1), rng)
+    tracks = simulate(dem, block.scenario, block.start, block.steps, every=1)
+    return _examples(model, tracks, rng)
+
+
+def _examples(model: Model, tracks: Trajectory, rng: np.random.Generator) -> Tensors:
+    found = model.examples(tracks, rng)
+    if not (isinstance(found, Mapping) and found and all(map(np.ndim, found.values()))):
+        raise FloeError("Model.examples must give a dict of arrays, with one row per example.")
+    return {name: np.asarray(values) for name, values in found.items()}
 
 
 def _join(parts: Sequence[Tensors], remedy: str) -> Examples:
-    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    """The parts are emptied as they are joined, so that the examples are not held twice."""
+    joined = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
     counts = {name: len(values) for name, values in joined.items()}
     if len(set(counts.values())) != 1:
         raise FloeError(f"Model.examples must give arrays of one length, but gave {counts}.")

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import islice
 
 import torch
 
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
 from floe_env.seeds import Purpose, stream
 from surrogates.checkpoint import Checkpoint, LossRecord, Tensors
 from surrogates.models.base import Model
@@ -19,6 +20,8 @@ from surrogates.training.data import Dataset, count_examples
 from surrogates.training.plan import Plan
 
 VALIDATION_SLICE = 2048
+# Under a budget in minutes, validations are put off where they would take more of it than this.
+_VALIDATION_SHARE = 0.1
 
 
 def learning_rate(recipe: Recipe, step: int, spent: float) -> float:
@@ -72,12 +75,15 @@ class Trainer:
     def run(self) -> Iterator[float]:
         """Train, yielding the share done wherever it is safe to save or to stop."""
         origin = self._clock() - self._counters.seconds
+        not_before = 0.0
         while self._spent() < 1:
             self._adam_step()
-            self._counters.seconds = self._clock() - origin
+            now = self._counters.seconds = self._clock() - origin
             due = int(self._spent() * self.plan.recipe.validations)
-            if due > self._counters.validations:
+            if due > self._counters.validations and (now >= not_before or self._spent() == 1):
                 self._validate_adam(due)
+                if self.plan.minutes is not None:
+                    not_before = now + (self._clock() - origin - now) / _VALIDATION_SHARE
             yield self._spent() * self._adam_share
         self._load(self._best.weights)
         yield from self._polish(origin)
@@ -188,9 +194,17 @@ class Trainer:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         if checkpoint.training.get("digest") != self._digest:
-            raise FloeError(
-                "The examples differ from those that this run began with. Give the same data, "
-                "or start afresh without resume."
+            if self.data.source == "tracks":
+                raise FloeError(
+                    "The examples differ from those that this run began with. Give the same data, "
+                    "or start afresh without resume."
+                )
+            # The DEM is chaotic, so a processor that rounds differently gives other runs.
+            warnings.warn(
+                "The DEM runs differ from those that this run began with, as they can on another "
+                "machine or version. Training goes on, but will not match an unbroken run exactly.",
+                FloeWarning,
+                stacklevel=3,
             )
         try:
             self._restore(checkpoint)
@@ -205,6 +219,7 @@ class Trainer:
         self._best = self._adam_best = best
         self._counters = _Counters(**counters)
         self._history = [row for row in checkpoint.history if row.step <= self._counters.step]
+        self._load(best.weights)  # so that damage shows now, and not at the end
         self._load(_under("model", checkpoint.resume))
         optimiser = self._optimiser.state_dict()
         for index in optimiser["param_groups"][0]["params"]:

@@ -26,6 +26,8 @@ PAPER_RECIPE = Recipe(
     validations=180,
 )
 
+_FEWEST_VALIDATIONS = 4
+
 RecipeSource = Mapping[str, Any] | str | None
 
 
@@ -44,21 +46,12 @@ class Plan:
     def of(cls, checkpoint: Checkpoint) -> Plan:
         try:
             recipe, minutes, seed = (checkpoint.training[k] for k in ("recipe", "minutes", "seed"))
-        except KeyError:
+            recipe = Recipe(**recipe)
+        except (KeyError, TypeError):
             raise FloeError("This checkpoint does not record its training. Start afresh.") from None
         return cls(
-            checkpoint.model,
-            checkpoint.settings,
-            checkpoint.scenario,
-            Recipe(**recipe),
-            minutes,
-            seed,
+            checkpoint.model, checkpoint.settings, checkpoint.scenario, recipe, minutes, seed
         )
-
-    def flat(self) -> dict[str, Any]:
-        """Every choice under the name that the user knows it by."""
-        top = {"model": self.model, "seed": self.seed, "minutes": self.minutes}
-        return top | self.recipe.model_dump() | self.settings | self.scenario.settings()
 
 
 @dataclass(frozen=True)
@@ -73,6 +66,8 @@ class Request:
     seed: int | None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.model, str | None):
+            raise FloeError(f"model must be a name or a class, not {self.model!r:.80}.")
         if self.steps is not None and self.minutes is not None:
             raise FloeError("The budget is in steps or in minutes. Give only one of them.")
         if self.steps is not None:
@@ -83,6 +78,8 @@ class Request:
             limits.check_count("seed", self.seed, 2**63 - 1, least=0)
         if not isinstance(self.settings, Mapping | None):
             raise FloeError(f"settings must map names to values, not be {self.settings!r:.80}.")
+        if isinstance(self.recipe, Mapping) and "steps" in self.recipe and self.minutes:
+            raise FloeError("The budget is in minutes, so the recipe's steps would not be used.")
         if not isinstance(self.recipe, Mapping | None) and self.recipe != "paper":
             raise unknown_name("recipe", self.recipe, ["paper"])
 
@@ -94,34 +91,52 @@ class Request:
         model = build_model(name, scenario, settings)
         recipe = PAPER_RECIPE if self.recipe == "paper" else model.recipe()
         if self.steps is not None:
-            # A short run should be short throughout, so its polishing shrinks with it.
-            rounds = math.ceil(recipe.polish_rounds * min(1.0, self.steps / recipe.steps))
-            blocks = recipe.blocks
-            if self.recipe == "paper":
-                blocks = math.ceil(blocks * min(1.0, self.steps / recipe.epoch_steps))
-            recipe = recipe.replace(steps=self.steps, polish_rounds=rounds, blocks=blocks)
+            recipe = self._shortened(recipe, self.steps)
         if isinstance(self.recipe, Mapping):
             recipe = recipe.replace(**self.recipe)
         settings = model.settings.model_dump(mode="json")
         return Plan(name, settings, scenario, recipe, self.minutes, int(self.seed or 0))
 
+    def _shortened(self, recipe: Recipe, steps: int) -> Recipe:
+        """A short run should be short throughout, so its other work shrinks with it."""
+        share = min(1.0, steps / recipe.steps)
+        epochs = min(1.0, steps / recipe.epoch_steps) if self.recipe == "paper" else 1.0
+        fewest = min(recipe.validations, _FEWEST_VALIDATIONS)
+        return recipe.replace(
+            steps=steps,
+            polish_rounds=math.ceil(recipe.polish_rounds * share),
+            validations=max(fewest, math.ceil(recipe.validations * share)),
+            blocks=math.ceil(recipe.blocks * epochs),
+        )
+
     def check_resumes(self, earlier: Plan, scenario: BaseScenario) -> None:
         """Refuse a choice that differs from the run being resumed. What is left out is kept."""
+        steps = None if earlier.minutes else earlier.recipe.steps
+        given = {name: getattr(self, name) for name in ("model", "seed", "minutes", "steps")}
+        _check_same(
+            {"model": earlier.model, "seed": earlier.seed, "minutes": earlier.minutes}
+            | {"steps": steps},
+            {name: value for name, value in given.items() if value is not None},
+        )
+        _check_same(earlier.scenario.settings(), scenario.settings())
         settings = earlier.settings | dict(self.settings or {})
         asked = build_model(earlier.model, earlier.scenario, settings).settings
-        given = asked.model_dump(mode="json") | scenario.settings()
+        _check_same(
+            earlier.settings, asked.model_dump(mode="json", include=set(self.settings or ()))
+        )
         if self.recipe == "paper":
-            given |= PAPER_RECIPE.model_dump(exclude={"steps", "blocks"})
+            recipe = PAPER_RECIPE.model_dump(exclude={"steps", "blocks", "validations"})
+            _check_same(earlier.recipe.model_dump(), recipe)
         elif isinstance(self.recipe, Mapping):
-            given |= earlier.recipe.replace(**self.recipe).model_dump()
-        top = {"model": self.model, "seed": self.seed, "minutes": self.minutes, "steps": self.steps}
-        given = {name: value for name, value in top.items() if value is not None} | {
-            name: value for name, value in given.items() if top.get(name) is None
-        }
-        before = earlier.flat() | ({"steps": None} if self.steps and earlier.minutes else {})
-        for name, value in given.items():
-            if before.get(name) != value:
-                raise FloeError(
-                    f"The run to resume has {name} = {before.get(name)!r:.60}, not {value!r:.60}. "
-                    "Leave that out to carry on as it began, or start afresh without resume."
-                )
+            recipe = earlier.recipe.replace(**self.recipe).model_dump()
+            _check_same(earlier.recipe.model_dump(), recipe)
+
+
+def _check_same(before: Mapping[str, Any], asked: Mapping[str, Any]) -> None:
+    for name, value in asked.items():
+        if before.get(name) != value:
+            had = f"{name} = {before[name]!r:.60}" if before.get(name) is not None else f"no {name}"
+            raise FloeError(
+                f"The run to resume has {had}, not {value!r:.60}. "
+                "Leave that out to carry on as it began, or start afresh without resume."
+            )

@@ -1,4 +1,4 @@
-"""What a training run reports, and the plot of its losses."""
+"""What a training run reports."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class TrainingReport:
             ("parameters", f"{training['parameters']:,}"),
             ("training and validation examples", examples),
             ("steps", f"{training['steps']:,}"),
-            ("seconds", training["seconds"]),
+            ("seconds of training", training["seconds"]),
             ("best validation loss", training["validation_loss"]),
         ]
         rows += [(name.replace("_", " "), value) for name, value in training.get("fit", {}).items()]

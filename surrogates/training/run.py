@@ -48,6 +48,7 @@ def train(
     workers: int | None = None,
     scheduler: Any = None,
     plot: PathArg | None = None,
+    plot_law: PathArg | None = None,
     progress: bool = False,
 ) -> TrainingReport:
     """Train a surrogate on DEM runs of ``scenario``, or on the tracks in ``data``.
@@ -65,6 +66,7 @@ def train(
         device: A torch device, or ``"auto"``.
         workers, scheduler: Local processes, or a Dask cluster, for the DEM runs.
         plot: A picture of the loss history.
+        plot_law: A picture of the contact law that a ``cn`` has learned.
 
     Raises:
         KeyboardInterrupt: After Ctrl-C, once the best weights so far are in ``out``.
@@ -75,13 +77,10 @@ def train(
     path = _checkpoint_path(out, model or "cn")
     place = find_device(device)
     check_workers(workers, scheduler)
-    if plot is not None:
-        from floe_env.drawing.figures import check_figure_path
-
-        check_figure_path(plot)
     if columns is not None and data is None:
         raise FloeError("columns names the columns of data. Give data too, or leave it out.")
     earlier = _run_to_resume(path, data) if resume else None
+    _check_plots(plot, plot_law, earlier.model if earlier else model or "cn")
     if scenario is None and earlier is not None:
         scenario = earlier.scenario
 
@@ -112,11 +111,29 @@ def train(
             if earlier is not None:
                 trainer.restore(earlier)
             checkpoint = _run(trainer, path, progress)
+    _draw(checkpoint, plot, plot_law)
+    return TrainingReport(checkpoint, path)
+
+
+def _check_plots(plot: PathArg | None, plot_law: PathArg | None, model: str) -> None:
+    if plot_law is not None and model != "cn":
+        raise FloeError(f"The model {model!r} has no contact law to draw. Leave out plot_law.")
+    for path in (plot, plot_law):
+        if path is not None:
+            from floe_env.drawing.figures import check_figure_path
+
+            check_figure_path(path)
+
+
+def _draw(checkpoint: Checkpoint, plot: PathArg | None, plot_law: PathArg | None) -> None:
     if plot is not None:
         from surrogates.training.plots import plot_history
 
         plot_history(checkpoint, plot)
-    return TrainingReport(checkpoint, path)
+    if plot_law is not None:
+        from surrogates.evaluation import plot_contact_law
+
+        plot_contact_law(checkpoint, plot_law)
 
 
 def _checkpoint_path(out: PathArg | None, model: str) -> Path:

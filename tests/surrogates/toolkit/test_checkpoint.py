@@ -88,6 +88,13 @@ def test_altered_content_is_refused(saved, changes, message):
         load_checkpoint(saved[1])
 
 
+def test_a_copy_that_ends_in_zeros_is_refused(saved):
+    path = saved[1]
+    path.write_bytes(path.read_bytes()[:-4] + bytes(4))
+    with pytest.raises(FloeError, match="checksum"):
+        load_checkpoint(path)
+
+
 def test_a_missing_file_and_a_folder_are_refused(tmp_path):
     with pytest.raises(FloeError, match="does not exist"):
         load_checkpoint(tmp_path / "none.safetensors")

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 
+import filters
 import surrogates
 from floe_env import FloeError, FloeWarning, State, make_backend, random_starts, simulate
 from surrogates import TensorState, load_network
@@ -167,6 +169,19 @@ def test_models_drive_environments_of_another_size(name, trained):
         np.testing.assert_array_equal(envs.step(idle)[0], twin.step(idle)[0])
 
 
+@pytest.mark.filterwarnings("ignore:A state is outside the trained range")
+@pytest.mark.parametrize("name", DENSE)
+def test_each_model_is_scored_and_drives_the_filters(name, trained, pack):
+    options = {"backend": "learned", "checkpoint": trained(name).out}
+    scores = surrogates.evaluate(pack, **options, steps=20, runs=2).summary()
+    # Floes that stood still would be off by about 0.17 here, and by twice that in the twin.
+    assert 0 < scores["rmse"] < 0.05 and scores["one_step_velocity_rmse"] > 0
+    options |= {"members": 8, "steps": 40, "every": 10, "runs": 1, "baselines": False}
+    scheme = ("enkf", "etkf")[DENSE.index(name) % 2]
+    twin = filters.assimilate(pack, filter=scheme, model_noise=10.0, obs_noise=0.03, **options)
+    assert 0 < twin.summary()["rmse"] < 0.05
+
+
 def test_groups_and_diverged_runs_do_not_disturb_the_others(trained, pack, monkeypatch):
     backend = TorchBackend(pack, trained("gns").checkpoint)
     start = random_starts(pack.replace(speed=(50, 100)), 5, 0)
@@ -194,5 +209,8 @@ def test_what_a_backend_cannot_run_is_refused(trained, pack):
         make_backend("cn", pack, out)
     with pytest.raises(FloeError, match=r"youngs_modulus.*floe train --model gns"):
         make_backend("gns", pack.replace(youngs_modulus=1e7), out)
+    with pytest.raises(FloeError, match="one restitution built in"):
+        start = replace(random_starts(pack, 1, 0), restitution=np.ones(1))
+        make_backend("gns", pack, out).advance(start, 1)
     with pytest.raises(FloeError, match="leading axis of runs"):
         load_network(out)(TensorState(torch.zeros(4), torch.zeros(4)))

@@ -1,5 +1,7 @@
 import json
+import shutil
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +9,9 @@ import pytest
 import torch
 
 import surrogates
-from floe_env import FloeError, make_backend, random_starts, simulate
+from floe_env import FloeError, FloeWarning, make_backend, random_starts, simulate
 from floe_env.report import json_ready
+from surrogates.checkpoint import shipped_path
 from surrogates.models.paper import PaperCN
 from surrogates.training import run
 from surrogates.training.loop import Trainer, learning_rate
@@ -104,6 +107,34 @@ def test_resume_refuses_other_choices(trained, change, message):
         surrogates.train(out=trained("cn-paper").out, resume=True, **change)
 
 
+def test_resume_on_other_dem_runs_warns_and_damage_is_refused(quick, tmp_path, monkeypatch):
+    out = tmp_path / "a.safetensors"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        after(patch, 2, ctrl_c)
+        surrogates.train(**quick("in"), steps=4, out=out)
+    partial = surrogates.load_checkpoint(out)
+    kept = {name: t for name, t in partial.resume.items() if not name.startswith("best/")}
+    replace(partial, resume=kept).save(out)
+    with pytest.raises(FloeError, match="optimiser state is damaged"):
+        surrogates.train(out=out, resume=True)
+    replace(partial, training=partial.training | {"digest": "another"}).save(out)
+    with pytest.warns(FloeWarning, match="another machine"):
+        assert surrogates.train(out=out, resume=True).summary()["steps"] == 4
+
+
+def test_workers_and_a_cluster_give_the_serial_weights(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    recipe = {"steps": 3, "polish_rounds": 0, "blocks": 3, "validation_blocks": 1}
+    options = {"settings": {"width": 4}, "recipe": recipe, "out": tmp_path / "a.safetensors"}
+    serial = surrogates.train(**options)
+    assert_same_weights(surrogates.train(**options, workers=2), serial)
+    layout = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
+    layout |= {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**layout) as cluster:
+        assert_same_weights(surrogates.train(**options, scheduler=cluster), serial)
+        assert cluster.scheduler.n_tasks >= 3
+
+
 def test_weights_depend_on_the_seed_and_not_on_torchs_global_state(quick, tmp_path):
     options = quick("gns") | {"steps": 5, "out": tmp_path / "a.safetensors"}
     first, threads = surrogates.train(**options), torch.get_num_threads()
@@ -143,11 +174,21 @@ def test_the_best_weights_are_kept_not_the_last(quick, tmp_path, monkeypatch):
     assert_same_weights(surrogates.train(**options), spoiled)
 
 
-def test_a_budget_in_minutes_is_spent_by_the_cpu_clock(quick, tmp_path, monkeypatch):
-    ticks = iter(range(10**6))
-    monkeypatch.setattr("time.process_time", lambda: next(ticks))
+@pytest.mark.parametrize(("validation_seconds", "expected"), [(0, (30, 30, 4)), (5, (25, 30, 2))])
+def test_a_budget_in_minutes_is_cpu_time_and_not_spent_on_validation(
+    validation_seconds, expected, quick, tmp_path, monkeypatch
+):
+    clock, loss = [0.0], PaperCN.loss
+
+    def slow_loss(self, batch):
+        clock[0] += 1.0 if self.training else validation_seconds
+        return loss(self, batch)
+
+    monkeypatch.setattr(PaperCN, "loss", slow_loss)
+    monkeypatch.setattr("surrogates.training.loop.VALIDATION_SLICE", 10**9)
+    monkeypatch.setattr("time.process_time", lambda: clock[0])
     summary = surrogates.train(**quick("in"), minutes=0.5, out=tmp_path / "a.safetensors").summary()
-    assert (summary["steps"], summary["seconds"], len(summary["history"])) == (30, 30, 4)
+    assert (summary["steps"], summary["seconds"], len(summary["history"])) == expected
 
 
 def test_the_papers_recipe(pack, tmp_path):
@@ -168,6 +209,13 @@ def test_a_dense_model_learns_from_positions(quick, pack, tmp_path):
     report = surrogates.train(**quick("cn-paper"), data=tracks, steps=200, out=out)
     assert report.summary()["validation_loss"] < 0.02
     assert make_backend("cn-paper", pack, out).own_contact_law
+
+
+def test_sizes_that_a_dense_model_cannot_see_are_warned_of(quick, pack, tmp_path):
+    options = quick("in") | {"steps": 1, "out": tmp_path / "a.safetensors"}
+    surrogates.train(**options | {"scenario": pack.replace(radius=(1, 1.5, 1, 1))})
+    with pytest.warns(FloeWarning, match="radius only"):
+        surrogates.train(**options | {"scenario": pack.replace(mass=(3, 3, 3, 6))})
 
 
 def test_a_refused_fit_leaves_the_earlier_file(quick, tmp_path, monkeypatch):
@@ -199,11 +247,22 @@ def test_the_report_and_the_plot(trained, tmp_path):
     assert "Training of cn-paper" in (tmp_path / "loss.svg").read_text()
 
 
+def test_a_finished_run_can_be_drawn_again(tmp_path):
+    out = shutil.copy(shipped_path(1), tmp_path)
+    surrogates.train(out=out, resume=True, plot=tmp_path / "a.svg", plot_law=tmp_path / "b.svg")
+    assert "validation" in (tmp_path / "a.svg").read_text()
+    assert "overlap" in (tmp_path / "b.svg").read_text()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"model": "gsn"}, "Did you mean 'gns'"),
         ({"model": "no_such_module:Net"}, "Python path"),
+        ({"model": "__main__:Net"}, "script that trained it"),
+        ({"model": "tests:test.<locals>.Net"}, "top level"),
+        ({"model": ["cn"]}, "a name or a class"),
+        ({"minutes": 1, "recipe": {"steps": 5}}, "would not be used"),
         ({"model": "gns", "scenario": {"width": 50.0}}, "does not work in 2D"),
         ({"model": "gns", "settings": {"round": 2}}, "Did you mean 'rounds'"),
         ({"model": "gns", "settings": {"rounds": 0}}, "rounds cannot be 0"),
@@ -216,6 +275,8 @@ def test_the_report_and_the_plot(trained, tmp_path):
         ({"device": "abacus"}, "Cannot use the device"),
         ({"out": "model.pt"}, "model.safetensors"),
         ({"plot": "loss.txt"}, "png"),
+        ({"plot_law": "law.txt"}, "png"),
+        ({"plot_law": "law.png", "model": "gns"}, "no contact law"),
         ({"resume": True}, "no cn.safetensors to resume"),
         ({"scenario": {"dt": 1e-2}}, "stability limit"),
     ],
