@@ -1,15 +1,42 @@
 """The colours that figures, frames and video share."""
 
+from typing import NamedTuple
+
+from floe_env.scenario import BaseScenario
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart, less its black and its
 # vermilion, which mark the truth and contacts.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31", "#7b62b8")
 INK = "#22272e"
 MUTED = "#8a929c"
 CONTACT = "#d5281b"
-WATER = "#eaf2f8"
-CURRENT = "#5f8db3"
+WHITE = "#ffffff"
+
+_MOST_COLOURED_FLOES = 60
+
+
+class Look(NamedTuple):
+    """A pack's colours. ``spin`` is for clockwise, then anticlockwise."""
+
+    water: str
+    current: str
+    floes: tuple[str, ...]
+    spin: tuple[str, str]
+
+    def floe(self, floe: int) -> str:
+        return self.floes[floe % len(self.floes)]
+
+
+COLOURED = Look("#eaf2f8", "#5f8db3", PALETTE, (WHITE, WHITE))
+ICE = Look("#10344f", "#1f9fc4", (WHITE, "#edf2f6", "#dde6ed"), ("#9d8bd6", "#f2b24e"))
+
+
+def look_of(scenario: BaseScenario) -> Look:
+    """In a crowded plane no eye can follow a floe by its colour, so colour shows spin instead."""
+    crowded = scenario.dimensions == 2 and scenario.n_floes > _MOST_COLOURED_FLOES
+    return ICE if crowded else COLOURED
 
 
 def floe_colour(floe: int) -> str:
     """The same colour for the same floe in every picture."""
-    return PALETTE[floe % len(PALETTE)]
+    return COLOURED.floe(floe)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import os
+import re
 import unicodedata
 
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.drawing.colours import CONTACT, CURRENT, INK, WATER, floe_colour
-from floe_env.drawing.scene import Scene
+from floe_env.drawing.colours import CONTACT, ICE, INK, WHITE, look_of
+from floe_env.drawing.scene import Scene, spin_exposure
+from floe_env.drawing.units import time_text
 from floe_env.scenario import BaseScenario
 from floe_env.state import Array, State
 
@@ -27,34 +30,56 @@ _WALL = 4
 _LEAST_WIDTH = 320
 # Video encoders work in blocks of this many pixels.
 _BLOCK = 16
-_LEAST_SPOKE_RADIUS = 3.0
+# A long line is folded into rows, like text, until its floes have this radius in pixels.
+_LEGIBLE_RADIUS = 3.0
+_MOST_ROWS = 12
+_LEAST_IN_ROW = 30
+_ROW_GAP = 6
+_MOST_TINY_DISCS = 2000
+_LEAST_SPOKE_RADIUS = 8.0
 
 
 class Painter:
     """Draws one scenario's walls, floes to scale, contacts and time; in 2D, spin and current."""
 
-    def __init__(self, scenario: BaseScenario) -> None:
+    def __init__(self, scenario: BaseScenario, exposure: float | None = None) -> None:
         self._scenario = scenario
-        on_line = scenario.dimensions == 1
-        box = np.array([scenario.length, 4 * scenario.radii.max()] if on_line else scenario.extent)
-        self._scale = float(np.min(np.array(_LINE_SIZE if on_line else _PLANE_SIZE) / box))
-        width, height = np.round(box * self._scale).astype(int).tolist()
-        height = max(height, 48 if on_line else 1)
-        wanted = (max(width + 2 * _MARGIN, _LEAST_WIDTH), height + _CAPTION + _MARGIN)
-        self.width, self.height = (-(-size // _BLOCK) * _BLOCK for size in wanted)
-        self._water = pygame.Rect((self.width - width) // 2, _CAPTION, width, height)
-        self._origin = np.array(self._water.midleft if on_line else self._water.bottomleft)
+        self._exposure = exposure or spin_exposure(scenario)
+        self._look = look_of(scenario)
+        self._on_line = scenario.dimensions == 1
+        radius, rows = float(np.median(scenario.radii)), 1
+        if self._on_line:
+            wanted = _LEGIBLE_RADIUS * scenario.length / radius / _LINE_SIZE[0]
+            rows = min(math.ceil(wanted), _MOST_ROWS, math.ceil(scenario.n_floes / _LEAST_IN_ROW))
+            box, room = np.array([scenario.length / rows, 2.5 * scenario.radii.max()]), _LINE_SIZE
+        else:
+            box, room = np.array(scenario.extent), _PLANE_SIZE
+        self._scale = float(np.min(room / box))
+        self._radius = radius * self._scale
+        width, height = np.maximum(np.round(box * self._scale), 1).astype(int).tolist()
+        if self._on_line:
+            height = max(height, 48 if rows == 1 else 22)
+        pitch = height + _ROW_GAP
+        size = (
+            max(width + 2 * _MARGIN, _LEAST_WIDTH),
+            _CAPTION + rows * pitch + _MARGIN - _ROW_GAP,
+        )
+        self.width, self.height = (-(-each // _BLOCK) * _BLOCK for each in size)
+        left = (self.width - width) // 2
+        self._rows = [pygame.Rect(left, _CAPTION + n * pitch, width, height) for n in range(rows)]
 
     def paint(self, state: State, time: float, label: str = "") -> Picture:
         """(height, width, 3) for one run."""
-        scene = Scene.of(self._scenario, state, time)
+        scene = Scene.of(self._scenario, state, time, self._exposure)
         surface = pygame.Surface((self.width, self.height), depth=32)
-        surface.fill("white")
-        surface.fill(WATER, self._water)
-        surface.set_clip(self._water)
-        for arrow in self._pixels(scene.arrows):
-            pygame.draw.aalines(surface, CURRENT, False, arrow)
-        self._paint_floes(surface, scene)
+        surface.fill(WHITE)
+        for row in self._rows:
+            surface.fill(self._look.water, row)
+        surface.set_clip(self._rows[0].union(self._rows[-1]))
+        layers = [self._paint_current, self._paint_floes]
+        # A crowd would hide the current.
+        for layer in reversed(layers) if self._look is ICE else layers:
+            layer(surface, scene)
         surface.set_clip(None)
         self._paint_walls(surface)
         self._paint_contacts(surface, scene)
@@ -62,44 +87,82 @@ class Painter:
         pixels = np.frombuffer(pygame.image.tobytes(surface, "RGB"), dtype=np.uint8)
         return pixels.reshape(self.height, self.width, 3).copy()
 
-    def _pixels(self, points: Array) -> list:
+    def _pixels(self, points: Array) -> Array:
         # A diverged floe can be further away than pygame's integers reach.
-        near = np.clip(points, -1e4 / self._scale, 1e4 / self._scale)
-        return (self._origin + near * (self._scale, -self._scale)).tolist()
+        x, y = np.moveaxis(np.clip(points, -2e4 / self._scale, 2e4 / self._scale), -1, 0)
+        x, y, first = x * self._scale, y * self._scale, self._rows[0]
+        if not self._on_line:
+            return np.stack([first.left + x, first.bottom - y], axis=-1)
+        row = np.clip(x // first.width, 0, len(self._rows) - 1)
+        y = first.centery + row * (first.height + _ROW_GAP)
+        return np.stack([first.left + x - row * first.width, y], axis=-1)
+
+    def _paint_current(self, surface: pygame.Surface, scene: Scene) -> None:
+        for arrow in self._pixels(scene.arrows):
+            for nudge in ((0.0, 0.0), (0.5, 0.5)):
+                pygame.draw.aalines(surface, self._look.current, False, (arrow + nudge).tolist())
 
     def _paint_floes(self, surface: pygame.Surface, scene: Scene) -> None:
-        radii = np.maximum(scene.radii * self._scale, 1.0)
-        for floe, centre, radius in zip(
-            scene.floes, self._pixels(scene.centres), radii, strict=True
-        ):
-            pygame.draw.aacircle(surface, floe_colour(floe), centre, radius)
-        if len(scene.spokes):
-            for spoke in self._pixels(scene.spokes[radii >= _LEAST_SPOKE_RADIUS]):
-                pygame.draw.aalines(surface, "white", False, spoke)
+        look, centres, radii = self._look, self._pixels(scene.centres), scene.radii * self._scale
+        large = (radii >= 1) | (len(radii) <= _MOST_TINY_DISCS)
+        shades = np.array([surface.map_rgb(pygame.Color(colour)) for colour in look.floes])
+        _paint_specks(surface, centres[~large], shades[scene.floes[~large] % len(shades)])
+        for disc in np.flatnonzero(large):
+            colour = look.floe(scene.floes[disc])
+            pygame.draw.aacircle(surface, colour, centres[disc].tolist(), max(radii[disc], 1.0))
+        if self._on_line:
+            return
+        shown = radii >= _LEGIBLE_RADIUS
+        # Pygame truncates a polygon's corners, but not a smooth line's.
+        wedges = self._pixels(scene.wedges[shown]).round().tolist()
+        for wedge, turn, radius in zip(wedges, scene.turns[shown], radii[shown], strict=True):
+            if turn:
+                pygame.draw.polygon(surface, look.spin[int(turn > 0)], wedge)
+            if radius >= _LEAST_SPOKE_RADIUS:
+                if turn:
+                    pygame.draw.aalines(surface, look.spin[int(turn > 0)], True, wedge)
+                pygame.draw.aaline(surface, INK, *wedge[:2])
 
     def _paint_walls(self, surface: pygame.Surface) -> None:
-        water = self._water
-        if self._scenario.dimensions == 1:
-            for left in (water.left - _WALL, water.right):
-                surface.fill(INK, (left, water.top, _WALL, water.height))
-        elif not getattr(self._scenario, "periodic", False):
-            pygame.draw.rect(surface, INK, water.inflate(2 * _WALL, 2 * _WALL), _WALL)
+        first, last = self._rows[0], self._rows[-1]
+        if self._on_line:
+            surface.fill(INK, (first.left - _WALL, first.top, _WALL, first.height))
+            surface.fill(INK, (last.right, last.top, _WALL, last.height))
+        elif getattr(self._scenario, "periodic", False):
+            pygame.draw.rect(surface, self._look.current, first.inflate(2, 2), 1)
+        else:
+            pygame.draw.rect(surface, INK, first.inflate(2 * _WALL, 2 * _WALL), _WALL)
 
     def _paint_contacts(self, surface: pygame.Surface, scene: Scene) -> None:
-        size = float(np.clip(0.3 * self._scale * np.median(self._scenario.radii), 2.0, 5.0))
-        for x, y in self._pixels(scene.contacts):
-            if self._scenario.dimensions == 1:
-                surface.fill(CONTACT, (x - 1, self._water.top + 6, 3, self._water.height - 12))
-            else:
-                pygame.draw.aacircle(surface, "white", (x, y), size + 1)
-                pygame.draw.aacircle(surface, CONTACT, (x, y), size)
+        points = self._pixels(scene.contacts)
+        if self._on_line:
+            height = round(min(max(3.6 * self._radius, 14), self._rows[0].height - 8, 60))
+            width = 3 if self._radius > 4 else 1
+            for x, y in points.round().tolist():
+                surface.fill(CONTACT, (x - width // 2, y - height // 2, width, height))
+        elif (size := min(0.25 * self._radius, 5.0)) < 0.5:
+            _paint_specks(surface, points, np.full(len(points), surface.map_rgb(CONTACT)))
+        else:
+            for point in points.tolist():
+                if self._look is not ICE:
+                    pygame.draw.aacircle(surface, WHITE, point, max(size, 2) + 1)
+                pygame.draw.aacircle(surface, CONTACT, point, max(size, 2))
 
     def _paint_caption(self, surface: pygame.Surface, label: str, time: float) -> None:
         # Another environment's pygame.quit() leaves a font dangling, so none is kept.
         pygame.font.init()
         font = pygame.font.Font(None, 24)
-        shown = "".join(" " if unicodedata.category(c)[0] == "C" else c for c in label[:80])
+        shown = "".join(" " if unicodedata.category(c)[0] == "C" else c for c in str(label)[:80])
         surface.blit(font.render(shown, True, INK), (_MARGIN, 8))
-        decimals = int(np.clip(np.ceil(-np.log10(self._scenario.dt)), 0, 9))
-        clock = font.render(f"t = {time:,.{decimals}f}", True, INK, "white")
-        surface.blit(clock, (self.width - _MARGIN - max(clock.get_width(), 110), 8))
+        clock = f"t = {time_text(self._scenario, time)}"
+        # Digits differ in width, and the clock would shake if it were placed by its own.
+        width, _ = font.size(re.sub(r"\d", "0", clock))
+        surface.blit(font.render(clock, True, INK, WHITE), (self.width - _MARGIN - width, 8))
+
+
+def _paint_specks(surface: pygame.Surface, points: Array, shades: NDArray[np.integer]) -> None:
+    """One pixel for each point, all at once, since a pack this fine may have a million."""
+    x, y = np.floor(points).astype(int).T
+    clip = surface.get_clip()
+    inside = (x >= clip.left) & (x < clip.right) & (y >= clip.top) & (y < clip.bottom)
+    pygame.surfarray.pixels2d(surface)[x[inside], y[inside]] = shades[inside]

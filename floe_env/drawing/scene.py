@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
 from typing import TYPE_CHECKING, cast
@@ -18,8 +19,10 @@ from floe_env.trajectory import Trajectory
 if TYPE_CHECKING:
     from floe_env.plane.scenario import Scenario2D
 
-_ARROWS_ALONG = 22
-_ARC_POINTS = 9
+_ARROWS_ALONG = 16
+_ARC_POINTS = 17
+_WIDEST_TURN = 1.75 * np.pi
+_SAMPLED_FRAMES = 20
 
 
 @dataclass(frozen=True)
@@ -32,23 +35,44 @@ class Scene:
         centres: (discs, 2).
         radii: (discs,).
         contacts: (contacts, 2) the points where floes touch each other or a wall.
-        spokes: (discs, points, 2) a line from each centre out along the floe's angle, which then
-            trails behind in an arc that is longer for a faster spin.
-        arrows: (arrows, 5, 2) the ocean current.
+        wedges: (discs, points, 2) in 2D. Each runs from the centre out along the floe's angle,
+            then back through the turn that its spin makes in ``exposure``.
+        turns: (discs,) that turn, which is positive anticlockwise.
+        arrows: (arrows, points, 2) the ocean current, each from its tail.
     """
 
     floes: NDArray[np.intp]
     centres: Array
     radii: Array
     contacts: Array
-    spokes: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
-    arrows: Array = field(default_factory=lambda: np.empty((0, 5, 2)))
+    wedges: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
+    turns: Array = field(default_factory=lambda: np.empty(0))
+    arrows: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
 
     @classmethod
-    def of(cls, scenario: BaseScenario, state: State, time: float) -> Scene:
+    def of(cls, scenario: BaseScenario, state: State, time: float, exposure: float) -> Scene:
         if isinstance(scenario, Scenario):
             return _line_scene(scenario, state.position)
-        return _plane_scene(cast("Scenario2D", scenario), state, time)
+        return _plane_scene(cast("Scenario2D", scenario), state, time, exposure)
+
+
+def spin_exposure(scenario: BaseScenario, tracks: Iterable[Trajectory] = ()) -> float:
+    """A time in which a typical floe turns by about a radian.
+
+    It comes from the tracks' spins where they have any. It is the same for every frame and panel,
+    so that wedges can be compared between them.
+    """
+    samples = [
+        np.abs(each.spin[0, :: -(-len(each.time) // _SAMPLED_FRAMES)]).ravel()
+        for each in tracks
+        if each.spin is not None
+    ]
+    spins = np.concatenate([[0.0], *samples])
+    spins = spins[np.isfinite(spins) & (spins > 0)]
+    if len(spins):
+        return 1 / float(np.median(spins))
+    top_speed = scenario.speed[1]
+    return 3 * float(np.median(scenario.radii)) / top_speed if top_speed else 1000 * scenario.dt
 
 
 def frame_of(trajectory: Trajectory, run: int, frame: int) -> State:
@@ -84,7 +108,7 @@ def _line_scene(scenario: Scenario, position: Array) -> Scene:
     return Scene(floes, on_line(position[floes]), scenario.radii[floes], on_line(touching))
 
 
-def _plane_scene(scenario: Scenario2D, state: State, time: float) -> Scene:
+def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: float) -> Scene:
     extent = np.array(scenario.extent)
     first, _, normal, gap = scenario.neighbours(state.position)
     contacts = state.position[first] + normal * (scenario.radii[first] + gap / 2)[:, None]
@@ -102,31 +126,39 @@ def _plane_scene(scenario: Scenario2D, state: State, time: float) -> Scene:
         np.zeros(len(floes)) if values is None else np.nan_to_num(values[floes], posinf=0, neginf=0)
         for values in (state.angle, state.spin)
     )
-    spokes = _spokes(centres, radii, angle, spin)
-    return Scene(floes, centres, radii, contacts, spokes, _arrows(scenario, time))
+    turns = np.clip(spin, -_WIDEST_TURN / exposure, _WIDEST_TURN / exposure) * exposure
+    wedges = _wedges(centres, radii, angle, turns)
+    return Scene(floes, centres, radii, contacts, wedges, turns, _arrows(scenario, time))
 
 
-def _spokes(centres: Array, radii: Array, angle: Array, spin: Array) -> Array:
-    typical = np.abs(spin).mean() if spin.any() else 1.0
-    sweep = 0.9 * np.pi * np.tanh(0.5 * spin / typical)
-    around = angle[:, None] - sweep[:, None] * np.linspace(0.0, 1.0, _ARC_POINTS)
-    arcs = 0.7 * radii[:, None, None] * np.stack([np.cos(around), np.sin(around)], axis=-1)
+def _wedges(centres: Array, radii: Array, angle: Array, turn: Array) -> Array:
+    around = angle[:, None] - turn[:, None] * np.linspace(0.0, 1.0, _ARC_POINTS)
+    arcs = 0.72 * radii[:, None, None] * np.stack([np.cos(around), np.sin(around)], axis=-1)
     return centres[:, None] + np.pad(arcs, ((0, 0), (1, 0), (0, 0)))
 
 
 def _arrows(scenario: Scenario2D, time: float) -> Array:
-    """Arrows on a grid. The fastest current spans one cell."""
+    """Short streamlines on a grid, each with a head. The fastest spans one cell."""
     cell = max(scenario.extent) / _ARROWS_ALONG
     counts = [max(1, round(size / cell)) for size in scenario.extent]
-    ticks = [
+    x, y = (
         (np.arange(n) + 0.5) * size / n for n, size in zip(counts, scenario.extent, strict=True)
-    ]
-    points = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)
-    current = scenario.flow("current", points, time)
-    if not current.any():
-        return np.empty((0, 5, 2))
-    # With vectors as complex numbers, multiplying turns and scales one outline.
-    along = current @ (1, 1j)
-    outline = np.array([-0.5, 0.5, 0.2 + 0.16j, 0.5, 0.2 - 0.16j])
-    shapes = 0.9 * cell * (along / np.abs(along).max())[:, None] * outline
-    return points[:, None] + np.stack([shapes.real, shapes.imag], axis=-1)
+    )
+    # As complex numbers, vectors turn and scale by multiplying.
+    middles = (x + 1j * y[:, None]).ravel()
+
+    def current(points: Array) -> Array:
+        return scenario.flow("current", np.stack([points.real, points.imag], -1), time) @ (1, 1j)
+
+    fastest = np.abs(current(middles)).max()
+    if not fastest > 0:
+        return np.empty((0, 2, 2))
+
+    def carried(points: Array, share: float) -> Array:
+        duration = share * 0.9 * cell / fastest
+        return points + duration * current(points + duration / 2 * current(points))
+
+    shaft = [carried(middles, share) for share in (-0.5, -0.25, 0.0, 0.25, 0.5)]
+    tip, back = shaft[-1], shaft[-2] - shaft[-1]
+    lines = np.stack([*shaft, tip + back * (1 + 0.55j), tip, tip + back * (1 - 0.55j)], axis=1)
+    return np.stack([lines.real, lines.imag], axis=-1)

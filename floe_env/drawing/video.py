@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from floe_env import limits
-from floe_env.drawing.colours import CONTACT, CURRENT, INK, PALETTE, WATER
+from floe_env.drawing.colours import CONTACT, INK, WHITE, Look, look_of
 from floe_env.drawing.painter import Painter, Picture
-from floe_env.drawing.scene import frame_of, scenario_to_draw
+from floe_env.drawing.scene import frame_of, scenario_to_draw, spin_exposure
 from floe_env.errors import FloeError
 from floe_env.files.atomic import atomic_path
 from floe_env.progress import progress_bar
@@ -28,16 +28,24 @@ MAX_FPS = 50
 def write_video(
     path: Path, panels: Mapping[str, Trajectory], *, run: int, fps: int, frames: int, progress: bool
 ) -> None:
-    """One run of each labelled trajectory, one above the other, in at most ``frames`` frames."""
+    """One run of each labelled trajectory, in at most ``frames`` frames.
+
+    Panels stand one above the other, unless they are 2D boxes that fit a screen side by side.
+    """
     fps = limits.check_count("fps", fps, MAX_FPS)
     frames = limits.check_count("frames", frames, MAX_FRAMES, least=2)
-    time = next(iter(panels.values())).time
+    first = next(iter(panels.values()))
+    time, scenario = first.time, scenario_to_draw(first)
     for label, panel in panels.items():
         if panel.time.shape != time.shape or not np.allclose(panel.time, time, atol=0.0):
             raise FloeError(f"{label!r} has other times than the first panel. Record them alike.")
-    painters = {label: Painter(scenario_to_draw(panel)) for label, panel in panels.items()}
-    if len({painter.width for painter in painters.values()}) > 1:
+    exposure = spin_exposure(scenario, panels.values())
+    painters = {label: Painter(scenario_to_draw(each), exposure) for label, each in panels.items()}
+    (width, height), *others = {(painter.width, painter.height) for painter in painters.values()}
+    if others:
         raise FloeError("The panels of a video need domains of one shape. Draw them separately.")
+    side_by_side = scenario.dimensions == 2 and width < 1.4 * height
+    looks = {look_of(scenario_to_draw(panel)) for panel in panels.values()}
     # A whole stride keeps the motion even.
     shown = range(0, len(time), -(-len(time) // frames))
 
@@ -48,15 +56,16 @@ def write_video(
                     [
                         painters[label].paint(frame_of(panel, run, frame), time[frame], label)
                         for label, panel in panels.items()
-                    ]
+                    ],
+                    axis=int(side_by_side),
                 )
                 show(done)
 
     with atomic_path(path) as scratch:
-        _encode(scratch, pictures(), fps)
+        _encode(scratch, pictures(), fps, _gif_palette(looks))
 
 
-def _encode(path: Path, pictures: Iterator[Picture], fps: int) -> None:
+def _encode(path: Path, pictures: Iterator[Picture], fps: int, colours: Picture) -> None:
     """Pipe the pictures through FFmpeg.
 
     The writers of imageio ignore FFmpeg's exit status, so a full disk would pass for success.
@@ -71,7 +80,7 @@ def _encode(path: Path, pictures: Iterator[Picture], fps: int) -> None:
         if path.suffix.lower() == ".gif":
             # A palette that is known in advance saves FFmpeg from holding every frame to find one.
             palette = Path(folder, "palette")
-            palette.write_bytes(_gif_palette().tobytes())
+            palette.write_bytes(colours.tobytes())
             command += [*raw, "-s", "16x16", "-i", f"file:{palette}"]
             command += ["-lavfi", "paletteuse=dither=none:diff_mode=rectangle", "-f", "gif"]
         else:
@@ -99,11 +108,12 @@ def _feed(command: list[str], pictures: Iterable[Picture], log: Path) -> int:
     return encoder.returncode
 
 
-def _gif_palette() -> Picture:
+def _gif_palette(looks: Iterable[Look]) -> Picture:
     """256 colours: the painter's own, and their blends along smoothed edges."""
-    white = "#ffffff"
-    edges = [(colour, ground) for colour in (*PALETTE, CONTACT, INK) for ground in (WATER, white)]
-    edges += [(CURRENT, WATER)]
+    edges = []
+    for look in sorted(looks):
+        colours = sorted({*look.floes, *look.spin, look.current, CONTACT, INK})
+        edges += [(colour, ground) for colour in colours for ground in (look.water, WHITE)]
     ends = np.array([[list(bytes.fromhex(colour[1:])) for colour in edge] for edge in edges])
     blends = np.linspace(ends[:, 0], ends[:, 1], 256 // len(edges)).reshape(-1, 3)
     return np.resize(blends.round().astype(np.uint8), (256, 3))

@@ -9,13 +9,22 @@ import pytest
 from imageio_ffmpeg import read_frames
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageColor
+from scipy import ndimage
 
-from floe_env import FloeError, State, load_scenario, make_backend, random_starts, simulate
+from floe_env import (
+    FloeError,
+    State,
+    Trajectory,
+    load_scenario,
+    make_backend,
+    random_starts,
+    simulate,
+)
 from floe_env.drawing import draw, video
-from floe_env.drawing.colours import CONTACT, CURRENT, INK, floe_colour
-from floe_env.drawing.figures import new_figure, plot_tracks, save_figure
+from floe_env.drawing.colours import COLOURED, CONTACT, ICE, INK, floe_colour
+from floe_env.drawing.figures import new_figure, plot_tracks, save_figure, tracks_figure
 from floe_env.drawing.painter import Painter
-from floe_env.drawing.scene import Scene
+from floe_env.drawing.scene import Scene, spin_exposure
 
 PLANE = {"n_floes": 2, "length": 20, "width": 10}
 
@@ -60,26 +69,71 @@ def test_floes_are_to_scale_between_the_walls():
 def test_contacts_are_marked_where_they_are(settings, apart, touching, points):
     scenario = load_scenario(settings)
     painter = Painter(scenario)
-    assert_allclose(Scene.of(scenario, at_rest(touching), 0.0).contacts, points)
+    assert_allclose(Scene.of(scenario, at_rest(touching), 0.0, 1.0).contacts, points)
     assert len(where(painter.paint(at_rest(touching), 0.0), CONTACT)[0])
     assert not len(where(painter.paint(at_rest(apart), 0.0), CONTACT)[0])
 
 
-def test_spokes_show_the_angle_and_trail_behind_the_spin():
+def test_wedges_show_the_angle_and_trail_behind_the_spin():
     state = at_rest([[5, 5], [15, 5]], angle=np.array([0, np.pi / 2]), spin=np.array([1.0, -1.0]))
-    spokes = Scene.of(load_scenario(PLANE), state, 0.0).spokes - state.position[:, None]
-    assert_allclose(spokes[:, 1], [[0.7, 0], [0, 0.7]], atol=1e-12)
-    assert spokes[0, -1, 1] < 0
-    assert spokes[1, -1, 0] < 0
+    scene = Scene.of(load_scenario(PLANE), state, 0.0, exposure=np.pi / 2)
+    wedges = (scene.wedges - state.position[:, None]) / 0.72
+    assert_allclose(wedges[:, 1], [[1, 0], [0, 1]], atol=1e-12)
+    assert_allclose(wedges[:, -1], [[0, -1], [-1, 0]], atol=1e-12)
+
+
+@pytest.mark.parametrize("way", [0, 1], ids=["clockwise", "anticlockwise"])
+def test_a_crowd_shows_which_way_floes_spin_and_the_current_over_them(way):
+    scenario = load_scenario(n_floes=64, length=16.1, width=16.1, current=[1.0, 0.0])
+    position = np.stack(np.meshgrid(*[np.arange(8) * 2.01 + 1.01] * 2), axis=-1).reshape(-1, 2)
+    state = at_rest(position, spin=np.full(64, 2.0 * way - 1))
+    picture = Painter(scenario, exposure=1.0).paint(state, 0.0)
+    assert len(where(picture, ICE.spin[way])[0]) > 1000
+    assert not len(where(picture, ICE.spin[1 - way])[0])
+    assert len(where(picture, ICE.current)[0]) > 16 * 16 * 20
+
+
+def test_the_scale_of_spin_suits_the_tracks(tracks):
+    spinning = replace(tracks, spin=np.full(tracks.position.shape[:3], -4e-5))
+    assert spin_exposure(tracks.scenario, [spinning]) == pytest.approx(25_000)
+
+
+def test_a_long_line_is_folded_so_that_its_floes_can_be_seen():
+    scenario = load_scenario(n_floes=301)
+    picture = Painter(scenario).paint(random_starts(scenario, 1, 0).select(0), 0.0)
+    assert ndimage.label((picture == ImageColor.getrgb(floe_colour(0))).all(axis=-1))[1] == 43
+
+
+@pytest.mark.parametrize("settings", [{"n_floes": 50_000}, {"n_floes": 1, "length": 1e6}])
+def test_floes_smaller_than_a_pixel_still_show(settings):
+    scenario = load_scenario(settings)
+    painter, start = Painter(scenario), random_starts(scenario, 1, 0).select(0)
+    empty = painter.paint(at_rest(start.position * np.nan), 0.0)
+    changed = (painter.paint(start, 0.0) != empty).any(axis=-1).sum()
+    assert changed >= min(scenario.n_floes, 10_000)
+
+
+def test_real_ice_is_drawn_in_kilometres_and_days():
+    scenario = load_scenario(PLANE, length=2e4, width=1e4, dt=10, wind=[5, 0])
+    position = np.array([[[[5e3, 5e3], [9e3, 5e3]]]])
+    figure = tracks_figure({"": Trajectory(np.array([108_060.0]), position, scenario=scenario)})
+    (axes,) = figure.axes
+    assert axes.get_title("left") == "t = 1 d 06 h 01 min"
+    assert (axes.get_xlabel(), axes.xaxis.get_major_formatter()(5000, 0)) == ("x (km)", "5")
+
+
+def test_a_figure_says_when_it_leaves_floes_out():
+    figure = tracks_figure({"DEM": Trajectory(np.arange(2.0), np.ones((1, 2, 1500)))})
+    assert figure.axes[0].get_title("left") == "DEM, the first 100 of 1,500 floes"
 
 
 def test_arrows_point_along_the_current():
     scenario, state = load_scenario(PLANE, current=[0.0, -0.2]), at_rest([[5, 5], [15, 5]])
-    arrows = Scene.of(scenario, state, 0.0).arrows
-    assert_allclose(arrows[:, 1] - arrows[:, 0], [[0, -0.9 * 20 / 22]] * len(arrows), atol=1e-12)
+    arrows = Scene.of(scenario, state, 0.0, 1.0).arrows
+    assert_allclose(arrows[:, 4] - arrows[:, 0], [[0, -0.9 * 20 / 16]] * len(arrows), atol=1e-12)
     picture = Painter(scenario).paint(state, 0.0).astype(int)
-    assert np.abs(picture - ImageColor.getrgb(CURRENT)).sum(axis=-1).min() < 10
-    assert not len(Scene.of(load_scenario(PLANE), state, 0.0).arrows)
+    assert np.abs(picture - ImageColor.getrgb(COLOURED.current)).sum(axis=-1).min() < 10
+    assert not len(Scene.of(load_scenario(PLANE), state, 0.0, 1.0).arrows)
 
 
 def test_the_time_shown_is_the_episodes_own():
@@ -99,10 +153,10 @@ def test_a_diverged_run_can_still_be_drawn(tracks, bad):
     assert len(where(Painter(tracks.scenario).paint(state, 0.0), floe_colour(1))[0])
 
 
-def test_a_gif_stacks_its_panels(tracks, tmp_path):
+def test_a_gif_has_a_panel_for_each_trajectory(tracks, tmp_path):
     other = replace(tracks, position=tracks.position[::-1])
     draw(tmp_path / "both.gif", {"DEM": tracks, "CN": other}, frames=4)
-    painter = Painter(tracks.scenario)
+    painter = Painter(tracks.scenario, spin_exposure(tracks.scenario, [tracks, other]))
     last = [
         painter.paint(panel.states(9).select(0), tracks.time[9], label)
         for label, panel in (("DEM", tracks), ("CN", other))
@@ -110,7 +164,8 @@ def test_a_gif_stacks_its_panels(tracks, tmp_path):
     with Image.open(tmp_path / "both.gif") as gif:
         assert gif.n_frames == 4
         gif.seek(3)
-        assert np.abs(np.array(gif.convert("RGB"), int) - np.concatenate(last)).mean() < 0.3
+        expected = np.concatenate(last, axis=tracks.dimensions - 1)
+        assert np.abs(np.array(gif.convert("RGB"), int) - expected).mean() < 0.3
 
 
 def test_an_mp4_has_every_frame(tracks, tmp_path):
