@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from filters.analysis.schemes import enkf, etkf
     from filters.assimilation import assimilate
     from filters.paper.grid import paper_grid
+    from filters.paper.report import Grid
     from filters.results.report import Assimilation
 
 __all__ = [
     "Assimilation",
     "FilterpyModel",
+    "Grid",
     "Taper",
     "assimilate",
     "enkf",
@@ -23,16 +25,16 @@ __all__ = [
     "paper_grid",
 ]
 
-__getattr__ = lazy_getattr(
-    __name__,
-    {
-        "Assimilation": ".results.report",
-        "FilterpyModel": ".adapter",
-        "Taper": ".analysis.localisation",
-        "assimilate": ".assimilation",
-        "enkf": ".analysis.schemes",
-        "etkf": ".analysis.schemes",
-        "gaspari_cohn": ".analysis.localisation",
-        "paper_grid": ".paper.grid",
-    },
-)
+_HOMES = {
+    "Assimilation": ".results.report",
+    "FilterpyModel": ".adapter",
+    "Grid": ".paper.report",
+    "Taper": ".analysis.localisation",
+    "assimilate": ".assimilation",
+    "enkf": ".analysis.schemes",
+    "etkf": ".analysis.schemes",
+    "gaspari_cohn": ".analysis.localisation",
+    "paper_grid": ".paper.grid",
+}
+if not TYPE_CHECKING:
+    __getattr__ = lazy_getattr(__name__, _HOMES)

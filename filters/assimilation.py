@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -12,14 +11,14 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from filters.cycle.contact_error import usual_contact_noise
 from filters.cycle.forecast import Forecaster
+from filters.cycle.method import Method, checked_filter, checked_half_width, checked_inflation
 from filters.cycle.observations import StateOperator
 from filters.cycle.restitution import RestitutionPrior
-from filters.cycle.update import SCHEMES, Method
 from filters.experiments.designs import Design, Request, measured_design, twin_design
 from filters.experiments.measured import load_observations
-from filters.experiments.running import Runner
-from filters.geometry import geometry_of
+from filters.experiments.running import Outcome, run_case
 from filters.results.report import Assimilation, gather
 from floe_env import limits
 from floe_env.backends import Backend
@@ -31,6 +30,7 @@ from floe_env.files.scenarios import ScenarioSource
 from floe_env.progress import progress_bar
 from floe_env.report import json_ready
 from floe_env.scenario import BaseScenario
+from floe_env.seeds import Purpose, stream
 from floe_env.simulation import frame_bytes
 
 MEMBERS = 100
@@ -48,6 +48,7 @@ def assimilate(
     obs_noise: float | None = None,
     inflation: float | str = "adaptive",
     localisation: float | str = "auto",
+    align: bool = True,
     observations: Any = None,
     observed: Sequence[int] | None = None,
     steps: int | None = None,
@@ -55,11 +56,13 @@ def assimilate(
     runs: int | None = None,
     start: str | None = None,
     missing: float | None = None,
+    cloud: bool = False,
     operator: StateOperator | None = None,
     smooth: bool = False,
     forecast: int = 0,
     estimate: str | None = None,
     prior: tuple[float, float] | None = None,
+    contact_noise: float | None = None,
     spin_up: int | None = None,
     record_every: int | None = None,
     baselines: bool = True,
@@ -83,6 +86,7 @@ def assimilate(
             Either noise, left out, is chosen from the observations or scaled to the scenario.
         inflation: "adaptive", or a factor on the anomalies after each analysis. 1 means none.
         localisation: "auto", "off", or the taper's half-width: floes in 1D, a length in 2D.
+        align: In 1D, put the members on the same side of each collision for the analysis.
         observations: Anything that ``read_tracks`` takes: a path, DataFrame, xarray object or
             Trajectory.
         observed: The numbers of the floes that are observed, from 0. Left out, all are.
@@ -91,11 +95,14 @@ def assimilate(
         runs: Twin: how many truths (4 in 1D, 1 in 2D).
         start: Twin: "truth", or "unknown" for noisy positions and unknown velocities.
         missing: Twin: the share of floes hidden at each observation.
+        cloud: Twin: hide them in one patch, at a new place each time.
         operator: Twin: from a batch ``State`` to what is seen, in the shape of its positions.
         smooth: Let later observations correct earlier times, which fills gaps.
         forecast: Solver steps to go on past the end of the observations.
         estimate: "restitution" estimates it with the state.
         prior: Its (low, high) bounds.
+        contact_noise: The standard deviation of the distance at which a contact acts, which the
+            estimate allows for. Left out, half the mean radius, or 0 in a twin.
         spin_up: Solver steps left out of the scores: none from the truth, otherwise five
             observation intervals, or half the run if that is less.
         record_every: Solver steps between output frames, besides the observation times.
@@ -106,8 +113,8 @@ def assimilate(
         progress: Show a bar on standard error.
     """
     _check_outputs(out, plot)
-    twin = {"steps": steps, "every": every, "runs": runs, "start": start}
-    twin |= {"missing": missing, "operator": operator}  # type: ignore[dict-item]
+    twin: dict[str, Any] = {"steps": steps, "every": every, "runs": runs, "start": start}
+    twin |= {"missing": missing, "cloud": cloud or None, "operator": operator}
     twin = {name: value for name, value in twin.items() if value is not None}
     if observations is not None and twin:
         raise FloeError(
@@ -127,8 +134,19 @@ def assimilate(
             env = _make_env(load_scenario(scenario), backend or "dem", checkpoint, members)
             stack.callback(env.close)
             forecaster = Forecaster(env)
-        method = _method(filter, inflation, localisation, bool(smooth), forecaster.scenario)
-        bounds = _prior(estimate, prior, forecaster)
+        method = Method(
+            checked_filter(filter),
+            checked_half_width(localisation, forecaster.scenario),
+            checked_inflation(inflation),
+            bool(align),
+            bool(smooth),
+            _prior(estimate, prior, contact_noise, forecaster),
+        )
+        if method.prior is not None:
+            if contact_noise is None:
+                contact_noise = 0.0 if tracks is None else usual_contact_noise(forecaster.scenario)
+            size = limits.check_number("contact_noise", contact_noise, allow_zero=True)
+            method = replace(method, contact_noise=size)
 
         # More threads are slower on matrices this small, and would round differently.
         stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
@@ -137,8 +155,8 @@ def assimilate(
         else:
             design = measured_design(forecaster, request, tracks, method)
         method = replace(method, model_noise=design.settings["model_noise"])
-        runner = Runner(forecaster, method, bounds, seed, bool(baselines))
-        result = _run(runner, design, _name_of(backend, forecaster), progress)
+        name = _name_of(backend, forecaster)
+        result = _run(forecaster, method, design, name, seed, bool(baselines), progress)
 
     _warn_of_divergence(result)
     if out is not None:
@@ -150,25 +168,40 @@ def assimilate(
     return result
 
 
-def _run(runner: Runner, design: Design, backend: str, progress: bool) -> Assimilation:
-    method, scenario, runs = runner.method, runner.forecaster.scenario, design.settings["runs"]
-    outcomes = []
-    with progress_bar("Assimilating", runs, progress) as show:
+def _run(
+    forecaster: Forecaster,
+    method: Method,
+    design: Design,
+    backend: str,
+    seed: int,
+    baselines: bool,
+    progress: bool,
+) -> Assimilation:
+    scenario, runs = forecaster.scenario, design.settings["runs"]
+    outcomes: list[Outcome] = []
+    with progress_bar("Assimilating", runs, progress) as bar:
+
+        def show(share: float) -> None:
+            bar(len(outcomes) + share)
+
         for run in range(runs):
-            outcomes.append(runner.run(design.case(run), run, lambda s: show(len(outcomes) + s)))
+            case, rng = design.case(run), stream(seed, Purpose.FILTER, run)
+            outcomes.append(run_case(forecaster, method, case, rng, baselines=baselines, show=show))
     settings = {
         "filter": method.filter,
         "backend": backend,
         "floes": scenario.n_floes,
-        "members": runner.forecaster.members,
+        "members": forecaster.members,
         **design.settings,
         "localisation": method.half_width or "off",
         "inflation": method.inflation or "adaptive",
+        "align": method.align and scenario.dimensions == 1,
         "smooth": method.smooth,
-        "seed": runner.seed,
+        "seed": seed,
     }
-    if runner.prior is not None:
-        settings["prior"] = [runner.prior.low, runner.prior.high]
+    if method.prior is not None:
+        settings["prior"] = [method.prior.low, method.prior.high]
+        settings["contact_noise"] = method.contact_noise
     labels = replace(design.labels, scenario=scenario, attributes=json_ready(settings))
     return gather(outcomes, design.scoring, settings, labels)
 
@@ -216,41 +249,15 @@ def _name_of(backend: str | Backend | None, forecaster: Forecaster) -> str:
     return "dem" if name in ("LineDEM", "PlaneDEM") else name
 
 
-def _method(
-    name: str,
-    inflation: float | str,
-    localisation: float | str,
-    smooth: bool,
-    scenario: BaseScenario,
-) -> Method:
-    if not isinstance(name, str) or name.lower() not in SCHEMES:
-        raise unknown_name("filter", name, SCHEMES)
-    factor = _number_or("inflation", inflation, {"adaptive": None})
-    words = {"auto": geometry_of(scenario).half_width, "off": None}
-    half_width = _number_or("localisation", localisation, words)
-    return Method(name.lower(), 0.0, half_width, factor, smooth)
-
-
-def _number_or(name: str, given: float | str, words: dict[str, float | None]) -> float | None:
-    """A word's meaning, or a number above zero, which a command line gives as text."""
-    if isinstance(given, str) and given.lower() in words:
-        return words[given.lower()]
-    try:
-        number = math.nan if isinstance(given, bool) else float(given)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not 0 < number < math.inf:
-        choices = " or ".join(map(repr, words))
-        raise FloeError(f"{name} must be {choices}, or a number above zero, not {given!r}.")
-    return number
-
-
 def _prior(
-    estimate: str | None, bounds: tuple[float, float] | None, forecaster: Forecaster
+    estimate: str | None,
+    bounds: tuple[float, float] | None,
+    contact_noise: float | None,
+    forecaster: Forecaster,
 ) -> RestitutionPrior | None:
     if estimate is None:
-        if bounds is not None:
-            raise FloeError("prior bounds an estimate. Give estimate='restitution' too.")
+        if bounds is not None or contact_noise is not None:
+            raise FloeError("prior and contact_noise need estimate='restitution'. Give that too.")
         return None
     if estimate != "restitution":
         raise unknown_name("parameter", estimate, ["restitution"])

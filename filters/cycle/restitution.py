@@ -13,9 +13,18 @@ import numpy as np
 from floe_env.backends import Backend
 from floe_env.errors import FloeError
 from floe_env.scenario import MIN_RESTITUTION, BaseScenario
-from floe_env.state import Array
+from floe_env.state import Array, State
 
+# Long after a collision, all that an analysis would add to the estimate is sampling noise.
+INFORMATIVE_ANALYSES = 12
+_COLLISION_SHARE = 0.1
 _DECOYS = 8
+
+
+def collided(members: State, rebound: Array) -> bool:
+    """Whether a forecast changed some floe's velocity by a fair share of the pack's speed."""
+    change = np.mean(rebound**2, axis=0).max()
+    return bool(change > _COLLISION_SHARE**2 * np.mean(members.velocity**2))
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from filters.cycle.columns import as_columns, from_columns
 from filters.cycle.observations import Observations
 from filters.cycle.recorder import Recorder
-from filters.cycle.update import as_columns, from_columns
 from filters.geometry import Geometry
 from floe_env.limits import check_size
 from floe_env.state import Array, State

@@ -1,1 +1,1 @@
-"""Twin experiments, users' observations, the baselines and the paper's grid."""
+"""Twin experiments, users' observations and the baselines."""

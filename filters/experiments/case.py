@@ -49,16 +49,11 @@ class FirstGuess:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """``start`` is a first guess, or the true state as a batch of one. ``truth`` has one run.
-
-    ``coarse`` holds the observations and the most model noise for estimating a parameter, where
-    the scenario's contact law is only a guess.
-    """
+    """``start`` is a first guess, or the true state as a batch of one. ``truth`` has one run."""
 
     observations: Observations
     start: FirstGuess | State
     truth: Trajectory | None = None
-    coarse: tuple[Observations, float] | None = None
 
     def members(self, scenario: BaseScenario, count: int, rng: np.random.Generator) -> State:
         if isinstance(self.start, State):

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from filters.cycle.forecast import Forecaster
-from filters.cycle.update import Method
+from filters.cycle.method import Method
 from filters.experiments.case import Case, check_observed
 from filters.experiments.measured import Measured
-from filters.experiments.noise import choose_noises
+from filters.experiments.noise import Noises, choose_noises
 from filters.experiments.twin import Twin, default_model_noise, default_obs_noise
 from filters.results.diagnostics import Scoring
 from floe_env import limits
@@ -37,16 +37,22 @@ class Request:
     seed: int
 
     def __post_init__(self) -> None:
-        if self.model_noise is not None:
-            limits.check_number("model_noise", self.model_noise, allow_zero=True)
-        if self.obs_noise is not None:
-            limits.check_number("obs_noise", self.obs_noise)
+        self.noises()
         if self.spin_up is not None:
             limits.check_count("spin_up", self.spin_up, limits.MAX_STEPS, least=0)
         if self.record_every is not None:
             limits.check_count("record_every", self.record_every, limits.MAX_STEPS)
         limits.check_count("forecast", self.forecast, limits.MAX_STEPS, least=0)
         limits.check_count("seed", self.seed, 2**63 - 1, least=0)
+
+    def noises(self) -> dict[str, float]:
+        """Those that were given."""
+        given = {name: getattr(self, name) for name in Noises._fields}
+        return {
+            name: limits.check_number(name, value, allow_zero=name != "obs_noise")
+            for name, value in given.items()
+            if value is not None
+        }
 
     def spin_up_steps(self, interval: float, last_observation: float) -> int:
         """``interval`` and ``last_observation`` are in solver steps."""
@@ -77,22 +83,23 @@ def twin_design(
     options: Mapping[str, Any],
 ) -> Design:
     scenario = forecaster.scenario
+    usual = Noises(default_model_noise(scenario), default_obs_noise(scenario))
+    noises = usual._replace(**request.noises())
     twin = Twin(
         scenario,
         check_observed(observed, scenario.n_floes),
-        float(request.obs_noise or default_obs_noise(scenario)),
+        noises.obs_noise,
         request.forecast,
         request.record_every,
         **{"runs": _RUNS[scenario.dimensions], **options},
     )
-    model_noise = request.model_noise
     interval = 0 if twin.start == "truth" else twin.every
     spin_up = request.spin_up_steps(interval, twin.steps - twin.steps % twin.every)
     # The DEM does not have a law that was learned from tracks, so that law is its own truth.
     own_law = getattr(forecaster.backend, "own_contact_law", False)
     truth = forecaster.backend if own_law else make_backend("dem", scenario)
     settings = twin.settings() | {
-        "model_noise": default_model_noise(scenario) if model_noise is None else model_noise,
+        **noises._asdict(),
         "truth": "backend" if own_law else "dem",
         "chosen_from_data": [],
         "spin_up": spin_up,
@@ -108,9 +115,8 @@ def measured_design(
     dt, first, last = forecaster.scenario.dt, tracks.time[0], tracks.time[-1]
     measured = Measured.of(tracks, forecaster.scenario, request.forecast, request.record_every)
     spin_up = request.spin_up_steps(measured.interval / dt, (last - first) / dt)
-    given = (request.model_noise, request.obs_noise)
-    model_noise, obs_noise = choose_noises(measured, forecaster, method, given, request.seed)
-    noises = {"model_noise": model_noise, "obs_noise": obs_noise}
+    chosen = choose_noises(measured, forecaster, method, request.noises(), request.seed)
+    noises = chosen._asdict()
     if measured.states_every_error:
         del noises["obs_noise"]
     settings = {
@@ -121,8 +127,9 @@ def measured_design(
         "chosen_from_data": [name for name in noises if getattr(request, name) is None],
         "spin_up": spin_up,
         "forecast": request.forecast,
+        "notes": list(tracks.attributes.get("notes", [])),
     }
-    case = partial(measured.case, obs_noise=obs_noise)
+    case = partial(measured.case, obs_noise=chosen.obs_noise)
     labels = _labels(tracks.names, tracks.start_date)
     return Design(case, Scoring(first + spin_up * dt, last), settings, labels)
 

@@ -20,7 +20,7 @@ from filters.geometry import Geometry, geometry_of
 from floe_env import limits
 from floe_env.errors import FloeError
 from floe_env.files import load_scenario, match_tracks, read_tracks
-from floe_env.files.scenarios import ScenarioSource
+from floe_env.files.scenarios import Draft, ScenarioSource
 from floe_env.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.state import Array
 from floe_env.trajectory import Trajectory
@@ -28,16 +28,14 @@ from floe_env.trajectory import Trajectory
 # Collisions between two sightings make floes look slower than they are.
 _SPEED_MARGIN = 1.25
 _LEAST_NOISE_IN_RADII = 1e-3
-# A filter that follows precise tracks through a contact explains the rebound by model noise, and
-# reads the contact's shape as restitution. Estimating it takes blurred tracks and a trusted model.
-_CONTACT_NOISE_IN_RADII, _TRUSTING_SHARE = 0.25, 0.004
 # The lower quartile of the absolute value of a standard normal.
 _NORMAL_QUARTILE = 0.3186
 
 
 def load_observations(source: Any, scenario: ScenarioSource, observed: Any) -> Trajectory:
     """The tracks with one column for each of the scenario's floes, and ``.scenario`` set."""
-    tracks = read_tracks(source)
+    step = Draft.of(scenario).values.get("dt")
+    tracks = read_tracks(source, dt=step if isinstance(step, int | float) else None)
     if observed is None:
         return match_tracks(tracks, scenario)
 
@@ -65,6 +63,7 @@ def load_observations(source: Any, scenario: ScenarioSource, observed: Any) -> T
         names=tuple(named.get(floe, f"unseen {floe}") for floe in range(whole.n_floes)),
         start_date=tracks.start_date,
         scenario=whole,
+        attributes=tracks.attributes,
     )
 
 
@@ -142,14 +141,7 @@ class Measured:
         travel = np.minimum(travel, geometry_of(self.scenario).spacing)
         guess = replace(guess, spread=np.hypot(guess.spread, travel))
         frame = np.searchsorted(self.time, tracks.time[1:])
-        observations = Observations(self.time, frame, value[1:], noise[1:])
-        blur = _CONTACT_NOISE_IN_RADII * self.scenario.radii.mean()
-        blurred = replace(observations, noise=np.maximum(observations.noise, blur))
-        return Case(observations, guess, coarse=(blurred, self.model_noise(_TRUSTING_SHARE)))
-
-    def model_noise(self, share: float) -> float:
-        """The noise that changes a velocity by this share of the speed between two sightings."""
-        return share * self.speed / np.sqrt(max(1.0, self.interval / self.scenario.dt))
+        return Case(Observations(self.time, frame, value[1:], noise[1:]), guess)
 
 
 def _moves(tracks: Trajectory, geometry: Geometry) -> Iterator[tuple[Array, Array]]:

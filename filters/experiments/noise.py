@@ -2,73 +2,105 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from filters.cycle.filtering import Cycle
 from filters.cycle.forecast import Forecaster
-from filters.cycle.update import Method
+from filters.cycle.method import Method
 from filters.experiments.measured import Measured
+from filters.experiments.running import run_case
 from floe_env.seeds import Purpose, stream
 
 # The search starts from a velocity error of this share of the speed between two sightings.
 _FIRST_SHARE = 0.03
-_MODEL_RATIO, _OBS_RATIO = 2.5, 1.5
+_RATIOS = {"model_noise": 2.5, "obs_noise": 1.5}
 _MOST_TRIALS = 16
+_OUTLIER = 2.5
 # A trial's work is counted in floe-steps on a line, so that the choice never depends on a clock.
-_WORK_PER_TRIAL = 4e8
+_WORK_PER_TRIAL = 3e8
 _WORK_PER_ANALYSIS, _WORK_PER_LOCAL_ANALYSIS, _WORK_PER_PLANE_STEP = 5e5, 5e4, 50
 _FEWEST_ANALYSES = 8
 
 
+class Noises(NamedTuple):
+    model_noise: float
+    obs_noise: float
+
+
 def choose_noises(
-    measured: Measured,
-    forecaster: Forecaster,
-    method: Method,
-    given: tuple[float | None, float | None],
-    seed: int,
-) -> tuple[float, float]:
-    """(model noise, observation noise): those ``given``, and the likeliest for the rest.
+    measured: Measured, forecaster: Forecaster, method: Method, given: dict[str, float], seed: int
+) -> Noises:
+    """The noises ``given``, and the likeliest for the rest.
 
     Short trial runs over the start of the first run climb the likelihood of the innovations, in
     fixed ratios from a first estimate. Where trials would cost too much, that estimate stands.
     """
-    model = measured.model_noise(_FIRST_SHARE) if given[0] is None else given[0]
-    first = np.array([model, measured.scatter if given[1] is None else given[1]])
-    free = [given[0] is None, given[1] is None and not measured.states_every_error]
+    steps = max(1.0, measured.interval / measured.scenario.dt)
+    first = Noises(_FIRST_SHARE * measured.speed / np.sqrt(steps), measured.scatter)
+    first = Noises(*map(_two_digits, first))._replace(**given)
     count = _affordable_analyses(measured, forecaster.members)
+    if count < _FEWEST_ANALYSES:
+        return first
 
-    def noises(rung: tuple[int, int]) -> tuple[float, float]:
-        chosen = first * np.array([_MODEL_RATIO, _OBS_RATIO]) ** rung
-        if free[1]:
-            chosen[1] = max(chosen[1], measured.finest)
-        # Two digits are as many as the search can tell, and a user can type them back.
-        model, obs = (float(f"{x:.2g}" if f else x) for x, f in zip(chosen, free, strict=True))
-        return model, obs
+    tried: dict[Noises, float] = {}
 
-    @cache
-    def cost(rung: tuple[int, int]) -> float:
-        model_noise, obs_noise = noises(rung)
-        case, rng = measured.case(0, obs_noise), stream(seed, Purpose.FILTER, 0, 1)
-        trial = replace(method, model_noise=model_noise, smooth=False)
-        members = case.members(measured.scenario, forecaster.members, rng)
-        history = Cycle(forecaster, case.observations.until(count), trial, rng).run(members)
-        surprise = np.log(history.expected) + 0.5 * (history.innovation / history.expected) ** 2
-        return np.inf if history.blown_up else float(np.nansum(surprise))
+    def surprise(noises: Noises) -> float:
+        if "obs_noise" not in given and noises.obs_noise < _two_digits(measured.finest):
+            return np.inf
+        if noises not in tried:
+            tried[noises] = _trial(measured, forecaster, method, noises, count, seed)
+        return tried[noises]
 
-    best, moved = (0, 0), count >= _FEWEST_ANALYSES
-    moves = [move for move in ((1, 0), (-1, 0), (0, -1), (0, 1)) if free[move[0] == 0]]
+    free = [name for name in Noises._fields if name not in given]
+    if measured.states_every_error and "obs_noise" in free:
+        free.remove("obs_noise")
+    return _climb(surprise, first, free)
+
+
+def _climb(surprise: Callable[[Noises], float], best: Noises, names: Sequence[str]) -> Noises:
+    """Scale one noise at a time for as long as that helps."""
+    origin, rungs = best, dict.fromkeys(names, 0)
+    visited, moved = {best}, True
     while moved:
         moved = False
-        for move in moves:
-            while cost.cache_info().currsize < _MOST_TRIALS:
-                beside = (best[0] + move[0], best[1] + move[1])
-                if cost(beside) >= cost(best):
+        for name, move in ((name, move) for name in names for move in (-1, 1)):
+            while len(visited) < _MOST_TRIALS:
+                value = getattr(origin, name) * _RATIOS[name] ** (rungs[name] + move)
+                beside = best._replace(**{name: _two_digits(value)})
+                visited.add(beside)
+                if surprise(beside) >= surprise(best):
                     break
                 best, moved = beside, True
-    return noises(best)
+                rungs[name] += move
+    return best
+
+
+def _trial(
+    measured: Measured,
+    forecaster: Forecaster,
+    method: Method,
+    noises: Noises,
+    count: int,
+    seed: int,
+) -> float:
+    """The negative log-likelihood of the first ``count`` innovations."""
+    case = measured.case(0, noises.obs_noise)
+    case = replace(case, observations=case.observations.until(count))
+    method = replace(method, model_noise=noises.model_noise, contact_noise=0.0, smooth=False)
+    history = run_case(forecaster, method, case, stream(seed, Purpose.FILTER, 0, 1)).history
+    squares = (history.innovation / history.expected) ** 2
+    # Far tails count by their logarithm, so that one misread position does not set the noise.
+    tail = _OUTLIER**2 * np.log(np.maximum(squares / _OUTLIER**2, 1.0))
+    surprise = np.log(history.expected) + 0.5 * (np.minimum(squares, _OUTLIER**2) + tail)
+    return np.inf if history.blown_up else float(np.nansum(surprise))
+
+
+def _two_digits(value: float) -> float:
+    """As many as the search can tell, and few enough for a user to type back."""
+    return float(f"{value:.2g}")
 
 
 def _affordable_analyses(measured: Measured, members: int) -> int:

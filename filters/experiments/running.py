@@ -7,16 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from filters.cycle.filtering import Cycle, History
+from filters.cycle.filtering import run_filter
 from filters.cycle.forecast import Forecaster
-from filters.cycle.observations import Observations
-from filters.cycle.restitution import RestitutionPrior
-from filters.cycle.update import Method
+from filters.cycle.history import History
+from filters.cycle.method import Method
 from filters.experiments.case import Case
 from filters.experiments.kalman import constant_velocity
 from filters.geometry import geometry_of
-from floe_env.seeds import Purpose, stream
-from floe_env.state import Array, State
+from floe_env.state import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,58 +32,47 @@ class Outcome:
     baselines: dict[str, Baseline]
 
 
-@dataclass(frozen=True, eq=False)
-class Runner:
-    forecaster: Forecaster
-    method: Method
-    prior: RestitutionPrior | None
-    seed: int
-    baselines: bool
+def run_case(
+    forecaster: Forecaster,
+    method: Method,
+    case: Case,
+    rng: np.random.Generator,
+    *,
+    baselines: bool = False,
+    show: Callable[[float], object] = lambda share: None,
+) -> Outcome:
+    """``show`` takes the share of this run that is done."""
+    observations = case.observations
+    start = case.members(forecaster.scenario, forecaster.members, rng)
+    if method.prior is not None:
+        start.restitution = method.prior.draw(forecaster.members, rng)
+    truth = None if case.truth is None else case.truth.position[0]
+    frames = len(observations.time) * (1 + baselines)
+    informed, estimated = start, None
+    if method.contact_noise:
+        # Contact noise would blur the tracks, so they get a second pass with the estimate.
+        first = run_filter(forecaster, replace(method, smooth=False), observations, start, rng)
+        estimated, method = first.restitution, replace(method, prior=None, contact_noise=0.0)
+        if estimated is not None and not first.blown_up:
+            informed = replace(start, restitution=estimated[-1])
+    history = run_filter(
+        forecaster, method, observations, informed, rng, truth, lambda at: show((at + 1) / frames)
+    )
+    if estimated is not None:
+        history.restitution, history.blown_up = estimated, max(history.blown_up, first.blown_up)
+    if not baselines:
+        return Outcome(case, history, {})
 
-    def run(self, case: Case, run: int, show: Callable[[float], object]) -> Outcome:
-        """``show`` takes the share of this run that is done."""
-        forecaster, observations = self.forecaster, case.observations
-        rng = stream(self.seed, Purpose.FILTER, run)
-        start = case.members(forecaster.scenario, forecaster.members, rng)
-        prior, estimated = self.prior, None
-        if prior is not None:
-            start.restitution = prior.draw(forecaster.members, rng)
-        begun = start
-        if prior is not None and case.coarse is not None:
-            estimated = self._estimate_first(start, *case.coarse, rng)
-            if np.isfinite(estimated[-1]).all():
-                begun = replace(start, restitution=estimated[-1])
-            prior = None
-        truth = None if case.truth is None else case.truth.position[0]
-        frames = len(observations.time) * (1 + self.baselines)
-        cycle = Cycle(forecaster, observations, self.method, rng, prior)
-        history = cycle.run(begun, truth, lambda frame: show((frame + 1) / frames))
-        if estimated is not None:
-            history.restitution = estimated
-        if not self.baselines:
-            return Outcome(case, history, {})
-
-        unaided = Cycle(
-            forecaster, observations.withheld(), replace(self.method, smooth=False), rng
-        )
-        free = unaided.run(start, None, lambda frame: show(0.5 + (frame + 1) / frames))
-        innovation = np.full_like(free.forecast, np.nan)
-        baselines = {}
-        if observations.operator is None:
-            geometry = geometry_of(forecaster.scenario)
-            innovation = geometry.shortest(observations.value - free.forecast)
-            # The Kalman filter knows of no periodic edge, so it gets unbroken tracks.
-            unbroken = replace(observations, value=history.forecast + history.innovation)
-            seen = observations if history.blown_up else unbroken
-            baselines["kalman"] = Baseline(*constant_velocity(seen, start))
-        baselines["free_run"] = Baseline(free.filtered.mean["position"], innovation)
-        return Outcome(case, history, baselines)
-
-    def _estimate_first(
-        self, start: State, observations: Observations, most_noise: float, rng: np.random.Generator
-    ) -> Array:
-        """(analyses + 1, members) restitution, from a pass of its own through coarse tracks."""
-        noise = min(self.method.model_noise, most_noise)
-        method = replace(self.method, model_noise=noise, smooth=False)
-        cycle = Cycle(self.forecaster, observations, method, rng, self.prior)
-        return np.asarray(cycle.run(start).restitution)
+    unaided, unseen = replace(method, smooth=False), observations.withheld()
+    free = run_filter(
+        forecaster, unaided, unseen, start, rng, None, lambda at: show(0.5 + (at + 1) / frames)
+    )
+    innovation, found = np.full_like(free.forecast, np.nan), {}
+    if observations.operator is None:
+        innovation = geometry_of(forecaster.scenario).shortest(observations.value - free.forecast)
+        # The Kalman filter knows of no periodic edge, so it gets unbroken tracks.
+        unbroken = history.forecast + history.innovation
+        value = np.where(np.isfinite(unbroken), unbroken, observations.value)
+        found["kalman"] = Baseline(*constant_velocity(replace(observations, value=value), start))
+    found["free_run"] = Baseline(free.filtered.mean["position"], innovation)
+    return Outcome(case, history, found)

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from filters.cycle.observations import Observations, StateOperator, measure
 from filters.experiments.case import Case, FirstGuess, check_record_size, typical_speed
+from filters.geometry import geometry_of
 from floe_env import limits
 from floe_env.backends import Backend
 from floe_env.errors import FloeError, unknown_name
 from floe_env.scenario import BaseScenario
 from floe_env.seeds import Purpose, stream
 from floe_env.simulation import RECORD_EVERY, frame_bytes, random_starts, record
-from floe_env.state import State
+from floe_env.state import Array, State
 
 STARTS = ("truth", "unknown")
 # The paper's smallest noises, in units of its radius and its mean speed.
@@ -39,6 +40,7 @@ class Twin:
     runs: int = 1
     start: str = "truth"
     missing: float = 0.0
+    cloud: bool = False
     operator: StateOperator | None = None
 
     def __post_init__(self) -> None:
@@ -53,6 +55,8 @@ class Twin:
             )
         if limits.check_number("missing", self.missing, allow_zero=True) >= 1:
             raise FloeError(f"missing is the share of floes hidden: under 1, not {self.missing}.")
+        if self.cloud and not self.missing:
+            raise FloeError("cloud needs the share of floes that it hides. Give missing too.")
         if self.start not in STARTS:
             raise unknown_name("start", self.start, STARTS)
         if self.operator is not None and not (callable(self.operator) and self.start == "truth"):
@@ -68,7 +72,7 @@ class Twin:
         return RECORD_EVERY if self.scenario.dimensions == 1 else max(RECORD_EVERY, self.every // 4)
 
     def settings(self) -> dict[str, Any]:
-        names = ("steps", "every", "runs", "start", "missing", "obs_noise")
+        names = ("steps", "every", "runs", "start", "missing", "cloud")
         operator = self.operator and getattr(self.operator, "__name__", "custom")
         found = {name: getattr(self, name) for name in names}
         return found | {"record_every": self.stride, "operator": operator}
@@ -91,10 +95,8 @@ class Twin:
         value = exact + self.obs_noise * rng.standard_normal(exact.shape)
         unobserved = np.setdiff1d(np.arange(scenario.n_floes), self.observed)
         value[:, unobserved] = np.nan
-        for row in value if self.missing else ():
-            # The fraction of a floe left over is hidden with that probability.
-            count = int(self.missing * len(self.observed) + rng.random())
-            row[rng.choice(self.observed, count, replace=False)] = np.nan
+        for row, true in zip(value, truth.position[0, frame], strict=True) if self.missing else ():
+            row[self._hidden(true, rng)] = np.nan
         noise = np.full(value.shape, self.obs_noise)
         observations = Observations(truth.time, frame, value, noise, self.operator)
         if self.start == "truth":
@@ -103,6 +105,16 @@ class Twin:
         position = start.position[0] + noise[0] * rng.standard_normal(scenario.floe_shape)
         position[unobserved] = np.nan
         return Case(observations, FirstGuess(position, noise[0], typical_speed(scenario)), truth)
+
+    def _hidden(self, position: Array, rng: np.random.Generator) -> NDArray[np.intp]:
+        # The fraction of a floe left over is hidden with that probability.
+        count = int(self.missing * len(self.observed) + rng.random())
+        if not self.cloud:
+            return rng.choice(self.observed, count, replace=False)
+        centre = rng.random(self.scenario.dimensions) * self.scenario.extent
+        offset = geometry_of(self.scenario).shortest(position[self.observed] - centre)
+        distance = np.linalg.norm(offset.reshape(len(offset), -1), axis=1)
+        return self.observed[np.argsort(distance)[:count]]
 
 
 def default_obs_noise(scenario: BaseScenario) -> float:

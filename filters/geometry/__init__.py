@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from filters.analysis.localisation import Taper
+from filters.geometry.alignment import Alignment
 from filters.geometry.line import Line
 from filters.geometry.plane import Plane
 from floe_env.line.scenario import Scenario
@@ -33,6 +34,14 @@ class Geometry(Protocol):
 
     def shortest(self, displacement: Array) -> Array:
         """The displacement to the nearest periodic image."""
+        ...
+
+    def near(self, position: Array, margin: float) -> NDArray[np.bool_]:
+        """(floes,) which of one run's floes are within ``margin`` of a neighbour or a wall."""
+        ...
+
+    def align(self, members: State) -> Alignment | None:
+        """The members on the same side of each collision, where there is a way to put them."""
         ...
 
     def repair(self, members: State, before: Array | None = None) -> State:

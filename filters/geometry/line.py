@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from filters.analysis.localisation import Taper
+from filters.geometry.alignment import Alignment
 from floe_env.kernels.jit import kernel
 from floe_env.line.scenario import Scenario
 from floe_env.state import Array, State
@@ -20,7 +21,8 @@ class Line:
 
     def __init__(self, scenario: Scenario) -> None:
         self._length, self._reach, self._masses = scenario.length, scenario.reach, scenario.masses
-        self._restitution = scenario.restitution
+        self._restitution, self._gaps = scenario.restitution, scenario.gaps
+        self._chain = (self._reach, 1 / self._masses, float(scenario.length))
         self._room = scenario.length - self._reach.sum()
         self.spacing = self._room / len(self._reach)
         self._last_taper: tuple[object, Taper] | None = None
@@ -34,6 +36,13 @@ class Line:
 
     def shortest(self, displacement: Array) -> Array:
         return displacement
+
+    def near(self, position: Array, margin: float) -> NDArray[np.bool_]:
+        close = self._gaps(position) < margin
+        return close[:-1] | close[1:]
+
+    def align(self, members: State) -> Alignment:
+        return Alignment.of(members, self._chain)
 
     def repair(self, members: State, before: Array | None = None) -> State:
         position, velocity = members.position.copy(), members.velocity.copy()

@@ -37,6 +37,13 @@ class Plane:
     def shortest(self, displacement: Array) -> Array:
         return self._scenario.nearest_image(displacement)
 
+    def near(self, position: Array, margin: float) -> NDArray[np.bool_]:
+        pairs = self._scenario.neighbours(position, margin)
+        return np.isin(np.arange(len(position)), [pairs.first, pairs.second])
+
+    def align(self, members: State) -> None:
+        """Glancing collisions give a spread of outcomes, which no mirroring joins."""
+
     def repair(self, members: State, before: Array | None = None) -> State:
         position = members.position.copy()
         for member, floes in enumerate(position):

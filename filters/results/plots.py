@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 
 from filters.results.report import Assimilation
-from filters.results.tables import LABELS
+from filters.results.tables import FILTER_NAMES, LABELS
 from floe_env.drawing.figures import (
     INK,
     MUTED,
@@ -48,7 +48,7 @@ def plot_assimilation(result: Assimilation, path: PathArg) -> None:
     top = figure.add_subplot(axes[1, 0].get_gridspec()[0, :])
     (_line if flat else _plane)(top, result)
     kind = "smoothed" if result.smoothed else "analysis"
-    top.set_title(f"{result.settings['filter'].upper().replace('ENKF', 'EnKF')}, {kind}")
+    top.set_title(f"{FILTER_NAMES[result.settings['filter']]}, {kind}")
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
     for panel, place in zip(panels, axes[1], strict=True):
         panel(place, result)

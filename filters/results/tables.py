@@ -9,6 +9,7 @@ from floe_env.report import Table
 from floe_env.scores import Estimate
 from floe_env.state import Array
 
+FILTER_NAMES = {"enkf": "EnKF", "etkf": "ETKF"}
 LABELS = {
     "filter": "filter",
     "smoother": "smoother",
@@ -31,7 +32,8 @@ def tables_of(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> list[T
 
 def _settings(summary: Mapping[str, Any]) -> Table:
     names = ["filter", "backend", "floes", "members", "runs", "steps", "every", "start", "missing"]
-    names += ["observation_times", "model_noise", "obs_noise", "localisation", "inflation", "seed"]
+    names += ["observation_times", "model_noise", "obs_noise", "contact_noise"]
+    names += ["localisation", "inflation", "seed"]
     rows = []
     for name in names:
         value = summary.get(name)
@@ -39,9 +41,11 @@ def _settings(summary: Mapping[str, Any]) -> Table:
             value = "stated in each row"
         elif name in summary["chosen_from_data"]:
             value = f"{value:g} (chosen from the data)"
+        elif name == "missing" and summary.get("cloud"):
+            value = f"{value:g}, in one patch"
         if value is not None:
             rows.append((name.replace("_", " "), value))
-    return Table("Assimilation", ("setting", "value"), rows)
+    return Table("Assimilation", ("setting", "value"), rows, " ".join(summary.get("notes", ())))
 
 
 def _skill(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Table:

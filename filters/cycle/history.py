@@ -1,0 +1,51 @@
+"""What one run of a filter leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from filters.cycle.observations import Observations
+from filters.cycle.recorder import Recorder
+from floe_env.state import Array, State
+
+
+@dataclass(eq=False)
+class History:
+    """All is NaN after the frame at which the run blew up.
+
+    Attributes:
+        filtered: Every frame, after its analysis where it has one.
+        smoothed: Every frame, given later observations too.
+        forecast: (analyses, *floe_shape) the mean position just before each analysis.
+        innovation: The same shape: the observation less the mean prediction, NaN where missing.
+        expected: The innovation's standard deviation, by the spread and the noise.
+        inflation: (analyses,) the factor that was applied.
+        restitution: (analyses + 1, members) from the prior on, where it is estimated.
+        blown_up: The most members at once that were not finite, past a wall or through a floe.
+    """
+
+    filtered: Recorder
+    smoothed: Recorder | None
+    forecast: Array
+    innovation: Array
+    expected: Array
+    inflation: Array
+    restitution: Array | None
+    blown_up: int = 0
+
+    @classmethod
+    def blank(
+        cls, observations: Observations, start: State, truth: Array | None, smooth: bool
+    ) -> History:
+        frames, value = len(observations.time), observations.value
+        restitution = None
+        if start.restitution is not None:
+            restitution = np.full((len(value) + 1, len(start.position)), np.nan)
+            restitution[0] = start.restitution
+        forecast, innovation, expected = np.full((3, *value.shape), np.nan)
+        filtered = Recorder(frames, start, truth)
+        smoothed = Recorder(frames, start, truth) if smooth else None
+        inflation = np.ones(len(value))
+        return cls(filtered, smoothed, forecast, innovation, expected, inflation, restitution)

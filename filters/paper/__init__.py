@@ -1,0 +1,1 @@
+"""The paper's grid of twin experiments, beside its published figures."""

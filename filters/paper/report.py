@@ -1,0 +1,114 @@
+"""What ``paper_grid`` returns, and the files that it writes."""
+
+from __future__ import annotations
+
+import csv
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from filters.paper.published import COLUMNS, Cell
+from filters.results.tables import FILTER_NAMES
+from floe_env.files.atomic import atomic_path
+from floe_env.report import Table, json_ready
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The scores of each cell. One that diverged has ``None``, and so has any mean over it."""
+
+    settings: dict[str, Any]
+    results: dict[Cell, dict[str, Any]]
+
+    def cells(self) -> list[dict[str, Any]]:
+        """One flat record for each cell, with the paper's figures beside ours."""
+        records = []
+        for cell, result in self.results.items():
+            ours = dict(result)
+            ours["rmse_low"], ours["rmse_high"] = ours.pop("rmse_interval")
+            ratio = ours["rmse"] and ours["rmse"] / cell.paper_rmse
+            theirs = {"paper_rmse": cell.paper_rmse, "paper_pcc": cell.paper_pcc}
+            records.append(asdict(cell) | ours | theirs | {"rmse_over_paper": ratio})
+        return records
+
+    def column(self, name: str) -> np.ndarray:
+        """One figure of every cell, NaN where it has none."""
+        return np.array([record[name] for record in self.cells()], dtype=np.float64)
+
+    def summary(self) -> dict[str, Any]:
+        ratio, spread = self.column("rmse_over_paper"), self.column("spread_over_error")
+        found = {
+            "rmse": self.column("rmse").mean(),
+            "pcc": self.column("pcc").mean(),
+            "cells_won": (ratio < 1).sum(),
+            "rmse_over_paper": [ratio.min(), ratio.max()],
+            "spread_over_error": [spread.min(), spread.max()],
+            "blown_up_members": int(self.column("blown_up_members").sum()),
+            "cells_diverged": int(self.column("diverged").sum()),
+        }
+        return json_ready(self.settings | found | {"cells": self.cells()})
+
+    def tables(self) -> list[Table]:
+        return [
+            self._beside_paper("RMSE", "rmse", 2),
+            self._beside_paper("PCC", "pcc", 3),
+            self._overview(),
+        ]
+
+    def _beside_paper(self, title: str, name: str, digits: int) -> Table:
+        texts: dict[tuple[int, float, float], dict[tuple[str, int], str]] = {}
+        for cell, record in zip(self.results, self.cells(), strict=True):
+            ours = "diverged" if record[name] is None else f"{record[name]:.{digits}f}"
+            if name == "rmse" and record["rmse_high"] is not None:
+                ours += f" ± {record['rmse_high'] - record['rmse']:.{digits}f}"
+            theirs = f"{record[f'paper_{name}']:.{digits}f}"
+            texts.setdefault(cell.row, {})[cell.filter, cell.every] = f"{ours} ({theirs})"
+        used = [column for column in COLUMNS if any(column in row for row in texts.values())]
+        heads = [f"{FILTER_NAMES[scheme]}, every {every}" for scheme, every in used]
+        rows = [(*key, *map(row.get, used)) for key, row in texts.items()]
+        note = "Means over {runs} runs of {steps:,} steps, with {members} members on {backend}."
+        note = f"{note.format(**self.settings)} The paper's figure is in brackets."
+        return Table(title, ("floes", "model noise", "obs. noise", *heads), rows, note)
+
+    def _overview(self) -> Table:
+        ratio, spread = self.column("rmse_over_paper"), self.column("spread_over_error")
+        blown_up = self.column("blown_up_members")
+        # Here the paper's RMSE is below the observation noise, so it is hardest to beat.
+        noisy = (self.column("every") == 100) & (self.column("obs_noise") > 1)
+        rows = [
+            (
+                label,
+                int(part.sum()),
+                int((ratio[part] < 1).sum()),
+                _span(ratio[part]),
+                _span(spread[part]),
+                int(blown_up[part].sum()),
+            )
+            for label, part in (("every 500, or noise up to 1", ~noisy), ("the others", noisy))
+            if part.any()
+        ]
+        heads = ("observations", "cells", "won", "RMSE over the paper's", "spread over error")
+        return Table("Against the paper", (*heads, "members blown up"), rows)
+
+
+def write_grid(grid: Grid, folder: Path) -> None:
+    from filters.paper.plot import plot_grid
+
+    records = grid.cells()
+    with atomic_path(folder / "grid.csv") as scratch, scratch.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(records[0]))
+        writer.writeheader()
+        writer.writerows(records)
+    parts = (f"## {t.title}\n\n{t.markdown()}\n\n{t.note}".strip() for t in grid.tables())
+    with atomic_path(folder / "grid.md") as scratch:
+        scratch.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    plot_grid(grid, folder / "grid.png")
+
+
+def _span(values: np.ndarray) -> str:
+    return (
+        f"{values.min():.2f} to {values.max():.2f}" if math.isfinite(values.sum()) else "diverged"
+    )
