@@ -15,6 +15,8 @@ COLUMNS = ["task", "policy", "seed", "on CN", "on DEM", "braking", "doing nothin
 
 
 def main() -> None:
+    # Imports and compilation are no part of any row's time.
+    control(algorithm="sac", backend="cn", steps=16, runs=2)
     rows = []
     for name, algorithm, seeds, task in CASES:
         for seed in seeds:

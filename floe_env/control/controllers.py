@@ -28,6 +28,7 @@ class Features:
         entries = prod(scenario.floe_shape)
         sees_spin = scenario.dimensions == 2 and not self.estimates_velocity
         self.size = 2 * entries + (scenario.n_floes if sees_spin else 0)
+        self.observed = entries if self.estimates_velocity else self.size
         reach = task.speed_scale(scenario) * task.substeps * scenario.dt
         self._gain = np.tile(scenario.extent, scenario.n_floes) / (2 * reach)
         self._periodic = getattr(scenario, "periodic", False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from floe_env import limits
@@ -47,8 +46,9 @@ def control(
 ) -> ControlReport:
     """Train on ``backend``, then score there and on the DEM, beside braking and doing nothing.
 
-    A policy that is trained on the DEM is scored on the shipped CN too, where that covers the
-    scenario. All controllers meet the same ``runs`` starts, which training never sees.
+    A policy that is trained on the DEM is scored on ``checkpoint`` too, or else on the shipped CN
+    where that covers the scenario. All controllers meet the same ``runs`` starts, which training
+    never sees.
 
     Args:
         algorithm: "ppo" or "sac", from Stable-Baselines3.
@@ -107,7 +107,7 @@ def control(
 
     task = report.policy.task
     controllers: dict[str, Controller] = {
-        "policy": report.policy,
+        "policy": report.policy.act_on,
         "brake": brake(physics, task),
         "nothing": do_nothing(physics, task),
     }
@@ -127,6 +127,14 @@ def _backends(
     backend: str | Backend, scenario: BaseScenario, checkpoint: PathArg | None
 ) -> tuple[dict[str, Backend], str]:
     """The backend to train on, then the other one to score on, or the reason that there is none."""
+    if backend == "dem" and checkpoint is not None:
+        dem, learned = make_backend("dem", scenario), make_backend("learned", scenario, checkpoint)
+        if scenario_of(learned, scenario).settings() != scenario.settings():
+            raise FloeError(
+                "This checkpoint brings its own time step or geometry, so it would not run the "
+                "DEM's scenario. Give those settings in the scenario, or train on the backend 'cn'."
+            )
+        return {"dem": dem, "learned": learned}, ""
     first = make_backend(backend, scenario, checkpoint)
     name = backend if isinstance(backend, str) else type(backend).__name__
     if getattr(first, "own_contact_law", False):
@@ -143,10 +151,7 @@ def _task(scenario: BaseScenario, settings: dict[str, Any]) -> Task:
     task.pushed_entries(scenario)
     if task.max_acceleration == 0:
         raise FloeError("With max_acceleration = 0 there is nothing to control. Raise it.")
-    top_speed = scenario.speed[1]
-    if "max_acceleration" not in settings and 0 < top_speed < task.full_push(scenario):
-        return replace(task, max_acceleration=top_speed / (50 * task.substeps * scenario.dt))
-    return task
+    return task.for_learning(scenario)
 
 
 def _train(

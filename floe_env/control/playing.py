@@ -80,9 +80,8 @@ def policy_frames(
             if step % interval == 0:
                 episodes.state = state
                 seen = episodes.observer.read(state, rngs)
-                state = episodes.pushed(
-                    policy(features.of(seen, seen if previous is None else previous))
-                )
+                inputs = features.of(seen, seen if previous is None else previous)
+                state = episodes.pushed(policy.act_on(inputs))
                 previous = seen
             stride = min(interval - step % interval, every - step % every, steps - step)
             state = backend.advance(state, stride)

@@ -5,15 +5,17 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from floe_env import limits
+from floe_env.control.controllers import Features
 from floe_env.envs.task import Task
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg, atomic_path, check_writable
@@ -50,9 +52,18 @@ class Policy:
     scenario_settings: dict[str, Any]
     training: dict[str, Any]
 
-    @property
+    @cached_property
     def scenario(self) -> BaseScenario:
         return load_scenario(self.scenario_settings)
+
+    @property
+    def env_options(self) -> dict[str, Any]:
+        """The keywords that make the environment of its training, on any backend."""
+        return {"scenario": self.scenario, **asdict(self.task)}
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features(self.scenario, self.task)
 
     @property
     def n_inputs(self) -> int:
@@ -62,14 +73,30 @@ class Policy:
     def n_actions(self) -> int:
         return self.layers[-1][0].shape[0]
 
-    def __call__(self, observations: NDArray[np.floating]) -> Weights:
-        """The action for one observation, or for each of a batch."""
-        values = np.asarray(observations, dtype=np.float32)
-        if values.shape[-1:] != (self.n_inputs,):
+    def __call__(self, observation: ArrayLike, previous: ArrayLike | None = None) -> Weights:
+        """The action for one observation, or for each of a batch.
+
+        A policy that sees positions only needs the ``previous`` observation too. At the start of
+        an episode, give the first one twice.
+        """
+        if previous is None and self._features.estimates_velocity:
             raise FloeError(
-                f"This policy takes {self.n_inputs} values, not an array of shape {values.shape}. "
-                "Use the scenario and the task that it was trained on, as policy_frames does."
+                "This policy sees positions only. Call it with the observation and the previous "
+                "one, or with the first of an episode twice."
             )
+        now = np.asarray(observation, dtype=np.float32)
+        before = now if previous is None else np.asarray(previous, dtype=np.float32)
+        if now.shape[-1:] != (self._features.observed,) or before.shape != now.shape:
+            raise FloeError(
+                f"This policy takes observations of {self._features.observed} values, not of shape "
+                f"{now.shape}, with the previous one alike. Make the environment with "
+                "**policy.env_options."
+            )
+        return self.act_on(self._features.of(now, before))
+
+    def act_on(self, features: Weights) -> Weights:
+        """The network itself, whose inputs hold velocities even where observations do not."""
+        values = features
         hidden, output = _FUNCTIONS[self.algorithm]
         for depth, (weight, bias) in enumerate(self.layers, start=1):
             # Unlike BLAS, einsum rounds the same whatever the batch size and the thread count.
@@ -134,7 +161,8 @@ class Policy:
             if not finite or bias.ndim != 1 or weight.shape != (len(bias), width):
                 return False
             width = len(bias)
-        return self.algorithm in _FUNCTIONS
+        sizes = self._features.size, len(self.task.pushed_entries(self.scenario))
+        return self.algorithm in _FUNCTIONS and (self.n_inputs, self.n_actions) == sizes
 
 
 def check_policy_path(path: PathArg) -> Path:

@@ -43,7 +43,7 @@ class Episodes:
         checkpoint: PathArg | None,
         lead: tuple[int, ...],
     ) -> None:
-        self.runs = prod(lead)
+        self.runs, self._lead = prod(lead), lead
         size = self.runs * prod(scenario.floe_shape) * 64
         limits.check_size("The environment", size, "Use fewer environments or floes.")
         self.backend = make_backend(backend, scenario, checkpoint)
@@ -58,7 +58,7 @@ class Episodes:
         self._meter = EnergyMeter(scenario, kinetic_only=own_law)
         self._softness_checked = own_law
         self._entries = task.pushed_entries(scenario)
-        self._push_per_substep = task.max_acceleration * scenario.dt
+        self._push_per_substep = task.acceleration(scenario) * scenario.dt
         self._shape = (self.runs, *scenario.floe_shape)
         self._action_shapes = [(*lead, len(self._entries))]
         if scenario.dimensions == 2:
@@ -82,13 +82,26 @@ class Episodes:
         return steps * self.scenario.dt if kept is None else kept
 
     def draw_starts(
-        self, rngs: Sequence[np.random.Generator], options: Mapping[str, Any] | None = None
+        self,
+        rngs: Sequence[np.random.Generator],
+        options: Mapping[str, Any] | None = None,
+        which: Mask | None = None,
     ) -> State:
-        """A start for each generator. What ``options`` leaves out is random."""
+        """A start for each generator. What ``options`` leaves out is random.
+
+        The generators are those of the runs that ``which`` marks. Options are for the whole batch.
+        """
+        if not isinstance(options, Mapping | None):
+            raise FloeError("options must be a dict, such as {'position': x, 'velocity': v}.")
         for name in options or ():
             if name not in _START_OPTIONS:
                 raise unknown_name("reset option", name, _START_OPTIONS)
-        given = {name: value for name, value in (options or {}).items() if value is not None}
+        runs = slice(None) if which is None else which
+        given = {
+            name: self._field(name, values, shared=True)[runs]
+            for name, values in (options or {}).items()
+            if values is not None
+        }
         if "position" in given and "velocity" in given:
             starts = State(given["position"], given["velocity"])
         else:
@@ -99,7 +112,7 @@ class Episodes:
         if not given:
             return starts
         for name, values in given.items():
-            setattr(starts, name, self._field(name, values, len(rngs), shared=True))
+            setattr(starts, name, values)
         return self.scenario.check_start(starts)
 
     def begin(self, starts: State, which: Mask | None = None) -> None:
@@ -178,7 +191,7 @@ class Episodes:
     def _conform(self, state: State) -> State:
         """``state`` with float64 fields of the right shapes, which the kernels take on trust."""
         fields = {
-            name: self._field(name, values, self.runs, shared=name in ("time", "restitution"))
+            name: self._field(name, values, shared=name in ("time", "restitution"))
             for name in State.__slots__
             if (values := getattr(state, name)) is not None or name in ("position", "velocity")
         }
@@ -186,13 +199,13 @@ class Episodes:
             fields["spin"] = np.zeros(self._shape[:2])
         return State(**fields)
 
-    def _field(self, name: str, values: Any, runs: int, *, shared: bool) -> Array:
+    def _field(self, name: str, values: Any, *, shared: bool) -> Array:
         """One field of a batch. With ``shared``, one run's values may stand for every run."""
         try:
             array = np.asarray(values, dtype=np.float64, order="C")
         except (TypeError, ValueError):
             raise FloeError(f"{name} must be an array of numbers.") from None
-        each = self._shape[1:]
+        runs, each = self.runs, self._shape[1:]
         if name in ("spin", "angle"):
             each = each[:1]
         elif name in ("time", "restitution"):
@@ -202,9 +215,11 @@ class Episodes:
         if shared and array.shape == each:
             array = np.repeat(array[None], runs, axis=0)
         if array.shape != (runs, *each):
+            # A single environment's user never sees the batch's leading axis.
+            hidden = 0 if self._lead or shared else 1
             raise FloeError(
-                f"{name} has shape {array.shape}, but each of {runs} run(s) of "
-                f"{self.scenario.n_floes} floes needs {each}: {(runs, *each)} for the batch."
+                f"{name} has shape {array.shape[hidden:]}, but this environment of "
+                f"{self.scenario.n_floes} floes needs {(*self._lead, *each)}."
             )
         if name == "restitution":
             self._check_restitution(array)

@@ -59,7 +59,8 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         dimensions: Set by the id. Left out, the scenario decides.
         **settings: Any scenario setting, and these, which describe the task:
             ``substeps`` (100), solver steps in one step;
-            ``max_acceleration`` (400);
+            ``max_acceleration`` (400, or scaled to a scenario in which that would outrun the
+            fastest floe in one solver step);
             ``actuated`` (all), the numbers of the floes that can be pushed;
             ``observe`` ("state"), or "position" to hide velocities and spins;
             ``observation_noise`` (0), the standard deviation of observed positions.

@@ -96,7 +96,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
             self._take_edits()
             self._episodes.current()
         self._seed(seed, which)
-        self._begin(self._episodes.draw_starts(self._rngs_of(which), options), which)
+        self._begin(self._episodes.draw_starts(self._rngs_of(which), options, which), which)
         if self._awaiting_reset is not None:
             waiting = self._awaiting_reset & ~which
             self._awaiting_reset = waiting if waiting.any() else None

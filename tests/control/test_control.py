@@ -1,6 +1,9 @@
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -34,6 +37,40 @@ def test_ppo_really_learns_on_the_cn_and_the_skill_carries_to_the_dem(trained):
     assert trained.returns("cn").mean == pytest.approx(policy.mean, rel=0.05)
 
 
+def test_sac_really_learns():
+    report = control({"n_floes": 1}, algorithm="sac", steps=4000, runs=16)
+    assert report.returns("dem").low > -50
+
+
+def test_a_policy_of_the_first_format_still_opens_and_calms_its_pack():
+    policy = Policy.load(Path(__file__).with_name("policy-v1.safetensors"))
+    env = gym.make("FloeCollision1D-v0", **policy.env_options)
+    assert_allclose(policy([-0.5, 0.5], [-0.502, 0.501]), [-0.175124, 0.115208], atol=1e-4)
+    previous = observation = env.reset(seed=0)[0]
+    total = 0.0
+    for _ in range(100):
+        action, previous = policy(observation, previous), observation
+        observation, reward, *_ = env.step(action)
+        total += reward
+    assert total > -50
+    with pytest.raises(FloeError, match="positions only"):
+        policy(observation)
+    with pytest.raises(FloeError, match="observations of 2 values"):
+        policy(np.zeros(4), np.zeros(4))
+
+
+def test_a_policy_from_the_dem_can_be_scored_on_a_given_checkpoint(trained):
+    weights = files("surrogates") / "weights" / "cn-1d.safetensors"
+    report = control(policy=trained.policy, backend="dem", checkpoint=weights, runs=16)
+    assert_equal(report.rewards, {"dem": trained.rewards["dem"], "learned": trained.rewards["cn"]})
+
+
+def test_slow_floes_get_a_push_that_they_can_be_stopped_with():
+    report = control({"n_floes": 2, "speed": [1.5, 2]}, algorithm="sac", steps=16, runs=4)
+    assert report.policy.task.max_acceleration == pytest.approx(4)
+    assert report.returns("dem", "brake").mean == pytest.approx(-15, abs=2)
+
+
 def test_the_report_is_json_and_a_table_and_a_picture(trained):
     summary = json.loads(json.dumps(trained.summary(), allow_nan=False))
     assert summary["returns"]["dem"]["policy"]["mean"] == trained.returns("dem").mean
@@ -61,13 +98,13 @@ def test_a_loaded_policy_acts_as_the_model_did(algorithm, scenario, task, tmp_pa
         algorithm=algorithm,
         layers=actor_layers(model),
         task=task,
-        scenario_settings={},
+        scenario_settings=scenario.settings(),
         training={},
     )
     loaded = Policy.load(policy.save(tmp_path / "policy.safetensors"))
     seen = np.random.default_rng(0).uniform(-3, 3, (20, loaded.n_inputs)).astype(np.float32)
     assert loaded.task == task
-    assert_allclose(loaded(seen), model.predict(seen, deterministic=True)[0], atol=1e-5)
+    assert_allclose(loaded.act_on(seen), model.predict(seen, deterministic=True)[0], atol=1e-5)
 
 
 def test_a_seed_fixes_the_policy_and_leaves_global_generators_alone():
@@ -86,7 +123,7 @@ def test_a_seed_fixes_the_policy_and_leaves_global_generators_alone():
 def test_frames_under_a_policy_follow_the_environment(trained, every):
     starts, backend = random_starts(SMALL, 3, 0), make_backend("dem", SMALL)
     frames = dict(policy_frames(trained.out, backend, SMALL, starts, 1000, every))
-    envs = make_vector_env(SMALL, 3, **asdict(trained.policy.task))
+    envs = make_vector_env(num_envs=3, **trained.policy.env_options)
     seen, _ = envs.reset(options={"position": starts.position, "velocity": starts.velocity})
     for _ in range(10):
         seen, *_ = envs.step(trained.policy(seen))

@@ -71,6 +71,14 @@ def test_the_reward_counts_the_energy_stored_in_contacts(name, settings):
     assert stored > 0.01 * initial
 
 
+def test_the_default_push_is_scaled_to_real_ice():
+    real_ice = {"dt": 10, "speed": [0, 0.1], "radius": 300, "length": 5000, "density": 934}
+    env = gym.make(PLANE, n_floes=1, youngs_modulus=1e5, **real_ice)
+    env.reset(options={"position": [[2500, 2500]], "velocity": [[0, 0]]})
+    env.step([1, 0])
+    assert_allclose(env.unwrapped.state.velocity, [[0.1 / 50, 0]])
+
+
 def test_a_law_from_tracks_is_rewarded_by_kinetic_energy_alone():
     backend = FreeFlight()
     backend.own_contact_law = True
@@ -154,12 +162,26 @@ def test_a_start_may_be_partly_given_or_shared_and_is_copied():
     assert len(np.unique(envs.state.velocity)) == 30
 
 
+def test_a_masked_reset_takes_its_runs_from_options_for_the_whole_batch(make_vec):
+    envs = make_vec(3)
+    envs.reset(seed=0)
+    before = envs.state
+    mask = np.array([False, True, False])
+    envs.reset(
+        options={"reset_mask": mask, "position": before.position, "velocity": -before.velocity}
+    )
+    assert_array_equal(envs.state.position, before.position)
+    assert_array_equal(envs.state.velocity[mask], -before.velocity[mask])
+    assert_array_equal(envs.state.velocity[~mask], before.velocity[~mask])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"positions": [1, 5]}, "Did you mean 'position'"),
         ({"position": [9, 5]}, "out of order"),
-        ({"position": [1, 5, 9]}, "shape"),
+        ({"position": [1, 5, 9]}, r"shape \(3,\).* needs \(2,\)"),
+        ([1, 5], "must be a dict"),
         ({"velocity": [np.nan, 0]}, "NaN"),
         ({"spin": [1, 1]}, "no spin"),
         ({"restitution": 1.5}, "restitution must be"),
@@ -200,7 +222,7 @@ def test_an_edit_of_the_wrong_shape_is_refused():
         env.step(np.zeros(10))
     env.reset(seed=0)
     env.state.velocity = np.zeros(3)
-    with pytest.raises(FloeError, match="velocity has shape"):
+    with pytest.raises(FloeError, match=r"velocity has shape \(3,\).* needs \(10,\)"):
         env.step(np.zeros(10))
 
 

@@ -47,6 +47,17 @@ def test_async_vector_env(method, expected):
         envs.close(terminate=True)
 
 
+def test_make_vec_takes_the_plain_id_to_a_fresh_process(backend):
+    plain = NAME.removeprefix("floe_env:")
+    theirs = gym.make_vec(plain, 1, "async", {"context": "spawn"}, backend=backend)
+    try:
+        theirs.reset_async(seed=0)
+        first = theirs.reset_wait(PATIENCE)[0]
+    finally:
+        theirs.close(terminate=True)
+    assert_array_equal(first, gym.make_vec(plain, 1, backend=backend).reset(seed=0)[0])
+
+
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_subproc_vec_env(method, expected):
     envs = SubprocVecEnv(MAKERS, start_method=method)
