@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from floe_env.damping import damping_ratio
+from floe_env.damping import damping_ratio, run_ratios
 from floe_env.kernels.jit import inlined, kernel
 from floe_env.normal_force import damped_force, dashpot_constants
-from floe_env.plane.engine import Engine
+from floe_env.plane.blocks import Blocks, toucher
+from floe_env.plane.contacts import Contacts, Pack, World
+from floe_env.plane.engine import Engine, Law
 from floe_env.plane.forcing import Forcing
 from floe_env.plane.scenario import Scenario2D
-from floe_env.plane.stepping import Batch, Contacts, World, stepper
+from floe_env.plane.stepping import Batch, stepper
 from floe_env.state import Array, State
 
 
@@ -27,7 +29,7 @@ class Material(NamedTuple):
 
 
 @inlined
-def _law(material: Material, ratio: float, contacts: Contacts, count: int) -> None:
+def _impulses(material: Material, ratio: float, contacts: Contacts, count: int) -> None:
     dt, hertz, friction, shear_ratio, floes = material
     for k in range(count):
         contact = contacts[k]
@@ -51,7 +53,7 @@ def _law(material: Material, ratio: float, contacts: Contacts, count: int) -> No
         contact["tangential"] = max(-friction * normal, min(friction * normal, spring))
 
 
-_step_runs = stepper(_law)
+_step_runs, _touch_blocks = stepper(_impulses), toucher(_impulses)
 
 
 @kernel
@@ -59,6 +61,13 @@ def _advance(
     world: World, forcing: Forcing, law: Material, batch: Batch, first: int, last: int, steps: int
 ) -> None:
     _step_runs(world, forcing, law, batch, first, last, steps)
+
+
+@kernel
+def _touch(
+    world: World, law: Material, setting: float, pack: Pack, blocks: Blocks, first: int, last: int
+) -> None:
+    _touch_blocks(world, law, setting, pack, blocks, first, last)
 
 
 class PlaneDEM:
@@ -75,17 +84,17 @@ class PlaneDEM:
     def __init__(self, scenario: Scenario2D) -> None:
         scenario.check_time_step()
         self.scenario = scenario
-        self._engine = Engine(scenario)
         self._ratio = float(damping_ratio(scenario.restitution))
         stiffness = scenario.youngs_modulus * scenario.thicknesses
-        self._material = Material(
+        material = Material(
             scenario.dt,
             scenario.contact == "hertz",
             scenario.friction,
             scenario.shear_ratio,
             np.column_stack([stiffness, scenario.radii, 1 / scenario.masses]),
         )
+        self._engine = Engine(scenario, Law(material, _advance, _touch))
 
     def advance(self, state: State, n_steps: int) -> State:
-        ratio = self._ratio if state.restitution is None else damping_ratio(state.restitution)
-        return self._engine.advance(state, n_steps, (_law, _advance), self._material, ratio)
+        ratio = self._ratio if state.restitution is None else run_ratios(state, len(state.position))
+        return self._engine.advance(state, n_steps, ratio)

@@ -4,20 +4,39 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from floe_env import limits
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.kernels.threads import in_parallel
+from floe_env.kernels.threads import in_parallel, thread_count
+from floe_env.plane.contacts import World
 from floe_env.plane.forcing import Forcing
+from floe_env.plane.large import advance_large
 from floe_env.plane.scenario import Scenario2D
-from floe_env.plane.stepping import Batch, Law, World
+from floe_env.plane.stepping import Batch, Stepper
 from floe_env.state import Array, State
 
-_SECONDS_PER_FLOE_STEP = 1e-8
+_SECONDS_PER_FLOE_STEP = 2e-8
+# From here on a run no longer fits a core's cache.
+_LARGE = 8_000
+# Threads meet twice a step, which fewer floes do not repay.
+_FLOES_PER_THREAD = 20_000
+
+
+class Law(NamedTuple):
+    """A contact law, compiled.
+
+    Attributes:
+        constants: A named tuple whose ``floes`` has a row for each floe.
+        advance, touch: Kernels that call the law's ``stepper`` and its ``toucher``.
+    """
+
+    constants: Any
+    advance: Stepper
+    touch: Callable[..., None]
 
 
 def memory_rows(floes: int) -> int:
@@ -28,27 +47,21 @@ def memory_rows(floes: int) -> int:
 class Engine:
     """Advances batches under one scenario and one contact law."""
 
-    def __init__(self, scenario: Scenario2D) -> None:
+    def __init__(self, scenario: Scenario2D, law: Law) -> None:
+        self.law = law
         self.world = World(
             scenario.box, scenario.dt, scenario.forced, scenario.radii, 1 / scenario.masses
         )
         self.forcing = Forcing.of(scenario)
         self._forcing_ends = min(self.forcing.current.last_time, self.forcing.wind.last_time)
 
-    def advance(
-        self,
-        state: State,
-        n_steps: int,
-        kernels: tuple[Law, Callable[..., None]],
-        constants: Any,
-        setting: ArrayLike = 0.0,
-    ) -> State:
-        """``kernels`` is the law and its compiled ``stepper``; the rest is passed to the law."""
+    def advance(self, state: State, n_steps: int, setting: ArrayLike = 0.0) -> State:
+        """``setting`` is passed to the law: one number, or one per run."""
         n_steps = limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
         rows = memory_rows(len(self.world.radius))
         while True:
             batch = self._batch(state, setting, rows)
-            self._run(batch, n_steps, kernels, constants)
+            self._run(batch, n_steps)
             rows = int(batch.needed.max(initial=0))
             if rows <= batch.memory.shape[1]:
                 break
@@ -63,18 +76,24 @@ class Engine:
         restitution = None if state.restitution is None else np.array(state.restitution)
         return State(*batch[:5], restitution, batch.memory)
 
-    def _run(
-        self, batch: Batch, n_steps: int, kernels: tuple[Law, Callable[..., None]], constants: Any
-    ) -> None:
-        _, advance_runs = kernels
+    def _run(self, batch: Batch, n_steps: int) -> None:
+        world, forcing, law = self.world, self.forcing, self.law
         runs, floes = batch.spin.shape
-        in_parallel(
-            lambda first, last: advance_runs(
-                self.world, self.forcing, constants, batch, first, last, n_steps
-            ),
-            runs,
-            runs * floes * n_steps * _SECONDS_PER_FLOE_STEP,
-        )
+        seconds = runs * floes * n_steps * _SECONDS_PER_FLOE_STEP
+
+        def advance_runs(first: int, last: int, threads: int = 1) -> None:
+            if floes < _LARGE:
+                law.advance(world, forcing, law.constants, batch, first, last, n_steps)
+                return
+            for run in range(first, last):
+                advance_large(world, forcing, law, batch, run, n_steps, threads)
+
+        # Threads take whole runs unless more of them can work within one.
+        within = 1 if floes < _LARGE else min(thread_count(), floes // _FLOES_PER_THREAD)
+        if within > max(runs, 1):
+            advance_runs(0, runs, within)
+        else:
+            in_parallel(advance_runs, runs, seconds)
 
     def _batch(self, state: State, setting: ArrayLike, rows: int) -> Batch:
         """Copies of the state's arrays, checked because kernels do not check their indices."""

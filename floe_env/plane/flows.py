@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.kernels.jit import inlined, kernel
+from floe_env.plane.gridded import read_grid
 from floe_env.plane.neighbours import Box, wrapped
 from floe_env.scenario import Positive
 from floe_env.state import Array
@@ -61,6 +62,7 @@ class Field(NamedTuple):
     Attributes:
         sizes: How many times, rows and columns the grid has; zeros where there is none.
         grid: The times, the y values, the x values, then (u, v) at each point, all in one array.
+        delay: The grid's time when a run's time is 0.
     """
 
     u: float
@@ -69,21 +71,36 @@ class Field(NamedTuple):
     eddy_size: float
     sizes: tuple[int, int, int]
     grid: Array
-
-    @classmethod
-    def of(cls, flow: Flow | None, box: Box) -> Field:
-        flow = flow or Flow()
-        sizes, grid = (0, 0, 0), np.empty(0)
-        if flow.file is not None:
-            from floe_env.plane.gridded import read_grid
-
-            sizes, grid = read_grid(flow.file, box)
-        return cls(*flow.velocity, flow.eddy_speed, flow.eddy_size or 1.0, sizes, grid)
+    delay: float
 
     @property
     def last_time(self) -> float:
         """When the grid ends. A steady field never does."""
-        return float(self.grid[self.sizes[0] - 1]) if self.sizes[0] > 1 else np.inf
+        return float(self.grid[self.sizes[0] - 1]) - self.delay if self.sizes[0] > 1 else np.inf
+
+
+def fields_of(current: Flow | None, wind: Flow | None, box: Box) -> list[Field]:
+    """Both fields. Where both have dates, time 0 is the later of their first dates."""
+    flows = {"current": current or Flow(), "wind": wind or Flow()}
+    grids = [read_grid(flow.file, name, box) for name, flow in flows.items()]
+    start = max((grid.start for grid in grids if grid.start is not None), default=0.0)
+    fields = [
+        Field(
+            *flow.velocity,
+            flow.eddy_speed,
+            flow.eddy_size or 1.0,
+            grid.sizes,
+            grid.values,
+            0.0 if grid.start is None else start - grid.start,
+        )
+        for flow, grid in zip(flows.values(), grids, strict=True)
+    ]
+    if any(field.delay and field.last_time <= 0 for field in fields):
+        raise FloeError(
+            "The dates in the current's file and in the wind's do not overlap. "
+            "Give files for the same period."
+        )
+    return fields
 
 
 @inlined
@@ -98,17 +115,18 @@ def flow_at(field: Field, box: Box, x: float, y: float, time: float) -> tuple[fl
         vorticity += 2 * np.pi * field.eddy_speed / field.eddy_size * sin_x * sin_y
     if field.sizes[0]:
         x, y = wrapped(x, y, box)
-        more_u, more_v, more_vorticity = _interpolate(field.sizes, field.grid, x, y, time)
-        u, v, vorticity = u + more_u, v + more_v, vorticity + more_vorticity
+        more = _interpolate(field.sizes, field.grid, x, y, time + field.delay)
+        u, v, vorticity = u + more[0], v + more[1], vorticity + more[2]
     return u, v, vorticity
 
 
 @kernel
-def sample(field: Field, box: Box, points: Array, time: float) -> Array:
-    """(points, 2) velocities."""
-    result = np.empty((len(points), 2))
-    for k in range(len(points)):
-        result[k, 0], result[k, 1], _ = flow_at(field, box, points[k, 0], points[k, 1], time)
+def sample(field: Field, box: Box, points: Array, times: Array) -> Array:
+    """(times, points, 3) ``flow_at`` for (times, points, 2) places."""
+    result = np.empty((len(times), points.shape[1], 3))
+    for k, i in np.ndindex(result.shape[:2]):
+        found = flow_at(field, box, points[k, i, 0], points[k, i, 1], times[k])
+        result[k, i, 0], result[k, i, 1], result[k, i, 2] = found
     return result
 
 
@@ -146,7 +164,7 @@ def _interpolate(
 ) -> tuple[float, float, float]:
     """Linear in x, y and time. Past the end of an axis, its last values hold."""
     times, rows, columns = sizes
-    before, after, later, _ = _bracket(grid, 0, times, time)
+    before, after, later, _ = _bracket(grid, np.int64(0), times, time)
     bottom, top, up, per_y = _bracket(grid, times, rows, y)
     left, right, across, per_x = _bracket(grid, times + rows, columns, x)
     u = v = vorticity = 0.0

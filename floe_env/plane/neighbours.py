@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import inlined, kernel, out_of_line
 from floe_env.state import Array
 
 Pairs = NDArray[np.uint32]
@@ -94,6 +94,7 @@ def _span(centre: float, reach: float, count: int, periodic: bool) -> tuple[int,
 
 @kernel
 def sort_into_cells(position: Array, radius: Array, box: Box, margin: float) -> Cells:
+    out_of_line()
     n = len(radius)
     most = _CELLS_PER_FLOE * n
     size = max(2 * radius.mean() + margin, np.sqrt(box.length * box.width / most))
@@ -125,8 +126,10 @@ def sort_into_cells(position: Array, radius: Array, box: Box, margin: float) -> 
 @kernel
 def search_cells(cells: Cells, box: Box, margin: float, floes: int, first: int, last: int) -> Pairs:
     """In no order, the pairs with a gap under ``margin`` whose larger floe is in these slots."""
+    out_of_line()
     pairs = np.empty((4 * (last - first) + 64, 2), np.uint32)
-    count = 0
+    # A literal 0 here, or in ``near_pairs``, would make Numba compile the callee twice.
+    count = np.int64(0)
     while True:
         first, count = _fill(cells, box, margin, floes, first, last, pairs, count)
         if first == last:
@@ -178,6 +181,7 @@ def _fill(
 @kernel
 def in_order(found: Pairs, floes: int) -> Pairs:
     """A counting sort by the lower index, then an insertion sort of each floe's few partners."""
+    out_of_line()
     starts = np.zeros(floes + 1, np.uint32)
     for pair in range(len(found)):
         starts[min(found[pair, 0], found[pair, 1]) + 1] += 1
@@ -199,8 +203,10 @@ def in_order(found: Pairs, floes: int) -> Pairs:
 @kernel
 def near_pairs(position: Array, radius: Array, box: Box, margin: float) -> Pairs:
     """Every pair of floes, or of a floe and a wall, whose gap is under ``margin``."""
+    out_of_line()
     cells = sort_into_cells(position, radius, box, margin)
-    return in_order(search_cells(cells, box, margin, len(radius), 0, len(cells.floe)), len(radius))
+    found = search_cells(cells, box, margin, len(radius), np.int64(0), len(cells.floe))
+    return in_order(found, len(radius))
 
 
 @inlined

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -10,9 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from floe_env.damping import damping_ratio
-from floe_env.errors import FloeError
-from floe_env.plane import flows
-from floe_env.plane.flows import Flow, flow_settings
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.plane.flows import Flow, fields_of, flow_settings, sample
 from floe_env.plane.neighbours import Box, find_overlaps, near_pairs, separations
 from floe_env.plane.packing import power_law_radii, random_positions
 from floe_env.scenario import BaseScenario, NonNegative, Positive
@@ -153,9 +153,9 @@ class Scenario2D(BaseScenario):
         points = np.array(points, dtype=np.float64, order="C")
         if name not in ("current", "wind") or points.shape[-1:] != (2,):
             raise FloeError("flow takes 'current' or 'wind', and points with a last axis of 2.")
-        field = flows.Field.of(getattr(self, name), self.box)
-        velocity = flows.sample(field, self.box, points.reshape(-1, 2), float(time))
-        return velocity.reshape(points.shape)
+        field = fields_of(self.current, self.wind, self.box)[name == "wind"]
+        found = sample(field, self.box, points.reshape(1, -1, 2), np.array([float(time)]))
+        return found[..., :2].reshape(points.shape)
 
     def random_start(self, rng: np.random.Generator) -> State:
         position = random_positions(self.radii, self.box, rng)
@@ -212,15 +212,35 @@ class Scenario2D(BaseScenario):
         """
         masses, stiffness = self.masses, self.youngs_modulus * self.thicknesses
         if self.contact == "hertz":
-            stiffness = stiffness / np.sqrt(self.radii)
-            deepest = (1.25 * masses * (2 * self.speed[1]) ** 2 / stiffness) ** 0.4
-            stiffness = 1.5 * stiffness * np.sqrt(deepest)
+            stiffness = 1.5 * stiffness * np.sqrt(self._deepest() / self.radii)
         ratio = float(damping_ratio(self.restitution if restitution is None else restitution))
+        frequency = math.sqrt(np.max(stiffness / masses))
+        # The factor by which ``damped_force`` makes up for the lag of the solver's velocity.
+        ratio *= 1 + min(math.sqrt(2) * frequency * self.dt, 1) / 3
         # A pair's ζ is √3 times larger in the lattice's fastest mode.
         pushing = math.sqrt(6) * (math.hypot(1, math.sqrt(3) * ratio) + math.sqrt(3) * ratio)
         turning = math.sqrt(24 * self.shear_ratio) if self.friction else 0.0
-        fastest = max(pushing, turning) * math.sqrt(np.max(stiffness / masses))
+        fastest = max(pushing, turning) * frequency
         return 2 / fastest if fastest > 0 else math.inf
+
+    def warn_if_too_soft(self) -> None:
+        """Warn where a head-on collision at the top ``speed`` carries a floe into another."""
+        depth = np.max(self._deepest() / self.radii)
+        if depth > 1:
+            safe = self.speed[1] / (2 * depth) ** (1.25 if self.contact == "hertz" else 1)
+            warnings.warn(
+                f"At speed {self.speed[1]:g} these floes can pass into each other. Use speeds "
+                f"under {safe:.2g}, or a larger youngs_modulus.",
+                FloeWarning,
+                stacklevel=2,
+            )
+
+    def _deepest(self) -> Array:
+        """Each floe's overlap when it meets a far heavier one head-on, both at the top speed."""
+        load = self.masses * (2 * self.speed[1]) ** 2 / (self.youngs_modulus * self.thicknesses)
+        if self.contact == "hertz":
+            return (1.25 * load * np.sqrt(self.radii)) ** 0.4
+        return np.sqrt(load)
 
     def kinetic_energy(self, state: State) -> Array:
         energy = self.masses * (state.velocity**2).sum(axis=-1)

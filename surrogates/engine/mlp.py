@@ -8,7 +8,6 @@ first_output = values[0]
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -20,6 +19,7 @@ from numba.extending import intrinsic
 
 from floe_env.errors import FloeError
 from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.lanes import WIDTH, load, store
 from floe_env.state import Array
 
 MAX_WIDTH = 256
@@ -28,8 +28,8 @@ MAX_WIDTH = 256
 def pack_mlp(tensors: Mapping[str, Array], name: str, inputs: int, outputs: int) -> Array:
     """The ``Linear`` layers under ``name`` in a ``state_dict`` as one float64 array.
 
-    The layout is the number of layers, every width, then each layer's bias and its weights with
-    one row per input. Kernels check no bounds, so the shapes are checked here.
+    The layout is the number of layers, every width, then for each group of eight units its
+    biases and its weights, one row per input. Kernels check no bounds, so shapes are checked here.
     """
     layers = sorted(
         (key.removesuffix("weight") for key in tensors if _is_weight(key, name)),
@@ -47,7 +47,10 @@ def pack_mlp(tensors: Mapping[str, Array], name: str, inputs: int, outputs: int)
             f"The checkpoint is damaged: the layers of {name!r} do not fit together. "
             "Copy the file again, or make one with `floe train`."
         )
-    parts = [np.append(bias, weight.T) for weight, bias in zip(weights, biases, strict=True)]
+    parts = []
+    for weight, bias in zip(weights, biases, strict=True):
+        units = np.pad(np.column_stack([bias, weight]), ((0, -len(bias) % WIDTH), (0, 0)))
+        parts.append(units.reshape(-1, WIDTH, units.shape[1]).swapaxes(1, 2).ravel())
     return np.concatenate([[len(layers)], widths, *parts], dtype=np.float64)
 
 
@@ -74,9 +77,15 @@ def scratch(typing_context: Any) -> Any:
 
 
 @inlined
-def mish(x: float) -> float:
-    """x·tanh(log(1 + eˣ)), with one exponential."""
-    power = math.exp(min(x, 30.0))
+def _mish(x: Any) -> Any:
+    """x·tanh(log(1 + eˣ)) for lanes, to 1e-12. eˣ is a short series for x/64, squared six times."""
+    small = min(max(x, -40.0), 30.0) * (1 / 64)
+    square = small * small
+    power = (1.0 + small) + square * (1 / 2 + small * (1 / 6))
+    tail = (1 / 24 + small * (1 / 120)) + square * (1 / 720 + small * (1 / 5040))
+    power = power + square * square * tail
+    for _ in range(6):
+        power = power * power
     grown = power * (power + 2.0)
     return x * grown / (grown + 2.0)
 
@@ -86,17 +95,14 @@ def run_mlp(packed: Array, values: Array) -> None:
     """Replace the inputs at the start of ``values``, from ``scratch()``, with the outputs."""
     layers = int(packed[0])
     at = layers + 2
-    sums = values[MAX_WIDTH:]
     for layer in range(layers):
         inputs, outputs = int(packed[layer + 1]), int(packed[layer + 2])
-        row = packed[at : at + outputs]
-        for unit in range(outputs):
-            sums[unit] = row[unit]
-        at += outputs
-        for source in range(inputs):
-            row, value = packed[at : at + outputs], values[source]
-            for unit in range(outputs):
-                sums[unit] += row[unit] * value
-            at += outputs
-        for unit in range(outputs):
-            values[unit] = sums[unit] if layer == layers - 1 else mish(sums[unit])
+        for unit in range(0, outputs, WIDTH):
+            sums = load(packed, at)
+            for source in range(inputs):
+                sums = sums + load(packed, at + WIDTH * (source + 1)) * values[source]
+            store(values, MAX_WIDTH + unit, sums)
+            at += WIDTH * (inputs + 1)
+        for unit in range(0, outputs, WIDTH):
+            sums = load(values, MAX_WIDTH + unit)
+            store(values, unit, sums if layer == layers - 1 else _mish(sums))

@@ -20,10 +20,12 @@ from surrogates.coverage import RangeWatch
 from surrogates.engine.law import LOG_SCALE, SIZE_FEATURES
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.models.cn import ContactSettings
+from surrogates.models.cn_edge import size_scales
 from surrogates.models.cn_fit import levenberg_marquardt, mish_mlp
 from surrogates.plane.backend import WATCHED, covered_plane
 from surrogates.plane.data import contacts_in, crowded_runs, typical_speed
 from surrogates.plane.edges import Edges
+from surrogates.plane.forcing import TensorForcing
 from surrogates.plane.law import FADE, INPUTS, STATE
 from surrogates.settings import Recipe
 
@@ -108,17 +110,13 @@ class PlaneContactNetwork(Model):
         # The deepest overlap and the highest closing speed and slip trained on.
         self.register_buffer("covered", torch.zeros(3).double())
         self._watch = RangeWatch({})
+        self._forcing = TensorForcing(scenario) if scenario.forced else None
 
     @classmethod
     def scenario_for(cls, asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
         return covered_plane(asked, checkpoint)
 
     def step(self, state: TensorState) -> TensorState:
-        if self.scenario.forced:
-            raise FloeError(
-                "Forcing runs in compiled code, which torch cannot differentiate. Use the backend "
-                "'cn', or leave out current, wind and coriolis."
-            )
         position, velocity, dt = state.position, state.velocity, self.scenario.dt
         runs, floes, _ = position.shape
         spin, angle = (position.new_zeros(runs, floes) if f is None else f for f in state[2:4])
@@ -129,6 +127,8 @@ class PlaneContactNetwork(Model):
         messages = self.edge(torch.column_stack([edges.motion, last]), edges.sizes)
         momentum, turning = edges.gather(messages, runs, floes)
         velocity, spin = velocity + momentum / self.masses[:, None], spin + turning / self.inertias
+        if self._forcing is not None:
+            velocity, spin = self._forcing(position, velocity, spin, time)
         memory = edges.memory(messages[:, 1], runs, floes)
         moved = position + velocity * dt
         return TensorState(moved, velocity, spin, angle + spin * dt, time + dt, memory)
@@ -172,10 +172,7 @@ class PlaneContactNetwork(Model):
         edge.scales.copy_(overlap.max() * ratios.abs() * ratios.new_tensor([1, 2, 2, 0.5]))
         strength = edge.strength(state).sort().values
         edge.strengths.copy_(strength[[len(strength) // 200, -1]])
-        low, high = sizes.aminmax(dim=0)
-        edge.size_centre.copy_((low + high) / 2)
-        # A size that never varied teaches nothing, so the network is kept blind to it.
-        edge.size_gain.copy_(torch.where(high - low > 1e-9, 1 / (high - low).clamp(min=1), 0))
+        edge.size_centre[:], edge.size_gain[:] = size_scales(sizes)
         self.covered.copy_(state[:, :3].abs().amax(dim=0))
 
     def trained_range(self, examples: Examples) -> dict[str, tuple[float, float]]:

@@ -6,19 +6,21 @@ from typing import cast
 
 from floe_env.errors import FloeError
 from floe_env.kernels.jit import kernel
-from floe_env.plane.engine import Engine
+from floe_env.plane.blocks import Blocks, toucher
+from floe_env.plane.contacts import Pack, World
+from floe_env.plane.engine import Engine, Law
 from floe_env.plane.forcing import Forcing
 from floe_env.plane.scenario import Scenario2D
-from floe_env.plane.stepping import Batch, World, stepper
+from floe_env.plane.stepping import Batch, stepper
 from floe_env.scenario import BaseScenario
 from floe_env.state import State
 from surrogates.checkpoint import Checkpoint
-from surrogates.coverage import CONTACT_SETTINGS, RangeWatch, covered_scenario
+from surrogates.coverage import RangeWatch, covered_scenario
 from surrogates.plane.law import PlaneLaw, pass_messages
 
 WATCHED = ("overlap", "closing", "slip")
 
-_step_runs = stepper(pass_messages)
+_step_runs, _touch_blocks = stepper(pass_messages), toucher(pass_messages)
 
 
 @kernel
@@ -28,9 +30,16 @@ def _advance(
     _step_runs(world, forcing, law, batch, first, last, steps)
 
 
+@kernel
+def _touch(
+    world: World, law: PlaneLaw, setting: float, pack: Pack, blocks: Blocks, first: int, last: int
+) -> None:
+    _touch_blocks(world, law, setting, pack, blocks, first, last)
+
+
 def covered_plane(asked: BaseScenario, checkpoint: Checkpoint) -> Scenario2D:
     """``covered_scenario`` in 2D. Forcing is not learned, so any is covered."""
-    covered = covered_scenario(asked, checkpoint, same=(*CONTACT_SETTINGS, "shear_ratio"))
+    covered = covered_scenario(asked, checkpoint)
     scenario, trained = cast(Scenario2D, covered), cast(Scenario2D, checkpoint.scenario)
     if checkpoint.source == "tracks" and trained.periodic and not scenario.periodic:
         raise FloeError(
@@ -49,11 +58,11 @@ class PlaneCN:
     def __init__(self, scenario: BaseScenario, checkpoint: Checkpoint) -> None:
         self.scenario = covered_plane(scenario, checkpoint)
         self.own_contact_law = checkpoint.source == "tracks"
-        self._engine = Engine(self.scenario)
         self._law = PlaneLaw.of(checkpoint, self.scenario)
+        self._engine = Engine(self.scenario, Law(self._law, _advance, _touch))
         self._watch = RangeWatch(checkpoint.trained_range)
 
     def advance(self, state: State, n_steps: int) -> State:
-        after = self._engine.advance(state, n_steps, (pass_messages, _advance), self._law)
+        after = self._engine.advance(state, n_steps)
         self._watch.check(**dict(zip(WATCHED, self._law.extremes.tolist(), strict=True)))
         return after

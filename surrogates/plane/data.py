@@ -11,7 +11,7 @@ from floe_env.plane.forcing import Forcing, apply_forcing
 from floe_env.plane.scenario import Scenario2D
 from floe_env.state import Array, State
 from floe_env.trajectory import Trajectory
-from surrogates.models.cn_data import size_ranges
+from surrogates.models.cn_data import draw_sizes, size_ranges
 from surrogates.plane.edges import Edges, look_up, turned
 
 _FLOES = 6
@@ -27,9 +27,8 @@ def typical_speed(scenario: Scenario2D) -> float:
         np.linalg.norm(field, axis=-1).max()
         for field in (scenario.flow("current", points), scenario.flow("wind", points))
     )
-    water = scenario.water_density * scenario.water_drag if scenario.current is not None else 0.0
-    air = scenario.air_density * scenario.air_drag
-    share = np.sqrt(air) / (np.sqrt(air) + np.sqrt(water)) if air else 0.0
+    water, air = np.sqrt(Forcing.of(scenario)[:2])
+    share = air / (air + water) if air else 0.0
     return float(max(scenario.speed[1], current + share * wind))
 
 
@@ -70,16 +69,11 @@ def crowded_runs(
 
 
 def _draw_pack(scenario: Scenario2D, rng: np.random.Generator) -> Scenario2D:
-    ranges = size_ranges(scenario)
-    room = 4 * _FLOES * ranges["radius"][1]
+    room = 4 * _FLOES * size_ranges(scenario)["radius"][1]
     shared = scenario.settings() | {"n_floes": _FLOES, "length": room, "width": room}
     shared |= {"periodic": False, "radius_range": None}
     shared |= {"current": None, "wind": None, "coriolis": 0.0}
-    # This law favours the ends of a range, where a fit is weakest.
-    drawn = {
-        name: low * (high / low) ** rng.beta(0.6, 0.6, _FLOES)
-        for name, (low, high) in ranges.items()
-    }
+    drawn = draw_sizes(scenario, _FLOES, rng)
     pack = Scenario2D(**shared | drawn)
     if pack.dt < pack.stable_dt():
         return pack
@@ -107,6 +101,8 @@ def contacts_in(tracks: Trajectory) -> dict[str, Array]:
     )
     edges = Edges.of(scenario, *before)
     gained = scenario.masses[:, None] * (_unforced(tracks, scenario) - tracks.velocity[:, :-1])
+    # A missing floe may have pushed any other.
+    gained[~np.isfinite(tracks.position[:, :-1]).all(axis=(2, 3))] = np.nan
     impulse = _impulses(edges, torch.tensor(gained.reshape(-1, floes, 2)))
     messages = torch.stack([(impulse * v).sum(1) for v in (edges.normal, turned(edges.normal))], 1)
 

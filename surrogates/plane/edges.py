@@ -1,4 +1,4 @@
-"""The contacts of a batch as a graph, in torch. ``floe_env.plane.stepping`` fixes the signs."""
+"""The contacts of a batch as a graph, in torch. ``floe_env.plane.contacts`` fixes the signs."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class Edges(NamedTuple):
         near, far = constant(scenario.radii[firsts]), constant(scenario.radii[twins])
         to_wall = constant(wall_place) - (position[frame, first] * normal).sum(dim=1)
         overlap = torch.where(wall, near - to_wall, near + far - distance)
-        arms = torch.stack([torch.where(wall, to_wall, near - overlap / 2), far - overlap / 2], 1)
+        arms = torch.stack([near, far], dim=1) - overlap[:, None] / 2
 
         velocity, spin = pad(velocity, (0, 0, 0, 4)), pad(spin, (0, 4))
         relative = velocity[frame, first] - velocity[frame, second]
@@ -72,7 +72,7 @@ class Edges(NamedTuple):
         return cls(frame, first, second, normal, arms, motion, sizes)
 
     def keys(self, floes: int) -> Tensor:
-        """``floe_env.plane.stepping.contact_key`` of each edge."""
+        """``floe_env.plane.contacts.contact_key`` of each edge."""
         return self.first * (floes + 4) + self.second
 
     def gather(self, messages: Tensor, frames: int, floes: int) -> tuple[Tensor, Tensor]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.kernels.jit import inlined, kernel
+from floe_env.plane.contacts import Contacts
 from floe_env.plane.scenario import Indices, Scenario2D
-from floe_env.plane.stepping import Contacts
 from floe_env.state import Array
 from surrogates.checkpoint import Checkpoint
 from surrogates.engine.law import LOG_SCALE, SIZE_FEATURES
@@ -98,7 +98,7 @@ def pair_sizes(floes: Array, first: Indices, second: Indices) -> Array:
 
 @kernel
 def pass_messages(law: PlaneLaw, _: float, contacts: Contacts, count: int) -> None:
-    """The learned law, as ``floe_env.plane.stepping`` calls it."""
+    """The learned law, as ``floe_env.plane.stepping.Impulses``."""
     scales, size_scales, layers, floes, extremes = law
     values = scratch()
     for k in range(count):
