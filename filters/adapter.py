@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from filters.cycle.forecast import step_from
 from filters.geometry import geometry_of
 from floe_env.envs import FloeEnv
 from floe_env.errors import FloeError
-from floe_env.limits import check_number
+from floe_env.limits import MAX_MEMBERS, check_number
 from floe_env.state import Array, State
 
 
@@ -33,8 +35,9 @@ class FilterpyModel:
             raise FloeError("env must be a single environment: gym.make('FloeCollision1D-v0').")
         self._env, self._native, self._scenario = env, native, native.scenario
         self._geometry = geometry_of(self._scenario)
-        self._no_push = np.zeros(native.action_space.shape or (), dtype=np.float32)
+        self._no_push = np.zeros(native.action_space.shape or ())
         self._ended = True
+        self._reached: OrderedDict[int, None] = OrderedDict()
         self._turns = self._scenario.dimensions == 2
         self.dim_z = self._scenario.n_floes * self._scenario.dimensions
         self.dim_x = 2 * self.dim_z + self._turns * self._scenario.n_floes
@@ -62,7 +65,8 @@ class FilterpyModel:
     def fx(self, x: ArrayLike, dt: float) -> Array:
         """``x`` a time ``dt`` later, by one ``step`` of the environment with no push.
 
-        filterpy's updates know of no constraints, so floes that overlap are first moved apart.
+        filterpy's updates know of no constraints, so floes that overlap are first moved apart,
+        unless an earlier call left them just so, in the middle of a collision.
         """
         steps = check_number("dt", dt) / self._scenario.dt
         if round(steps) < 1 or abs(steps - round(steps)) > 1e-6 * steps:
@@ -70,17 +74,16 @@ class FilterpyModel:
                 f"dt = {dt:g} is not a whole number of solver steps of {self._scenario.dt:g}. "
                 f"Use {max(1, round(steps)) * self._scenario.dt:g}."
             )
-        start = self._geometry.repair(self.state(x).select(None))
+        start = self.state(x)
+        if (key := hash(start.position.tobytes())) not in self._reached:
+            start = self._geometry.repair(start.select(None)).select(0)
         if self._ended:
             self._env.reset()
-        now = self._native.state
-        for name in State.__slots__:
-            field = getattr(start, name)
-            setattr(now, name, None if field is None else field[0])
-        usual, self._native.substeps = self._native.substeps, round(steps)
-        try:
-            _, _, terminated, truncated, _ = self._env.step(self._no_push)
-        finally:
-            self._native.substeps = usual
-        self._ended = terminated or truncated
-        return self.vector(self._native.state)
+        result = step_from(self._env, start, start.velocity, round(steps), self._no_push)
+        self._ended = result[2] or result[3]
+        end = self._native.state
+        self._reached.pop(key, None)
+        self._reached[hash(end.position.tobytes())] = None
+        if len(self._reached) > MAX_MEMBERS:
+            self._reached.popitem(last=False)
+        return self.vector(end)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+import json
 import multiprocessing
 import os
 import pickle
@@ -10,9 +12,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from floe_env import limits
@@ -50,6 +53,15 @@ def check_workers(workers: int | None, scheduler: object) -> None:
         limits.check_count("workers", workers, MAX_WORKERS)
         if scheduler is not None:
             raise FloeError("A scheduler brings its own workers. Give workers or scheduler.")
+    if _is_file(scheduler) and not Path(str(scheduler)).is_file():
+        raise FloeError(
+            f"There is no scheduler file {scheduler}. Start `dask scheduler --scheduler-file "
+            f"{scheduler}` first."
+        )
+
+
+def _is_file(scheduler: object) -> bool:
+    return isinstance(scheduler, os.PathLike) or str(scheduler).endswith(".json")
 
 
 def run_tasks(
@@ -69,7 +81,7 @@ def run_tasks(
         function: Sent to the workers with whatever it holds. Wrap paths in ``ship``.
         tasks: Each holds its own seed, and their division does not depend on ``workers``.
         workers: The number of local processes. ``None`` and 1 mean this process.
-        scheduler: The address of a Dask scheduler, or a Dask cluster or client.
+        scheduler: A Dask scheduler's address or ``.json`` file, or a Dask cluster or client.
         store: Keeps each result under its task, and skips the tasks that it already has.
         on_result: Called here with (index, result) for each task, as it finishes.
         progress: Show a bar named ``description`` on standard error.
@@ -153,6 +165,7 @@ def _run_on_worker(function: bytes, task: bytes) -> _Outcome:
 @contextmanager
 def _one_math_thread() -> Iterator[None]:
     """BLAS and torch round differently on more threads, so every task gives them one."""
+    import scipy.linalg  # noqa: F401 (its own BLAS can be limited only once it is loaded)
     from threadpoolctl import threadpool_limits
 
     with ExitStack() as restore:
@@ -241,12 +254,27 @@ def _connect(scheduler: Any) -> Any:
     from distributed import Client
 
     try:
+        if _is_file(scheduler):
+            scheduler = json.loads(Path(scheduler).read_bytes())["address"]
+        if isinstance(scheduler, str):
+            with ThreadPoolExecutor(1) as thread:  # A notebook's thread has a loop already.
+                thread.submit(asyncio.run, _greet(scheduler)).result()
         return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+    except Exception as error:  # Another program's answer fails in many ways inside Dask.
         raise FloeError(
-            f"Cannot reach a Dask scheduler at {scheduler!r}: {error}. Give the address that "
-            "`dask scheduler` printed, as tcp://HOST:PORT."
+            f"Cannot reach a Dask scheduler at {scheduler!r}: {str(error) or 'no answer'}. Give "
+            "the address that `dask scheduler` printed, as tcp://HOST:PORT, not its dashboard's."
         ) from None
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port where another program listens."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    async with asyncio.timeout(1.5 * _CONNECT_SECONDS):
+        comm = await connect(address, _CONNECT_SECONDS, **Security().get_connection_args("client"))
+        await comm.close()
 
 
 def _wait_for_a_worker(client: Any) -> None:

@@ -18,6 +18,8 @@ from surrogates.checkpoint import Checkpoint
 CONTACT_SETTINGS = ("youngs_modulus", "contact", "restitution", "friction", "shear_ratio")
 _DOMAIN_SETTINGS = ("length", "width")
 _TOLERANCE = 1e-6
+# Where a collision starts within a solver step changes its extremes by about this share.
+_RANGE_SLACK = 0.02
 
 
 def covered_scenario(
@@ -71,7 +73,7 @@ class RangeWatch:
             return
         for name, value in extremes.items():
             low, high = self.trained_range.get(name, (-math.inf, math.inf))
-            if value > high or value < min(low, 0.0):
+            if value > high * (1 + _RANGE_SLACK) or value < min(low, 0.0):
                 self.warned = True
                 label = "closing speed" if name == "closing" else name.replace("_", " ")
                 warnings.warn(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from floe_env.envs import FloeVectorEnv
 from floe_env.errors import FloeError
-from floe_env.state import State
+from floe_env.state import Array, State
 
-# Model noise is a random walk of velocity, which a few kicks between frames resolve.
+# Over no more steps than this, one kick stands for the random walk of velocity.
 _STEPS_PER_KICK = 10
-_MOST_KICKS = 5
 
 
 class Forecaster:
@@ -34,7 +33,8 @@ class Forecaster:
             )
         self.scenario, self.backend, self.members = native.scenario, native.backend, native.num_envs
         self._env, self._native = env, native
-        self._no_push = np.zeros(native.action_space.shape or (), dtype=np.float32)
+        self._no_push = np.zeros(native.action_space.shape or ())
+        self._any_start = self.scenario.random_start(np.random.default_rng(0)).position
         self._ended = True
         self._diverged = 0
 
@@ -44,33 +44,52 @@ class Forecaster:
         return count
 
     def advance(self, members: State, steps: int, noise: float, rng: np.random.Generator) -> State:
-        """The members ``steps`` solver steps later, with a velocity error of noise·√steps."""
-        pieces = min(_MOST_KICKS, -(-steps // _STEPS_PER_KICK)) if noise > 0 else 1
-        for piece in range(pieces):
-            members = self._step(members, (steps + piece) // pieces, noise, rng)
-        return members
+        """The members ``steps`` solver steps later, with a velocity error of noise·√steps.
 
-    def _step(self, members: State, steps: int, noise: float, rng: np.random.Generator) -> State:
-        velocity = members.velocity
-        if noise > 0:
-            velocity = rng.standard_normal(velocity.shape)
-            velocity *= noise * np.sqrt(steps)
-            velocity += members.velocity
+        A long step gets a third of that variance before it and the rest after. Position then
+        spreads as it would under a kick at every solver step.
+        """
+        before = 1.0 if steps <= _STEPS_PER_KICK else 1 / 3
+        velocity = _kicked(members.velocity, noise * sqrt(before * steps), rng)
+        moved = self._step(members, velocity, steps)
+        moved.velocity = _kicked(moved.velocity, noise * sqrt((1 - before) * steps), rng)
+        return moved
+
+    def _step(self, members: State, velocity: Array, steps: int) -> State:
         if self._ended:
             # The episode only has to be open: the members replace its start below.
-            start = self.scenario.random_start(np.random.default_rng(0))
-            self._env.reset(options={"position": start.position, "velocity": start.velocity})
-        # Editing the state skips the setter's checks, which cost as much as a short step.
-        state = self._native.state
-        for name in State.__slots__:
-            setattr(state, name, getattr(members, name))
-        state.velocity = velocity
-        usual, self._native.substeps = self._native.substeps, steps
-        try:
-            _, _, terminated, truncated, info = self._env.step(self._no_push)
-        finally:
-            self._native.substeps = usual
+            self._env.reset(options={"position": self._any_start, "velocity": 0 * self._any_start})
+        _, _, terminated, truncated, info = step_from(
+            self._env, members, velocity, steps, self._no_push
+        )
         self._ended = bool(np.count_nonzero(terminated) or np.count_nonzero(truncated))
         if "diverged" in info:
             self._diverged = max(self._diverged, int(np.count_nonzero(info["diverged"])))
-        return replace(self._native.state)
+        return self._native.state.map(np.asarray)
+
+
+def step_from(env: Any, start: State, velocity: Array, steps: int, action: Array) -> Any:
+    """What ``env.step`` returns, from ``start`` at this ``velocity``, over ``steps`` substeps."""
+    native = env.unwrapped
+    # Editing the state skips the setter's checks, which cost as much as a short step.
+    state = native.state
+    state.position, state.velocity, state.spin = start.position, velocity, start.spin
+    state.angle, state.time = start.angle, start.time
+    state.restitution, state.memory = start.restitution, start.memory
+    usual = native.substeps
+    if steps == usual:
+        return env.step(action)
+    native.substeps = steps
+    try:
+        return env.step(action)
+    finally:
+        native.substeps = usual
+
+
+def _kicked(velocity: Array, deviation: float, rng: np.random.Generator) -> Array:
+    if deviation == 0:
+        return velocity
+    kicked = rng.standard_normal(velocity.shape)
+    kicked *= deviation
+    kicked += velocity
+    return kicked

@@ -61,6 +61,7 @@ def control(
         out: A ``.safetensors`` file for the policy.
         plot: A picture of the rewards and the learning curve.
     """
+    algorithm = str(algorithm).lower()
     if algorithm not in DEFAULT_STEPS:
         raise unknown_name("algorithm", algorithm, DEFAULT_STEPS)
     asked = {

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, flatdim
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnvWrapper
@@ -26,6 +26,8 @@ from floe_env.scenario import BaseScenario
 from floe_env.seeds import Purpose, stream
 
 N_ENVS = 16
+_REPLAY_STEPS = 200_000
+_REPLAY_BYTES = 2**30
 # A push changes the reward at once, so a short horizon loses little and learns much faster.
 _SHARED: dict[str, Any] = {"gamma": 0.95, "learning_rate": 1e-3, "batch_size": 256, "device": "cpu"}
 
@@ -105,10 +107,11 @@ def actor_layers(model: PPO | SAC) -> tuple[tuple[Weights, Weights], ...]:
 def _new_model(algorithm: str, env: TrainingEnv, steps: int, seed: int) -> PPO | SAC:
     if algorithm == "ppo":
         return PPO("MlpPolicy", env, n_steps=128, seed=seed, **_SHARED)
+    step_bytes = 4 * (2 * flatdim(env.observation_space) + flatdim(env.action_space))
     return SAC(
         "MlpPolicy",
         env,
-        buffer_size=min(steps + N_ENVS, 200_000),
+        buffer_size=min(steps + N_ENVS, _REPLAY_STEPS, _REPLAY_BYTES // step_bytes),
         learning_starts=min(steps // 10, 1600),
         gradient_steps=2,
         ent_coef="auto_0.02",

@@ -80,7 +80,7 @@ def _line_figure(panels: Mapping[str, Trajectory], run: int) -> Figure:
             label = _joined(label, f"the first {len(floes)} of {trajectory.n_floes:,} floes")
         elif trajectory.scenario is not None:
             for wall in (0, trajectory.scenario.length):
-                axes.axhline(wall, color=INK, lw=1.6, clip_on=False)
+                axes.axhline(wall, color=INK, lw=1.6, clip_on=False, zorder=3)
         axes.set_title(label)
         axes.label_outer()
     return figure

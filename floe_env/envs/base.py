@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
@@ -78,7 +79,8 @@ class EpisodeAccess:
     def _draw(self) -> list[NDArray[np.uint8]] | None:
         """A picture of each run, or ``None`` once they are in the window."""
         if self.render_mode is None:
-            raise FloeError("Give render_mode='rgb_array' or 'human' when making the environment.")
+            gym.logger.warn("Nothing is drawn without a render_mode, 'rgb_array' or 'human'.")
+            return None
         self._take_edits()
         if self._screen is None:
             from floe_env.drawing.screen import Screen

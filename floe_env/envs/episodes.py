@@ -47,7 +47,7 @@ class Episodes:
         size = self.runs * prod(scenario.floe_shape) * 64
         limits.check_size("The environment", size, "Use fewer environments or floes.")
         self.backend = make_backend(backend, scenario, checkpoint)
-        self.scenario = scenario = scenario_of(self.backend, scenario)
+        self.scenario = scenario = _agreed(scenario, scenario_of(self.backend, scenario))
         self.task = task
         self.substeps = task.substeps
         self.observer = Observer(scenario, task)
@@ -230,6 +230,18 @@ class Episodes:
             raise FloeError("This backend cannot vary restitution by run. Use the backend 'dem'.")
         if not (values.min() >= MIN_RESTITUTION and values.max() <= 1):
             raise FloeError(f"restitution must be from {MIN_RESTITUTION} to 1 in every run.")
+
+
+def _agreed(asked: BaseScenario, run: BaseScenario) -> BaseScenario:
+    """The backend's scenario, unless that would ignore a setting that the user gave."""
+    if run is not asked:
+        for name in sorted(asked.model_fields_set):
+            if (own := getattr(run, name, None)) != getattr(asked, name):
+                raise FloeError(
+                    f"This backend was made for {name} = {own!r:.60}, not "
+                    f"{getattr(asked, name)!r:.60}. Leave the setting out, or make another backend."
+                )
+    return run
 
 
 def warn_of_divergence() -> None:

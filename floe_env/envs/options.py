@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import pkgutil
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
 from floe_env.envs.registration import IDS
 from floe_env.envs.task import Task
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.files.scenarios import Draft, ScenarioSource, load_scenario
 from floe_env.scenario import BaseScenario
 
 _TASK_SETTINGS = tuple(field.name for field in fields(Task))
@@ -29,10 +28,9 @@ def read_settings(
         if get_close_matches(name, _OWN_KEYWORDS, cutoff=0.75):
             raise unknown_name("setting", name, (*_OWN_KEYWORDS, *BaseScenario.model_fields))
 
-    if dimensions == 2 and (source is None or isinstance(source, Mapping)):
-        given = {name: value for name, value in physics.items() if value is not None}
-        plane = pkgutil.resolve_name("floe_env.plane.scenario:Scenario2D")
-        return plane(**{**(source or {}), **given}), task
+    if dimensions == 2 and not isinstance(source, BaseScenario):
+        # The id says 2D, so the scenario need not say it with a width.
+        return replace(Draft.of(source, physics), dimensions=2).build(), task
     scenario = load_scenario(source, **physics)
     if dimensions not in (None, scenario.dimensions):
         raise FloeError(

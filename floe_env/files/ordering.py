@@ -53,7 +53,7 @@ def left_to_right(position: Array) -> NDArray[np.intp]:
     """
     counts = np.isfinite(position).sum(axis=0)
     seen = np.flatnonzero(counts)
-    means = np.where(np.isfinite(position), position, 0.0).sum(axis=0)[seen] / counts[seen]
+    means = (np.where(np.isfinite(position), position, 0.0)[:, seen] / counts[seen]).sum(axis=0)
     ranked = seen[np.argsort(means, kind="stable")]
     if (counts[seen] < len(position)).any():
         for _ in range(len(ranked)):

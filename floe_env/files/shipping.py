@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import os
+import shutil
+import tempfile
+import weakref
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from floe_env import limits
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg
+from floe_env.files.atomic import PathArg, user_path
 
 
 class ShippedFile(os.PathLike[str]):
     """A path that carries its file's bytes. In another process it names a private copy."""
 
     def __init__(self, path: PathArg) -> None:
-        source = Path(path)
+        source = user_path(path)
         try:
             size = source.stat().st_size
             limits.check_size(f"Sending {source}", size, "Use no workers.", limits.MAX_TABLE_BYTES)
@@ -33,8 +35,9 @@ class ShippedFile(os.PathLike[str]):
 
     def __fspath__(self) -> str:
         if self._local is None:
-            self._folder = TemporaryDirectory(prefix="floe-")
-            copy = Path(self._folder.name, Path(self._original).name)
+            folder = tempfile.mkdtemp(prefix="floe-")
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            copy = Path(folder, Path(self._original).name)
             copy.write_bytes(self._content)
             self._local = str(copy)
         return self._local

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain, islice
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,14 +23,17 @@ from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import RangeWatch, covered_scenario
 from surrogates.engine.law import edge_sizes
 from surrogates.models.base import Block, Examples, Model, TensorState
-from surrogates.models.cn_data import contacts_in, crowded_runs, size_ranges
+from surrogates.models.cn_data import contacts_in, crowded_runs, rarest, size_ranges
 from surrogates.models.cn_edge import EdgeNetwork, size_scales
-from surrogates.models.cn_fit import levenberg_marquardt
+from surrogates.models.cn_fit import levenberg_marquardt, until_level
 from surrogates.settings import Recipe, Settings
+from surrogates.training.tracks_survey import DROWNED
 
 _EXAMPLES_PER_BLOCK = 400
-_EXAMPLES_PER_TRACK = 100_000
+_EXAMPLES_FROM_TRACKS = 30_000
 _ROWS_PER_WEIGHT = 6
+_ROUNDS_ON_ALL_ROWS = 40
+_MOST_FLING = 4.0
 # A held-out error, as a share of the impulses, past which a law from tracks is doubted or refused.
 _DOUBTFUL_FIT, _USELESS_FIT = 0.05, 0.25
 
@@ -40,7 +45,7 @@ class ContactSettings(Settings):
         width: Units in each hidden layer.
         hidden_layers: How many hidden layers there are.
         max_closing: The highest closing speed to cover. Left out, it is four times the scenario's
-            top speed: twice that of a head-on collision.
+            top speed, which is twice that of a head-on collision, and more for unequal masses.
     """
 
     width: Annotated[int, Field(ge=2, le=64)] = 20
@@ -109,26 +114,31 @@ class ContactNetwork(Model):
         )
 
     def dem_block(self, index: int, rng: np.random.Generator) -> Block:
-        top_speed = self.settings.max_closing or 4 * self.scenario.speed[1]
-        if top_speed == 0:
+        return Block(*crowded_runs(self.scenario, self._max_closing(), rng))
+
+    def _max_closing(self) -> float:
+        masses = self.scenario.masses
+        # Collisions share out energy, so heavy floes fling light ones.
+        fling = min(float(np.sqrt(masses.max() / masses.min())), _MOST_FLING)
+        closing = self.settings.max_closing or 4 * self.scenario.speed[1] * fling
+        if closing == 0:
             raise FloeError("Floes at speed 0 never collide. Give the scenario a higher speed.")
-        return Block(*crowded_runs(self.scenario, top_speed, rng))
+        return closing
 
     def examples(self, tracks: Trajectory, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
-        # Users' tracks come with what surrogates.training.tracks measured in them.
-        measured = tracks.attributes.get("measured")
-        contact_range, noise = (
-            (measured["contact_range"], measured["noise"]) if measured else (0, 0)
-        )
+        # Users' tracks come with what surrogates.training.tracks_survey measured in them.
+        measured = tracks.attributes.get("measured", {})
+        contact_range, noise = (measured.get(name, 0.0) for name in ("contact_range", "noise"))
         found = contacts_in(tracks, contact_range)
         rows = rng.permutation(len(found["impulse"]))
         if measured:
             # Noise can hide whether these floes touch at all, and a dashpot's force jumps there.
-            certain = found["overlap"][rows] + contact_range > 4 * measured["position_noise"]
-            rows = rows[certain][:_EXAMPLES_PER_TRACK]
+            depth = found["overlap"] + contact_range
+            rows = rows[depth[rows] > 4 * measured["position_noise"]]
+            rows = rows[rarest(depth[rows], found["closing"][rows], _EXAMPLES_FROM_TRACKS)]
         else:
-            top_speed = self.settings.max_closing or 4 * self.scenario.speed[1]
-            rows = rows[np.abs(found["closing"][rows]) <= 1.05 * top_speed][:_EXAMPLES_PER_BLOCK]
+            covered = np.abs(found["closing"][rows]) <= 1.05 * self._max_closing()
+            rows = rows[covered][:_EXAMPLES_PER_BLOCK]
         return {name: values[rows] for name, values in found.items()} | {
             "contact_range": np.full(len(rows), float(contact_range)),
             "noise": np.full(len(rows), float(noise)),
@@ -142,9 +152,11 @@ class ContactNetwork(Model):
         edge.closing_scale.copy_(closing.abs().max())
         edge.change_scale.copy_((examples["impulse"] / sizes[:, 0].exp()).abs().max())
         strength = edge.strength(overlap, closing).sort().values
-        drowned = 20 * examples["noise"].max() / edge.closing_scale
+        # The DEM's runs thin out below their slowest speed. In tracks, every collision counts.
+        sparse = 2 if _from_tracks(examples) else len(strength) // 200
+        drowned = DROWNED * examples["noise"].max() / edge.closing_scale
         edge.strongest.copy_(strength[-1])
-        edge.weakest.copy_(drowned.clamp(strength[len(strength) // 200], strength[-1]))
+        edge.weakest.copy_(drowned.clamp(strength[: sparse + 1][-1], strength[-1]))
         edge.size_centre[:], edge.size_gain[:] = size_scales(sizes)
         self.covered.copy_(torch.stack([overlap.max(), edge.closing_scale]))
 
@@ -154,9 +166,7 @@ class ContactNetwork(Model):
             "overlap": (0.0 - float(self.edge.contact_range), deepest),
             "closing": (0.0, fastest),
         }
-        # Only the DEM's examples are free of noise, and only they draw sizes from a range.
-        from_tracks = bool(examples["noise"].any())
-        return states if from_tracks else states | size_ranges(self.scenario)
+        return states if _from_tracks(examples) else states | size_ranges(self.scenario)
 
     def loss(self, batch: Examples) -> Tensor:
         return self._residuals(batch).square().mean()
@@ -174,7 +184,12 @@ class ContactNetwork(Model):
 
     def polish(self, examples: Examples) -> Iterator[float]:
         weights = sum(parameter.numel() for parameter in self.edge.parameters())
-        return levenberg_marquardt(self.edge, self._residuals, examples, _ROWS_PER_WEIGHT * weights)
+        descend = partial(levenberg_marquardt, self.edge, self._residuals, examples)
+        if not _from_tracks(examples):
+            return descend(_ROWS_PER_WEIGHT * weights)
+        # A batch soon fits its own noise, which only all the rows together average out.
+        on_all_rows = islice(descend(len(examples["noise"])), _ROUNDS_ON_ALL_ROWS)
+        return chain(until_level(descend(_ROWS_PER_WEIGHT * weights)), until_level(on_all_rows))
 
     @torch.no_grad()
     def check_fit(self, validation: Examples, *, from_tracks: bool) -> dict[str, float]:
@@ -191,3 +206,8 @@ class ContactNetwork(Model):
         if from_tracks and error > _DOUBTFUL_FIT + noise:
             warnings.warn(finding, FloeWarning, stacklevel=2)
         return {"relative_impulse_error": error}
+
+
+def _from_tracks(examples: Examples) -> bool:
+    """Tracks always have some noise, if only from rounding. The DEM's examples have none."""
+    return bool(examples["noise"].any())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.line.scenario import Scenario
@@ -125,3 +126,14 @@ def contacts_in(tracks: Trajectory, contact_range: float) -> dict[str, Array]:
         "sizes": edge_sizes(scenario)[edge[known]],
         "impulse": impulse[known],
     }
+
+
+def rarest(depth: Array, closing: Array, count: int) -> NDArray[np.intp]:
+    """The indices of ``count`` contacts, in order, leaving out those of the commonest strengths."""
+    if len(depth) <= count:
+        return np.arange(len(depth))
+    strength = np.hypot(depth / depth.max(), closing / np.abs(closing).max())
+    band = np.floor(4 * np.log2(strength))
+    order = np.argsort(band, kind="stable")
+    place_in_band = np.arange(len(band)) - np.searchsorted(band[order], band[order])
+    return np.sort(order[np.argsort(place_in_band, kind="stable")[:count]])

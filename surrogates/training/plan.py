@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pydantic import BaseModel, PositiveFloat, ValidationError
+
 from floe_env import limits
 from floe_env.errors import FloeError, unknown_name
 from floe_env.scenario import BaseScenario
@@ -31,6 +33,22 @@ _FEWEST_VALIDATIONS = 4
 RecipeSource = Mapping[str, Any] | str | None
 
 
+class _Record(BaseModel):
+    """What resuming and reporting read of ``Checkpoint.training``."""
+
+    recipe: dict[str, Any]
+    minutes: PositiveFloat | None
+    seed: int
+    finished: bool
+    steps: int
+    seconds: float
+    validation_loss: float | None
+    examples: int
+    validation_examples: int
+    parameters: int
+    fit: dict[str, Any] = {}
+
+
 @dataclass(frozen=True)
 class Plan:
     """With ``minutes``, the budget is time and ``recipe.steps`` is not used."""
@@ -45,13 +63,11 @@ class Plan:
     @classmethod
     def of(cls, checkpoint: Checkpoint) -> Plan:
         try:
-            recipe, minutes, seed = (checkpoint.training[k] for k in ("recipe", "minutes", "seed"))
-            recipe = Recipe(**recipe)
-        except (KeyError, TypeError):
+            record = _Record.model_validate(checkpoint.training)
+        except ValidationError:
             raise FloeError("This checkpoint does not record its training. Start afresh.") from None
-        return cls(
-            checkpoint.model, checkpoint.settings, checkpoint.scenario, recipe, minutes, seed
-        )
+        choices = Recipe(**record.recipe), record.minutes, record.seed
+        return cls(checkpoint.model, checkpoint.settings, checkpoint.scenario, *choices)
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,15 @@ FEWEST_FRAMES_PER_CONTACT = 4
 FEWEST_COLLISIONS = 8
 # The noise in one frame's change of velocity, as a share of the change that contacts make.
 MOST_NOISE = 0.1
+# A collision slower than this many times that noise is lost in it.
+DROWNED = 20
 _MOST_IMBALANCE = 0.03
 # A change of velocity under this share of the largest is too small to count as a force.
 _NEGLIGIBLE = 1e-4
+_MORE_DIGITS = (
+    "Write more digits (in LAMMPS, `dump_modify ID format float %.17g`), measure more finely, or "
+    "keep fewer frames if a contact spans dozens."
+)
 
 Mask = NDArray[np.bool_]
 
@@ -39,7 +45,7 @@ def survey(scenario: Scenario, position: Array, velocity: Array) -> dict[str, fl
             "No floe and its neighbours are seen in three successive frames, so the tracks show "
             "no acceleration. Give tracks with fewer missing values."
         )
-    size, room = np.abs(change[known]), clearance[known]
+    size, room, floe = np.abs(change[known]), clearance[known], np.nonzero(known)[2]
     speed = np.abs(velocity[:, :-1][known])
     # How far a gap can close between two frames.
     travel = 2 * dt * float(speed.max())
@@ -54,44 +60,31 @@ def survey(scenario: Scenario, position: Array, velocity: Array) -> dict[str, fl
         if noise > 0.02 * _rms(speed) and (room < travel).any():
             raise _too_noisy(position_noise, "no collision stands out from it")
         raise FloeError(
-            "The tracks hold no collisions: no floe changes its velocity. "
+            "The tracks hold no collisions: no floe changes its velocity by more than the noise. "
             "Give longer tracks, or faster or closer floes."
         )
 
     # A few pushes just outside contact are rounding. More are a force that acts across a gap.
-    apart = room[pushed & (room > 6 * position_noise)]
+    apart = pushed & (room > 6 * position_noise)
     contact_range = 0.0
-    if len(apart) > 0.01 * np.count_nonzero(pushed):
-        contact_range = 1.02 * float(np.quantile(apart, 0.995, method="higher"))
+    if np.count_nonzero(apart) > 0.01 * np.count_nonzero(pushed):
+        contact_range = 1.02 * float(np.quantile(room[apart], 0.995, method="higher"))
+    # Up to ``travel``, the range only shows that contacts begin and end between frames.
     at_a_distance = contact_range > 1.1 * travel
     if at_a_distance:
-        _check_range(
-            scenario,
-            contact_range,
-            pushed_at=np.where(known, clearance, np.nan),
-            change=change,
-            threshold=threshold,
-        )
+        _check_range(scenario, contact_range, np.unique(floe[apart & (room > contact_range / 2)]))
 
     touching = gap < (contact_range if at_a_distance else 0.0)
-    begins = np.diff(touching, axis=1, prepend=False) & touching
-    signal = _rms(size[room < contact_range] if (room < 0).any() else size[pushed])
-    if noise > MOST_NOISE * signal:
-        raise _too_noisy(
-            position_noise,
-            f"that is {noise / signal:.0%} of what a contact does in a frame, "
-            f"and {MOST_NOISE:.0%} is the limit",
-        )
+    share = noise / _rms(size[room < contact_range] if (room < 0).any() else size[pushed])
+    if share > MOST_NOISE:
+        evidence = f"that is {share:.0%} of what a contact does in a frame"
+        raise _too_noisy(position_noise, f"{evidence}, where {MOST_NOISE:.0%} is the limit")
     frames = _frames_per_contact(gap, touching)
     if frames < FEWEST_FRAMES_PER_CONTACT:
-        raise _too_coarse(
-            dt, f"a contact lasts {'under 1' if frames < 1.05 else f'about {frames:.1f}'} of them"
-        )
-    if (collisions := np.count_nonzero(begins)) < FEWEST_COLLISIONS:
-        raise FloeError(
-            f"The tracks hold too few collisions to learn from and to validate on: {collisions}, "
-            f"where {FEWEST_COLLISIONS} is the least. A few hundred give a good law."
-        )
+        lasts = "1 or less" if frames < 1.05 else f"about {frames:.1f}"
+        raise _too_coarse(dt, f"a contact lasts {lasts} of them")
+    begins = touching[:, 1:] & ~touching[:, :-1] & np.isfinite(gap[:, :-1])
+    _check_impacts(-np.diff(gap, axis=1)[begins] / dt, noise, position_noise)
     _check_masses(scenario, change, gap < contact_range, noise)
     _warn_of_untouched_edges(touching.any(axis=(0, 1)))
     return {"noise": noise, "contact_range": contact_range, "position_noise": position_noise}
@@ -113,21 +106,15 @@ def _noise(free_flight: Array, rounding: float) -> tuple[float, float]:
 
 def _frames_per_contact(gap: Array, touching: Mask) -> float:
     """Frames in contact for each one seen to begin. A missing frame neither ends nor begins one."""
-    begins = np.count_nonzero(touching[:, 1:] & ~touching[:, :-1] & np.isfinite(gap[:, :-1]))
-    followed = np.count_nonzero(touching[:, 1:] & np.isfinite(gap[:, :-1]))
-    return followed / max(begins, 1)
+    followed = touching[:, 1:] & np.isfinite(gap[:, :-1])
+    return np.count_nonzero(followed) / max(np.count_nonzero(followed & ~touching[:, :-1]), 1)
 
 
-def _check_range(
-    scenario: Scenario, contact_range: float, pushed_at: Array, change: Array, threshold: float
-) -> None:
-    far = (pushed_at > contact_range / 2) & (np.abs(change) > threshold)
-    floes = np.flatnonzero(far.any(axis=(0, 1)))
-    who = (
-        f"Floe {floes[0]} (from the left, counting from 0) changes its"
-        if len(floes) == 1
-        else "Floes change their"
-    )
+def _check_range(scenario: Scenario, contact_range: float, floes: NDArray[np.intp]) -> None:
+    """``floes`` are those that are pushed across more than half of the range."""
+    who = "Floes change their"
+    if len(floes) == 1:
+        who = f"Floe {floes[0]} (from the left, counting from 0) changes its"
     finding = f"{who} velocity with a gap of up to {contact_range:.3g} to the nearest floe or wall."
     geometry = (
         f"the scenario's geometry: walls at 0 and length = {scenario.length:g}, "
@@ -135,12 +122,25 @@ def _check_range(
     )
     if contact_range > 0.99 * scenario.radii.max() or len(floes) == 1 < scenario.n_floes:
         raise FloeError(f"{finding} That is no contact. Correct {geometry}.")
-    warnings.warn(
+    _warn(
         f"{finding} The law is learned out to that gap. If they should have to touch, correct "
-        f"{geometry}.",
-        FloeWarning,
-        stacklevel=4,
+        f"{geometry}."
     )
+
+
+def _check_impacts(speeds: Array, noise: float, position_noise: float) -> None:
+    if len(speeds) < FEWEST_COLLISIONS:
+        raise FloeError(
+            f"The tracks hold too few collisions to learn from and to validate on: {len(speeds)}, "
+            f"where {FEWEST_COLLISIONS} is the least. A few hundred give a good law."
+        )
+    lost = float(np.mean(speeds < DROWNED * noise))
+    if lost > 0.01:
+        _warn(
+            f"Positions in free flight scatter by about {position_noise:.2g}, which hides "
+            f"collisions slower than {DROWNED * noise:.2g} ({lost:.0%} of those in the tracks). "
+            f"They will rebound like one at that speed. {_MORE_DIGITS}"
+        )
 
 
 def _check_masses(scenario: Scenario, change: Array, closed: Mask, noise: float) -> None:
@@ -148,17 +148,17 @@ def _check_masses(scenario: Scenario, change: Array, closed: Mask, noise: float)
     masses = scenario.masses
     alone = closed[..., 1:-1] & ~closed[..., :-2] & ~closed[..., 2:]
     alone &= np.isfinite(change[..., :-1] + change[..., 1:])
-    left, right = (np.where(alone, side, 0.0) for side in (change[..., :-1], change[..., 1:]))
-    lost, gained = (-masses[:-1] * left), (masses[1:] * right)
-    imbalance = (gained**2 - lost**2).sum(axis=(0, 1))
-    total = (gained**2 + lost**2).sum(axis=(0, 1))
-    blur = (masses[:-1] ** 2 + masses[1:] ** 2) * noise**2 * alone.sum(axis=(0, 1))
-    wrong = np.abs(imbalance) > _MOST_IMBALANCE * total + 2 * blur + 6 * np.sqrt(
-        total * blur / np.maximum(alone.sum(axis=(0, 1)), 1)
+    left, right = (
+        (np.where(alone, side, 0.0) ** 2).sum(axis=(0, 1))
+        for side in (change[..., :-1], change[..., 1:])
     )
+    lost, gained = masses[:-1] ** 2 * left, masses[1:] ** 2 * right
+    variance = (masses[:-1] ** 2 + masses[1:] ** 2) * noise**2
+    by_chance = 2 * variance * alone.sum(axis=(0, 1)) + 6 * np.sqrt((lost + gained) * variance)
+    wrong = np.abs(gained - lost) > _MOST_IMBALANCE * (lost + gained) + by_chance
     if wrong.any():
         pair = int(wrong.argmax())
-        ratio = _rms(left[..., pair]) / max(_rms(right[..., pair]), 1e-300)
+        ratio = np.sqrt(left[pair] / max(right[pair], 1e-300))
         raise FloeError(
             f"Floes {pair} and {pair + 1} (from the left) do not conserve momentum: they move as "
             f"if the second were {ratio:.3g} times as heavy as the first, where the scenario says "
@@ -167,13 +167,14 @@ def _check_masses(scenario: Scenario, change: Array, closed: Mask, noise: float)
 
 
 def _warn_of_untouched_edges(touched: Mask) -> None:
-    missing = None
     if not (touched[0] or touched[-1]):
-        missing = "No floe in the tracks hits a wall, so walls will rebound as floes do."
+        _warn("No floe in the tracks hits a wall, so walls will rebound as floes do.")
     elif not touched[1:-1].any():
-        missing = "No two floes in the tracks collide, so floes will rebound as they do off a wall."
-    if missing:
-        warnings.warn(missing, FloeWarning, stacklevel=4)
+        _warn("No two floes in the tracks collide, so floes will rebound as they do off a wall.")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FloeWarning, stacklevel=6)
 
 
 def _too_coarse(dt: float, evidence: str) -> FloeError:
@@ -187,8 +188,7 @@ def _too_coarse(dt: float, evidence: str) -> FloeError:
 def _too_noisy(position_noise: float, evidence: str) -> FloeError:
     return FloeError(
         f"The tracks are too noisy to resolve a contact: positions in free flight scatter by about "
-        f"{position_noise:.2g}, and {evidence}. Write more digits (in LAMMPS, `dump_modify ID "
-        "format float %.17g`), measure more finely, or keep fewer frames if a contact spans dozens."
+        f"{position_noise:.2g}, and {evidence}. {_MORE_DIGITS}"
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 from gymnasium.error import ResetNeeded
 from numpy.testing import assert_allclose, assert_array_equal
 
-from floe_env import FloeError, FloeWarning, Scenario, State
+from floe_env import FloeError, FloeWarning, Scenario, State, make_backend
 from floe_env.envs import FloeEnv, make_vector_env
 
 LINE, PLANE = "FloeCollision1D-v0", "FloeCollision2D-v0"
@@ -232,6 +232,26 @@ def test_a_scenario_comes_from_a_file_or_an_object_with_keywords_on_top(tmp_path
     for source in (path, Scenario(n_floes=4, length=30), {"n_floes": 4, "length": 30}):
         scenario = gym.make(LINE, scenario=source, length=40).unwrapped.scenario
         assert (scenario.n_floes, scenario.length) == (4, 40)
+
+
+def test_the_id_makes_a_file_without_a_width_2d(tmp_path):
+    path = tmp_path / "pack.toml"
+    path.write_text("n_floes = 4\nlength = 30.0\nfriction = 0.1\n")
+    assert gym.make(PLANE, scenario=path).unwrapped.scenario.extent == (30, 30)
+
+
+def test_a_backend_object_brings_its_scenario_and_no_setting_is_ignored(backend):
+    made = make_backend(backend, Scenario(n_floes=3))
+    assert gym.make(LINE, backend=made).action_space.shape == (3,)
+    with pytest.raises(FloeError, match="made for n_floes = 3, not 5"):
+        gym.make(LINE, backend=made, n_floes=5)
+
+
+def test_render_without_a_mode_warns_as_gymnasiums_environments_do():
+    env = FloeEnv()
+    env.reset(seed=0)
+    with pytest.warns(UserWarning, match="render_mode"):
+        assert env.render() is None
 
 
 def test_soft_ice_warns_once_and_only_for_random_starts():

@@ -117,6 +117,9 @@ def test_resume_on_other_dem_runs_warns_and_damage_is_refused(quick, tmp_path, m
     replace(partial, resume=kept).save(out)
     with pytest.raises(FloeError, match="optimiser state is damaged"):
         surrogates.train(out=out, resume=True)
+    replace(partial, training={}).save(out)
+    with pytest.raises(FloeError, match="does not record its training"):
+        surrogates.train(out=out, resume=True)
     replace(partial, training=partial.training | {"digest": "another"}).save(out)
     with pytest.warns(FloeWarning, match="another machine"):
         assert surrogates.train(out=out, resume=True).summary()["steps"] == 4
