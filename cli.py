@@ -191,6 +191,7 @@ def assimilate(
     runs: Annotated[Count, Option(help="Twin: how many truths (4; 1 in 2D).")] = None,
     start: Annotated[Text, _name("Twin: truth, or unknown for unknown velocities.")] = None,
     missing: Annotated[Number, Option(help="Twin: the share of floes hidden each time.")] = None,
+    cloud: Annotated[bool, Option("--cloud", help="Twin: hide them in one patch.")] = False,
     smooth: Annotated[bool, Option("--smooth", help="Use later observations too.")] = False,
     forecast: Annotated[Count, Option(help="Solver steps past the last observation.")] = None,
     estimate: Annotated[Text, _name("restitution: estimate it with the state.")] = None,

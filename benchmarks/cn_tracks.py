@@ -118,7 +118,10 @@ def rebound_errors(source: Lammps | Crushing, checkpoint: Path, impacts: list[Ar
     backend = make_backend("cn", PROBE, checkpoint)
     learned, true = (
         np.stack([velocity[:, 0], velocity[:, 2] - velocity[:, 1]])
-        for velocity in (backend.advance(starts, PROBE_STEPS).velocity, source.final_velocity(starts))
+        for velocity in (
+            backend.advance(starts, PROBE_STEPS).velocity,
+            source.final_velocity(starts),
+        )
     )
     return np.abs(learned / true - 1)
 

@@ -57,7 +57,7 @@ def lammps_cost(scenario: Scenario2D, start: State) -> float:
             with lammps_instance() as lammps:
                 place_in_plane(lammps, scenario, run, skin)
                 lammps.commands_string(f"pair_style {style}\npair_coeff * * {law}\nrun 0 post no")
-                times.append(seconds(lambda: lammps.command(f"run {STEPS} pre no post no")))  # noqa: B023
+                times.append(seconds(lambda: lammps.command(f"run {STEPS} pre no post no")))
     return 1e9 * min(times) / (STEPS * scenario.n_floes)
 
 

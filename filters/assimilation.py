@@ -85,6 +85,7 @@ def assimilate(
         obs_noise: The standard deviation of an observation that states no error of its own.
             Either noise, left out, is chosen from the observations or scaled to the scenario.
         inflation: "adaptive", or a factor on the anomalies after each analysis. 1 means none.
+            Where "adaptive" finds too much spread, it also lowers the model noise.
         localisation: "auto", "off", or the taper's half-width: floes in 1D, a length in 2D.
         align: In 1D, put the members on the same side of each collision for the analysis.
         observations: Anything that ``read_tracks`` takes: a path, DataFrame, xarray object or

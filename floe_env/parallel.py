@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import sys
 import threading
@@ -86,7 +87,8 @@ def run_tasks(
         on_result: Called here with (index, result) for each task, as it finishes.
         progress: Show a bar named ``description`` on standard error.
 
-    Warnings and errors from a task are raised here, each distinct warning once.
+    Warnings and errors from a task are raised here. Of warnings that differ only in their
+    figures, the first is given.
     """
     check_workers(workers, scheduler)
     listed = list(tasks)
@@ -94,10 +96,11 @@ def run_tasks(
     seen: set[tuple[str, type[Warning]]] = set()
 
     def finish(index: int, outcome: _Outcome) -> None:
-        for warning in outcome.warned:
-            if warning not in seen:
-                seen.add(warning)
-                warnings.warn(*warning, stacklevel=3)
+        for text, kind in outcome.warned:
+            wording = re.sub(r"\d[\d.,]*", "", text)
+            if (wording, kind) not in seen:
+                seen.add((wording, kind))
+                warnings.warn(text, kind, stacklevel=3)
         if outcome.refusal is not None:
             raise FloeError(outcome.refusal)
         results[index] = outcome.result

@@ -6,7 +6,8 @@ import numpy as np
 
 from floe_env.state import Array
 
-_GAIN = 0.15
+# Nothing is known of the factor at first, so the gain starts high and falls as 1/analyses.
+_FIRST_GAIN, _GAIN = 0.6, 0.15
 # One analysis counts for at most this, so that a single outlier cannot set the factor.
 _LARGEST_SIGNAL = 2.0
 # Chance alone moves the logarithm about this far, and inflating on chance costs accuracy.
@@ -24,12 +25,15 @@ class AdaptiveInflation:
     def __init__(self, *, may_shrink: bool = True) -> None:
         self._lowest = _LOWEST if may_shrink else -_DEAD_BAND
         self._logarithm = 0.0
+        self._analyses = 0
 
     def factor(self, innovation: Array, variance: Array, noise: Array) -> float:
         """Take in one analysis's observations, and return the factor for its anomalies."""
         spread = np.sum(variance / noise**2)
         predicted = spread + len(noise)
         signal = (np.sum((innovation / noise) ** 2) / predicted - 1) * spread / predicted
-        moved = self._logarithm + _GAIN * min(signal, _LARGEST_SIGNAL)
+        self._analyses += 1
+        gain = max(_FIRST_GAIN / self._analyses, _GAIN)
+        moved = self._logarithm + gain * min(signal, _LARGEST_SIGNAL)
         self._logarithm = min(max(moved, self._lowest), _HIGHEST)
         return float(np.exp(self._logarithm - min(max(self._logarithm, -_DEAD_BAND), _DEAD_BAND)))

@@ -21,9 +21,17 @@ from filters.cycle.smoother import Smoother
 from filters.geometry import Geometry
 from floe_env.state import Array, State
 
+# Under the lowest factor, a fifth of the model noise is left.
+_NOISE_POWER = 3
+
 
 class Analyser:
-    """The analyses of one run, which it enters in ``history``."""
+    """The analyses of one run, which it enters in ``history``.
+
+    Attributes:
+        noise_share: What the model noise is multiplied by until the next analysis. It is 1 unless
+            adaptive inflation has found too much spread, which that noise would only put back.
+    """
 
     def __init__(
         self,
@@ -45,6 +53,7 @@ class Analyser:
             self._contacts = ContactError(method.contact_noise, geometry)
         self._velocity = start.velocity
         self._since_collision = np.inf
+        self.noise_share = 1.0
 
     def analyse(self, members: State, index: int, offset: float) -> State:
         """The members given observation ``index``, which was made ``offset`` after their time."""
@@ -67,6 +76,8 @@ class Analyser:
         history.expected[index][seen] = np.sqrt(variance + noise**2)
         factor = method.inflation or self._adaptive.factor(innovation, variance, noise)
         history.inflation[index] = factor
+        if method.inflation is None:
+            self.noise_share = history.noise_share[index] = min(factor, 1.0) ** _NOISE_POWER
 
         now = observations.time[observations.frame[index]]
         elapsed = now - self._last_seen

@@ -37,7 +37,8 @@ def run_filter(
 
     for frame, (stride, offset) in enumerate(_on_solver_steps(observations.time, scenario.dt)):
         if stride:
-            members = forecaster.advance(members, stride, method.model_noise, rng)
+            noise = method.model_noise * analyser.noise_share
+            members = forecaster.advance(members, stride, noise, rng)
         if broken := forecaster.diverged():
             history.blown_up = max(history.blown_up, broken)
             if not _is_usable(members):

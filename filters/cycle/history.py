@@ -22,6 +22,7 @@ class History:
         innovation: The same shape: the observation less the mean prediction, NaN where missing.
         expected: The innovation's standard deviation, by the spread and the noise.
         inflation: (analyses,) the factor that was applied.
+        noise_share: (analyses,) how much of the model noise the next forecast got.
         restitution: (analyses + 1, members) from the prior on, where it is estimated.
         blown_up: The most members at once that were not finite, past a wall or through a floe.
     """
@@ -32,6 +33,7 @@ class History:
     innovation: Array
     expected: Array
     inflation: Array
+    noise_share: Array
     restitution: Array | None
     blown_up: int = 0
 
@@ -47,5 +49,6 @@ class History:
         forecast, innovation, expected = np.full((3, *value.shape), np.nan)
         filtered = Recorder(frames, start, truth)
         smoothed = Recorder(frames, start, truth) if smooth else None
-        inflation = np.ones(len(value))
-        return cls(filtered, smoothed, forecast, innovation, expected, inflation, restitution)
+        inflation, noise_share = np.ones((2, len(value)))
+        per_analysis = forecast, innovation, expected, inflation, noise_share
+        return cls(filtered, smoothed, *per_analysis, restitution)

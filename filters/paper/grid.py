@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from filters.assimilation import MEMBERS, assimilate
+from filters.cycle.method import checked_inflation
 from filters.paper.published import CELLS, Cell
 from filters.paper.report import Grid, write_grid
 from floe_env import limits
@@ -30,6 +31,7 @@ def paper_grid(
     members: int = MEMBERS,
     runs: int = 8,
     steps: int = 10_000,
+    inflation: float | str = "adaptive",
     only: Mapping[str, Any] | None = None,
     seed: int = 0,
     out: PathArg | None = None,
@@ -45,6 +47,7 @@ def paper_grid(
         members: The size of the ensemble.
         runs: How many truths each cell has. Cells with as many floes share them.
         steps: The solver steps of a run.
+        inflation: As in ``assimilate``, for every cell.
         only: Part of the grid, such as ``{"floes": 10, "obs_noise": [1, 2]}``. The other names
             are ``model_noise``, ``filter`` and ``every``.
         seed: Fixes every random choice, wherever the cells run.
@@ -65,6 +68,7 @@ def paper_grid(
         "members": limits.check_count("members", members, limits.MAX_MEMBERS, least=2),
         "runs": limits.check_count("runs", runs, limits.MAX_RUNS),
         "steps": limits.check_count("steps", steps, limits.MAX_STEPS, least=longest),
+        "inflation": checked_inflation(inflation) or "adaptive",
         "seed": limits.check_count("seed", seed, 2**63 - 1, least=0),
     }
     store = None

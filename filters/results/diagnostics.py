@@ -46,6 +46,7 @@ def score(outcome: Outcome, scoring: Scoring) -> dict[str, float]:
         "innovation_chi_square": _mean(normalised**2),
         "innovation_within_2_sigma": _mean(np.heaviside(2 - np.abs(normalised), 1.0)),
         "mean_inflation": _mean(history.inflation[scored]),
+        "mean_noise_share": _mean(history.noise_share[scored]),
     }
     for name, baseline in outcome.baselines.items():
         found[f"{name}_innovation_rms"] = np.sqrt(_mean(baseline.innovation[seen] ** 2))

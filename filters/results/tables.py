@@ -83,6 +83,7 @@ def _diagnostics(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Tab
         ("innovation χ² per value", mean("innovation_chi_square"), "1"),
         ("share of innovations within 2σ", mean("innovation_within_2_sigma"), "0.95"),
         ("mean inflation", mean("mean_inflation"), ""),
+        ("share of the model noise used", mean("mean_noise_share"), ""),
         ("members blown up", summary["blown_up_members"], "0"),
         ("diverged", "yes" if summary["diverged"] else "no", "no"),
     ]

@@ -44,8 +44,8 @@ class ContactSettings(Settings):
     Attributes:
         width: Units in each hidden layer.
         hidden_layers: How many hidden layers there are.
-        max_closing: The highest closing speed to cover. Left out, it is four times the scenario's
-            top speed, which is twice that of a head-on collision, and more for unequal masses.
+        max_closing: The highest closing speed to cover. Left out, it is six times the scenario's
+            top speed, which is three times that of a head-on collision, and more for unequal masses.
     """
 
     width: Annotated[int, Field(ge=2, le=64)] = 20
@@ -120,7 +120,7 @@ class ContactNetwork(Model):
         masses = self.scenario.masses
         # Collisions share out energy, so heavy floes fling light ones.
         fling = min(float(np.sqrt(masses.max() / masses.min())), _MOST_FLING)
-        closing = self.settings.max_closing or 4 * self.scenario.speed[1] * fling
+        closing = self.settings.max_closing or 6 * self.scenario.speed[1] * fling
         if closing == 0:
             raise FloeError("Floes at speed 0 never collide. Give the scenario a higher speed.")
         return closing

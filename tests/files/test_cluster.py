@@ -90,11 +90,15 @@ def examples(scheduler):
     plan = Plan.of(load_checkpoint(WEIGHTS))
     plan = replace(plan, recipe=plan.recipe.replace(blocks=5, validation_blocks=2))
     data = from_dem(plan, workers=None, scheduler=scheduler, progress=False)
-    return [{name: x.numpy() for name, x in part.items()} for part in (data.training, data.validation)]
+    return [
+        {name: x.numpy() for name, x in part.items()} for part in (data.training, data.validation)
+    ]
 
 
 def scores(scheduler):
-    return evaluate(checkpoint=WEIGHTS, runs=160, steps=300, ensemble=2, scheduler=scheduler).per_run
+    return evaluate(
+        checkpoint=WEIGHTS, runs=160, steps=300, ensemble=2, scheduler=scheduler
+    ).per_run
 
 
 def cells(scheduler, **options):

@@ -50,7 +50,9 @@ def test_sliding_and_spinning_decay_as_quadratic_drag_says():
 def test_eddies_follow_their_stream_function():
     x, y = np.pi * POINTS.T / EDDIES["eddy_size"]
     expected = 0.3 * np.column_stack([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)])
-    np.testing.assert_allclose(lone_floe(current=EDDIES).flow("current", POINTS), expected, 0, 1e-11)
+    np.testing.assert_allclose(
+        lone_floe(current=EDDIES).flow("current", POINTS), expected, 0, 1e-11
+    )
 
 
 def test_a_floe_in_the_eye_of_an_eddy_turns_with_the_water():
