@@ -135,12 +135,18 @@ def _sqrt(values):  # type: ignore[no-untyped-def]
 
 @intrinsic
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c in one rounding, which IEEE 754 makes the same on every processor."""
+    """a·b + c in one rounding, which IEEE 754 makes the same on every processor.
+
+    Three floats give a float.
+    """
+    result = _LANES if _LANES in (a, b, c) else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if result != _LANES:
+            return builder.fma(*arguments)
         return _call(builder, "fma", [_widen(builder, value) for value in arguments])
 
-    return _LANES(*(x if x == _LANES else types.float64 for x in (a, b, c))), generate
+    return result(*(x if x == _LANES else types.float64 for x in (a, b, c))), generate
 
 
 @intrinsic

@@ -1,8 +1,8 @@
-"""Which edge of a run touches next.
+"""Which edges of a run touch next.
 
 An edge's key is the step at which it will touch, with the edge's number in the fraction, so one
-minimum gives both and breaks ties. The keys are the bottom level of a tree in which each value is
-the least of 32 below it. A pack of up to 63 floes needs only that level.
+minimum gives both and breaks ties. Past 63 floes, the least key of each group of 32 edges is kept
+too, in a row after the keys.
 """
 
 import math
@@ -12,35 +12,32 @@ from floe_env.kernels.lanes import WIDTH, load, smallest
 from floe_env.kernels.pointers import Pointer, pointer
 
 _GROUP = 4 * WIDTH
-_TOP = 2 * _GROUP
+_UNGROUPED = 2 * _GROUP
 _EDGES = 2.0**21
 
 
 @inlined
-def _padded(count: int) -> int:
-    return (count + _GROUP - 1) & -_GROUP
+def count_groups(edges: int) -> int:
+    return (edges + _GROUP - 1) >> 5
 
 
 @inlined
-def _groups(count: int) -> int:
-    return (count + _GROUP - 1) >> 5
+def _minima(agenda: Pointer, edges: int) -> Pointer:
+    return pointer(agenda, count_groups(edges) * _GROUP + WIDTH)
 
 
 @inlined
-def _least(level: Pointer, group: int) -> float:
-    keys = pointer(level, group * _GROUP)
+def _least(agenda: Pointer, group: int) -> float:
+    keys = pointer(agenda, group * _GROUP)
     first = min(load(keys, 0), load(keys, WIDTH))
     return smallest(min(first, min(load(keys, 2 * WIDTH), load(keys, 3 * WIDTH))))
 
 
 @kernel
 def agenda_size(edges: int) -> int:
-    """How many values an agenda takes. It also needs a spare one on each side of the keys."""
-    size, count = _padded(edges) + WIDTH, edges
-    while count > _TOP:
-        count = _groups(count)
-        size += _padded(count) + WIDTH
-    return size
+    """How many values an agenda takes. All start infinite, as does a spare one before them."""
+    groups = count_groups(edges)
+    return groups * _GROUP + WIDTH + ((groups + WIDTH - 1) & -WIDTH)
 
 
 @inlined
@@ -56,23 +53,40 @@ def is_due(agenda: Pointer, edge: int, step: float) -> bool:
 
 @inlined
 def refresh(agenda: Pointer, edges: int, first: int, last: int) -> None:
-    """Carry changes to the edges ``first`` to ``last``, inclusive, up the tree."""
-    level, count = agenda, edges
-    while count > _TOP:
-        first, last = max(first, 0) >> 5, min(last, count - 1) >> 5
-        above = pointer(level, _padded(count) + WIDTH)
-        for group in range(first, last + 1):
-            above[group] = _least(level, group)
-        level, count = above, _groups(count)
+    """Carry changes to the edges ``first`` to ``last``, inclusive, over to their groups."""
+    if edges > _UNGROUPED:
+        for group in range(max(first, 0) >> 5, (min(last, edges - 1) >> 5) + 1):
+            _minima(agenda, edges)[group] = _least(agenda, group)
 
 
 @inlined
 def next_key(agenda: Pointer, edges: int) -> float:
-    level, count = agenda, edges
-    while count > _TOP:
-        level, count = pointer(level, _padded(count) + WIDTH), _groups(count)
-    key = _least(level, 0)
-    return min(key, _least(level, 1)) if count > _GROUP else key
+    if edges <= _UNGROUPED:
+        key = _least(agenda, 0)
+        return min(key, _least(agenda, 1)) if edges > _GROUP else key
+    minima = _minima(agenda, edges)
+    least = load(minima, 0)
+    for group in range(WIDTH, count_groups(edges), WIDTH):
+        least = min(least, load(minima, group))
+    return smallest(least)
+
+
+@inlined
+def collect(agenda: Pointer, edges: int, end: float, keys: Pointer) -> int:
+    """Write and count keys of the earliest step before ``end``, at most one from each group.
+
+    ``keys`` needs room for one more than there are groups.
+    """
+    keys[0] = first = next_key(agenda, edges)
+    if edges <= _UNGROUPED or not first < end:
+        return int(first < end)
+    minima, later, count = _minima(agenda, edges), math.floor(first) + 1.0, 0
+    for line in range(0, count_groups(edges), WIDTH):
+        if smallest(load(minima, line)) < later:
+            for group in range(line, line + WIDTH):
+                keys[count] = minima[group]
+                count += minima[group] < later
+    return count
 
 
 @inlined

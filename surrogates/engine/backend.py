@@ -19,7 +19,7 @@ from surrogates.engine import impulse_table, jump_table
 from surrogates.engine.events import advance_runs
 from surrogates.engine.law import ContactLaw
 
-# Each kind of edge has half a megabyte of tables. Rarer kinds call the network at every step.
+# Each kind of edge has a third of a megabyte of tables. Rarer kinds call the network at every step.
 MAX_TABLES = 128
 _SECONDS_PER_FLOE_STEP = 1e-10
 _SECONDS_PER_FLOE = 4e-9
@@ -99,9 +99,9 @@ def _kernel_arguments(scenario: Any, law: ContactLaw) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=4)
-def _shared_tables(count: int, contents: object) -> tuple[Array, NDArray[np.float32]]:
+def _shared_tables(count: int, contents: object) -> tuple[NDArray[np.float32], ...]:
     """Empty tables, which backends share where ``contents`` says that they would fill alike."""
     return (
-        np.full(count * impulse_table.ENTRIES, np.nan),
+        np.full(count * impulse_table.ENTRIES, np.nan, dtype=np.float32),
         np.full(count * jump_table.ENTRIES, np.nan, dtype=np.float32),
     )

@@ -7,6 +7,7 @@ next event, so the lines of the nodes around it hold meanwhile.
 import math
 
 from floe_env.kernels.jit import inlined, kernel, out_of_line
+from floe_env.kernels.lanes import multiply_add
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.agenda import book, is_due, next_key, refresh
 from surrogates.engine.impulse_table import LINK, MOBILITY, Law, edge_impulse
@@ -39,7 +40,7 @@ def step_nodes(law: Law, nodes: Pointer, low: int, high: int, step: float) -> in
         to_right = 0.0
         if node < high:
             depth, closing = relative_line(law, nodes, node)
-            depth += closing * time
+            depth = multiply_add(closing, time, depth)
             if depth > 0.0:
                 to_right = edge_impulse(law, node, depth, closing)
                 touching += 1

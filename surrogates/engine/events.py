@@ -6,10 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.kernels.jit import inlined, kernel, out_of_line
-from floe_env.kernels.lanes import WIDTH
+from floe_env.kernels.lanes import WIDTH, multiply_add
 from floe_env.kernels.pointers import Pointer, pointer
 from floe_env.state import Array
-from surrogates.engine.agenda import agenda_size, book, is_due, next_key, refresh, step_and_edge
+from surrogates.engine.agenda import (
+    agenda_size,
+    book,
+    collect,
+    count_groups,
+    is_due,
+    refresh,
+    step_and_edge,
+)
 from surrogates.engine.clusters import step_cluster, step_nodes
 from surrogates.engine.impulse_table import LEFT_SHARE, LINK, Law
 from surrogates.engine.jump_table import jump
@@ -27,9 +35,11 @@ from surrogates.engine.paths import (
     shift_pair,
 )
 
-# One run's events wait on each other, so the processor is given several runs' in turn.
-_TOGETHER = 4
-_TOGETHER_FLOES = 256
+# One run's events wait on each other, so the processor is given several runs' at once.
+_TOGETHER = 8
+_TOGETHER_FLOES = 2048
+# What is looked up for each event before any of them is resolved.
+_DEPTH, _CLOSING, _TURN, _OFFSET, _DURATION, _EVENT = range(6)
 # Lines are drawn afresh after this many steps, which bounds their rounding error.
 _SPAN = 16384
 # With this share of its edges in contact, a pack is cheaper to step whole.
@@ -38,22 +48,31 @@ _CROWDED_STEPS = 64.0
 
 
 @inlined
+def _look_up(law: Law, nodes: Pointer, key: float, event: Pointer) -> None:
+    now, edge = step_and_edge(key)
+    depth, closing = relative_line(law, nodes, edge)
+    depth = multiply_add(closing, now * law.dt, depth)
+    event[_DEPTH], event[_CLOSING] = depth, closing
+    event[_TURN], event[_OFFSET], event[_DURATION] = jump(law, edge, depth, closing)
+
+
+@inlined
 def _resolve(
-    law: Law, nodes: Pointer, agenda: Pointer, edges: int, edge: int, now: float, end: float
+    law: Law, nodes: Pointer, agenda: Pointer, edges: int, key: float, event: Pointer, end: float
 ) -> None:
-    """Deal with an edge that is in contact at ``now``.
+    """Deal with an edge that has come into contact.
 
     During a repulsive collision the gap to a neighbour is a concave function of time. So if it
     is open at the start and the end, it is open throughout, and the collision is a lone one.
     """
-    depth, closing = relative_line(law, nodes, edge)
-    depth += closing * (now * law.dt)
-    turn, offset, duration = jump(law, edge, depth, closing)
-    until = now + duration
+    now, edge = step_and_edge(key)
+    if agenda[edge] != key:
+        return  # An event beside it has dealt with it.
+    depth, closing, until = event[_DEPTH], event[_CLOSING], now + event[_DURATION]
     low, high = edge, edge + 1
     if until <= end:
-        kick = -turn * closing
-        shift = (offset * closing - kick * now) * law.dt
+        kick = -event[_TURN] * closing
+        shift = (event[_OFFSET] * closing - kick * now) * law.dt
         share = law.links[edge * LINK + LEFT_SHARE]
         left_depth, left_closing = relative_line(law, nodes, edge - 1)
         right_depth, right_closing = relative_line(law, nodes, edge + 1)
@@ -106,8 +125,12 @@ def _advance_block(
     length: float,
     end: float,
     work: Array,
+    queue: tuple[Array, NDArray[np.intp], Array],
 ) -> None:
-    """``work`` has a row per run: a spare line, the agenda, then the nodes from a spare one."""
+    """``work`` has a row per run: a spare line, the agenda, then the nodes from a spare one.
+
+    ``queue`` has room for the key, the row of ``work`` and the look-up of each event of a round.
+    """
     out_of_line()
     edges, row = floes + 1, work.shape[1]
     first_agenda = pointer(work, WIDTH)
@@ -122,16 +145,22 @@ def _advance_block(
             nodes[node * NODE + BUSY_UNTIL] = 0.0
         _begin(law, nodes, pointer(first_agenda, run * row), edges, end)
 
-    unfinished = True
-    while unfinished:
-        unfinished = False
+    keys, rows, events = pointer(queue[0], 0), pointer(queue[1], 0), pointer(queue[2], 0)
+    count = 1
+    while count:
+        count = 0
         for run in range(runs):
-            agenda = pointer(first_agenda, run * row)
-            key = next_key(agenda, edges)
-            if key < end:
-                unfinished = True
-                now, edge = step_and_edge(key)
-                _resolve(law, pointer(first_nodes, run * row), agenda, edges, edge, now, end)
+            found = collect(pointer(first_agenda, run * row), edges, end, pointer(keys, count))
+            rows[count] = run * row
+            for other in range(1, found):
+                rows[count + other] = run * row
+            count += found
+        for at in range(count):
+            nodes = pointer(first_nodes, rows[at])
+            _look_up(law, nodes, keys[at], pointer(events, at * _EVENT))
+        for at in range(count):
+            nodes, agenda = pointer(first_nodes, rows[at]), pointer(first_agenda, rows[at])
+            _resolve(law, nodes, agenda, edges, keys[at], pointer(events, at * _EVENT), end)
 
     for run in range(runs):
         for floe in range(floes):
@@ -146,7 +175,7 @@ def advance_runs(
     velocity: Array,
     n_steps: int,
     links: Array,
-    impulses: Array,
+    impulses: NDArray[np.float32],
     jumps: NDArray[np.float32],
     network: Array,
     edges: Array,
@@ -158,8 +187,10 @@ def advance_runs(
     four fields of ``Law``.
     """
     runs, floes = position.shape
-    together = min(runs, _TOGETHER if floes <= _TOGETHER_FLOES else 1)
+    together = max(1, min(runs, _TOGETHER, _TOGETHER_FLOES // floes))
     work = np.full((together, WIDTH + agenda_size(floes + 1) + (floes + 4) * NODE), math.inf)
+    room = together * count_groups(floes + 1) + 1
+    queue = np.empty(room), np.empty(room, np.intp), np.empty(room * _EVENT)
     extremes = np.zeros(2)
     law = Law(
         pointer(links, LINK),
@@ -179,5 +210,5 @@ def advance_runs(
         count = min(together, runs - first)
         for done in range(0, n_steps, _SPAN):
             end = float(min(_SPAN, n_steps - done))
-            _advance_block(law, x, v, count, floes, scalars[0], end, work)
+            _advance_block(law, x, v, count, floes, scalars[0], end, work, queue)
     return extremes[0], extremes[1]

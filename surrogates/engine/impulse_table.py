@@ -15,6 +15,7 @@ import numpy as np
 from numba import carray
 
 from floe_env.kernels.jit import inlined, kernel, out_of_line
+from floe_env.kernels.lanes import multiply_add
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.law import SIZE_FEATURES, impulse
 
@@ -76,9 +77,9 @@ def corner_of(cell: int, bits: int) -> float:
 def interpolate(corner: Pointer, row: int, column: int, down: float, along: float) -> float:
     """Bilinear, from a cell's first corner and the strides to the next row and column."""
     first, second = np.float64(corner[0]), np.float64(corner[row])
-    first += along * (corner[column] - first)
-    second += along * (corner[row + column] - second)
-    return first + down * (second - first)
+    first = multiply_add(along, corner[column] - corner[0], first)
+    second = multiply_add(along, corner[row + column] - corner[row], second)
+    return multiply_add(down, second - first, first)
 
 
 @inlined

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from floe_env.kernels.jit import inlined
+from floe_env.kernels.lanes import multiply_add
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.impulse_table import LEFT_SHARE, LINK, REACH, Law
 
@@ -29,7 +30,7 @@ def relative_line(law: Law, nodes: Pointer, edge: int) -> tuple[float, float]:
 @inlined
 def depth_at(law: Law, nodes: Pointer, edge: int, step: float) -> float:
     depth, closing = relative_line(law, nodes, edge)
-    return depth + closing * (step * law.dt)
+    return multiply_add(closing, step * law.dt, depth)
 
 
 @inlined
@@ -44,7 +45,7 @@ def next_contact(law: Law, nodes: Pointer, edge: int, now: float) -> float:
     """The first step from ``now`` on at which an edge between free nodes is in contact."""
     depth, closing = relative_line(law, nodes, edge)
     later = max(first_touch(depth, closing, law.dt), now)
-    return now if depth + closing * (now * law.dt) > 0.0 else later
+    return now if multiply_add(closing, now * law.dt, depth) > 0.0 else later
 
 
 @inlined
