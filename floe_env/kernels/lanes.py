@@ -45,8 +45,10 @@ def _widen(builder: Any, value: Any) -> Any:
 
 
 def _call(builder: Any, name: str, arguments: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    value = arguments[0].type
+    name = f"llvm.{name}.v{WIDTH}f64" if value == _VECTOR else f"llvm.{name}.f64"
+    kind = ir.FunctionType(value, [value] * len(arguments))
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
     return builder.call(function, arguments)
 
 
@@ -72,12 +74,14 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
-    """The reverse of ``load``."""
+    """The reverse of ``load``. A float takes one place."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        address = element_address(context, builder, array, *arguments[:2])
+        stored = arguments[2]
+        builder.store(stored, builder.bitcast(address, stored.type.as_pointer()), align=8)
 
-    return types.void(array, types.intp, _LANES), generate
+    return types.void(array, types.intp, values if values == _LANES else types.float64), generate
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -133,20 +137,77 @@ def _sqrt(values):  # type: ignore[no-untyped-def]
     return (lambda values: _square_root(values)) if values == _LANES else None
 
 
-@intrinsic
-def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c in one rounding, which IEEE 754 makes the same on every processor.
-
-    Three floats give a float.
-    """
-    result = _LANES if _LANES in (a, b, c) else types.float64
+def _either(emit: Callable[..., Any], *operands: Any) -> Any:
+    """The typing of a function that gives lanes, or a float where every operand is one."""
+    wide = _LANES in operands
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if result != _LANES:
-            return builder.fma(*arguments)
-        return _call(builder, "fma", [_widen(builder, value) for value in arguments])
+        return emit(builder, *(_widen(builder, value) if wide else value for value in arguments))
 
-    return result(*(x if x == _LANES else types.float64 for x in (a, b, c))), generate
+    taken = (x if x == _LANES else types.float64 for x in operands)
+    return (_LANES if wide else types.float64)(*taken), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c in one rounding, which IEEE 754 makes the same on every processor."""
+    return _either(lambda builder, *values: _call(builder, "fma", values), a, b, c)
+
+
+@intrinsic
+def floor(typing: Any, values: Any) -> Any:
+    return _either(lambda builder, *values: _call(builder, "floor", values), values)
+
+
+@intrinsic
+def if_below(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``then if a < b else otherwise``."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _either(emit, a, b, then, otherwise)
+
+
+def _shaped(element: Any, like: Any) -> Any:
+    return ir.VectorType(element, WIDTH) if isinstance(like.type, ir.VectorType) else element
+
+
+@intrinsic
+def octaves(typing: Any, values: Any) -> Any:
+    """log₂ at the powers of two, and linear between them. It is read off the bits."""
+
+    def emit(builder: Any, values: Any) -> Any:
+        integer = _shaped(ir.IntType(64), values)
+        above_one = builder.sub(builder.bitcast(values, integer), integer(1023 << 52))
+        return builder.fmul(builder.sitofp(above_one, values.type), values.type(2.0**-52))
+
+    return _either(emit, values)
+
+
+@intrinsic
+def pick(typing: Any, source: Any, index: Any, offset: Any) -> Any:
+    """``source[index + offset]`` as float64, for a pointer and one index or lanes of them."""
+    result = _LANES if index == _LANES else types.float64
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        base, places = builder.gep(arguments[0], [arguments[2]]), arguments[1]
+        if not isinstance(index, types.Integer):
+            places = builder.fptosi(places, _shaped(ir.IntType(64), places))
+        if result != _LANES:
+            found = builder.load(builder.gep(base, [places]))
+        else:
+            found = ir.VectorType(context.get_value_type(source.dtype), WIDTH)(None)
+            for lane in map(ir.IntType(32), range(WIDTH)):
+                value = builder.load(builder.gep(base, [builder.extract_element(places, lane)]))
+                found = builder.insert_element(found, value, lane)
+        return (
+            builder.fpext(found, _shaped(ir.DoubleType(), found))
+            if source.dtype == types.float32
+            else found
+        )
+
+    return result(source, index, types.intp), generate
 
 
 @intrinsic

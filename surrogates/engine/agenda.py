@@ -5,10 +5,8 @@ minimum gives both and breaks ties. Past 63 floes, the least key of each group o
 too, in a row after the keys.
 """
 
-import math
-
 from floe_env.kernels.jit import inlined, kernel
-from floe_env.kernels.lanes import WIDTH, load, smallest
+from floe_env.kernels.lanes import WIDTH, floor, load, smallest
 from floe_env.kernels.pointers import Pointer, pointer
 
 _GROUP = 4 * WIDTH
@@ -75,21 +73,25 @@ def next_key(agenda: Pointer, edges: int) -> float:
 def collect(agenda: Pointer, edges: int, end: float, keys: Pointer) -> int:
     """Write and count keys of the earliest step before ``end``, at most one from each group.
 
+    Their edges lie three or more apart, so that no jump moves a floe that another one looks at.
     ``keys`` needs room for one more than there are groups.
     """
     keys[0] = first = next_key(agenda, edges)
     if edges <= _UNGROUPED or not first < end:
         return int(first < end)
-    minima, later, count = _minima(agenda, edges), math.floor(first) + 1.0, 0
+    minima, later, count = _minima(agenda, edges), floor(first) + 1.0, 0
+    clear = first
     for line in range(0, count_groups(edges), WIDTH):
         if smallest(load(minima, line)) < later:
             for group in range(line, line + WIDTH):
-                keys[count] = minima[group]
-                count += minima[group] < later
+                keys[count] = key = minima[group]
+                taken = (clear <= key) & (key < later)
+                clear = key + 3.0 / _EDGES if taken else clear
+                count += taken
     return count
 
 
 @inlined
-def step_and_edge(key: float) -> tuple[float, int]:
-    step = float(math.floor(key))
-    return step, int((key - step) * _EDGES)
+def step_and_edge(key: float) -> tuple[float, float]:
+    step = floor(key)
+    return step, (key - step) * _EDGES

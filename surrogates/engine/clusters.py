@@ -11,12 +11,10 @@ from floe_env.kernels.lanes import multiply_add
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.agenda import book, is_due, next_key, refresh
 from surrogates.engine.impulse_table import LINK, MOBILITY, Law, edge_impulse
-from surrogates.engine.jump_table import step_pair
+from surrogates.engine.jump_table import jump, step_pair
 from surrogates.engine.paths import (
+    AT_JUMP,
     BUSY_UNTIL,
-    JUMP_CLOSING,
-    JUMP_DEPTH,
-    JUMP_STEP,
     NODE,
     ORIGIN,
     VELOCITY,
@@ -57,8 +55,9 @@ def _undo_jump(law: Law, nodes: Pointer, edge: int, now: float) -> None:
     """Put a busy pair where stepping would have had it by ``now``."""
     out_of_line()
     left = pointer(nodes, edge * NODE)
-    depth, closing = left[JUMP_DEPTH], left[JUMP_CLOSING]
-    for _ in range(int(now - left[JUMP_STEP])):
+    depth, closing = left[AT_JUMP], left[NODE + AT_JUMP]
+    began = left[BUSY_UNTIL] - jump(law, float(edge), depth, closing)[2]
+    for _ in range(int(now - began)):
         depth, closing = step_pair(law, edge, depth, closing)
     line_depth, line_closing = relative_line(law, nodes, edge)
     shift_pair(

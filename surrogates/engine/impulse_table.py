@@ -15,7 +15,7 @@ import numpy as np
 from numba import carray
 
 from floe_env.kernels.jit import inlined, kernel, out_of_line
-from floe_env.kernels.lanes import multiply_add
+from floe_env.kernels.lanes import multiply_add, pick
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.law import SIZE_FEATURES, impulse
 
@@ -74,11 +74,13 @@ def corner_of(cell: int, bits: int) -> float:
 
 
 @inlined
-def interpolate(corner: Pointer, row: int, column: int, down: float, along: float) -> float:
-    """Bilinear, from a cell's first corner and the strides to the next row and column."""
-    first, second = np.float64(corner[0]), np.float64(corner[row])
-    first = multiply_add(along, corner[column] - corner[0], first)
-    second = multiply_add(along, corner[row + column] - corner[row], second)
+def interpolate(
+    table: Pointer, at: float, row: int, column: int, down: float, along: float
+) -> float:
+    """Bilinear, from a cell's first corner ``at`` and the strides to the next row and column."""
+    first, second = pick(table, at, 0), pick(table, at, row)
+    first = multiply_add(along, pick(table, at, column) - first, first)
+    second = multiply_add(along, pick(table, at, row + column) - second, second)
     return multiply_add(down, second - first, first)
 
 
@@ -95,10 +97,10 @@ def edge_impulse(law: Law, edge: int, depth: float, closing: float) -> float:
     column, along = cell_of(fast + 1.0, _CLOSING_BITS)
     side = _SIDE if closing < 0.0 else 0
     corner = pointer(law.impulses, table * ENTRIES + row * _COLUMNS + side + column)
-    value = interpolate(corner, _COLUMNS, 1, down, along)
+    value = interpolate(corner, 0, _COLUMNS, 1, down, along)
     if math.isnan(value):
         _fill(law, edge, corner, row, column, -1.0 if side else 1.0)
-        value = interpolate(corner, _COLUMNS, 1, down, along)
+        value = interpolate(corner, 0, _COLUMNS, 1, down, along)
     return value
 
 

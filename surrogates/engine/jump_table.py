@@ -12,16 +12,14 @@ centre against stepping. One that misses, or whose floes stick, is never jumped.
 
 import math
 
-import numpy as np
-
 from floe_env.kernels.jit import inlined, kernel, out_of_line
+from floe_env.kernels.lanes import floor, if_below, multiply_add, octaves, pick
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.impulse_table import (
     LINK,
     MOBILITY,
     TABLE,
     Law,
-    cell_of,
     corner_of,
     edge_impulse,
     interpolate,
@@ -41,21 +39,27 @@ _NO_JUMP = (0.0, 0.0, math.inf)
 
 
 @inlined
-def jump(law: Law, edge: int, depth: float, closing: float) -> tuple[float, float, float]:
-    """(turn, offset, steps in contact). The last is infinite where the table does not apply."""
-    table = int(law.links[edge * LINK + TABLE])
+def _locate(law: Law, edge: float, depth: float, closing: float) -> tuple[float, ...]:
+    """A collision's row and column with their fractions, and its table, which is −1 for none."""
     fast = closing * (law.closing_scale * _SPAN)
     phase = depth / (closing * (law.dt / _PHASES))
-    if not (table >= 0 and 1.0 <= fast < _SPAN and 0.0 <= phase < _PHASES):
-        return _NO_JUMP
-    row, down = cell_of(fast, _BITS)
-    column = int(phase)
-    corner = pointer(law.jumps, table * ENTRIES + row * _ROW + column * _FIELDS)
-    outcome = _read(corner, down, phase - column)
-    if math.isnan(outcome[0] + outcome[1] + outcome[2]):
-        _fill(law, edge, corner, row, column)
-        outcome = _read(corner, down, phase - column)
-    return outcome
+    table = if_below(fast, _SPAN, pick(law.links, edge * LINK, TABLE), -1.0)
+    table = if_below(1.0, fast, if_below(phase, _PHASES, table, -1.0), -1.0)
+    return octaves(fast) * (1 << _BITS), phase, if_below(phase, 0.0, -1.0, table)
+
+
+@inlined
+def jump(law: Law, edge: float, depth: float, closing: float) -> tuple[float, float, float]:
+    """(turn, offset, steps in contact), for floats or lanes.
+
+    The last is infinite where the table does not apply, and NaN until ``fill_jump`` is called.
+    """
+    down, along, table = _locate(law, edge, depth, closing)
+    row, column = floor(down), floor(along)
+    at = if_below(table, 0.0, 0.0, table * ENTRIES + row * _ROW + column * _FIELDS)
+    turn, offset = _read(law.jumps, at, down - row, along - column)
+    duration = multiply_add(turn + offset, 0.0, pick(law.jumps, at, _DURATION))
+    return turn, offset, if_below(table, 0.0, math.inf, duration)
 
 
 @inlined
@@ -68,10 +72,9 @@ def step_pair(law: Law, edge: int, depth: float, closing: float) -> tuple[float,
 
 
 @inlined
-def _read(corner: Pointer, down: float, along: float) -> tuple[float, float, float]:
-    turn = interpolate(pointer(corner, _TURN), _ROW, _FIELDS, down, along)
-    offset = interpolate(pointer(corner, _OFFSET), _ROW, _FIELDS, down, along)
-    return turn, offset, np.float64(corner[_DURATION])
+def _read(jumps: Pointer, at: float, down: float, along: float) -> tuple[float, float]:
+    turn = interpolate(pointer(jumps, _TURN), at, _ROW, _FIELDS, down, along)
+    return turn, interpolate(pointer(jumps, _OFFSET), at, _ROW, _FIELDS, down, along)
 
 
 @kernel
@@ -95,8 +98,12 @@ def _collide(law: Law, edge: int, fast: float, column: float) -> tuple[float, fl
 
 
 @kernel
-def _fill(law: Law, edge: int, corner: Pointer, row: int, column: int) -> None:
+def fill_jump(law: Law, edge: int, depth: float, closing: float) -> None:
+    """Fill the cell that holds this collision."""
     out_of_line()
+    place = _locate(law, float(edge), depth, closing)
+    row, column = int(place[0]), int(place[1])
+    corner = pointer(law.jumps, int(place[2]) * ENTRIES + row * _ROW + column * _FIELDS)
     # Filling is no state of the user's, so it leaves the range warning as it was.
     extremes = law.extremes[0], law.extremes[1]
     slow, fast = corner_of(row, _BITS), corner_of(row + 1, _BITS)
@@ -107,7 +114,7 @@ def _fill(law: Law, edge: int, corner: Pointer, row: int, column: int) -> None:
             entry = pointer(corner, down * _ROW + along * _FIELDS)
             entry[_TURN], entry[_OFFSET] = outcome[0], outcome[1]
             duration = max(duration, outcome[2])
-    centre = _read(corner, 0.5, 0.5)
+    centre = _read(corner, 0, 0.5, 0.5)
     miss = max(abs(centre[0] - turn), abs(centre[1] - offset) / duration)
     # The bound is a share of the rebound speed, which is small where damping is strong.
     corner[_DURATION] = duration if miss <= _TOLERANCE * (turn - 1.0) else math.inf

@@ -8,15 +8,14 @@ busy, and off those lines, until the step ``BUSY_UNTIL``.
 
 import math
 
-import numpy as np
-
 from floe_env.kernels.jit import inlined
-from floe_env.kernels.lanes import multiply_add
+from floe_env.kernels.lanes import floor, if_below, multiply_add
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.impulse_table import LEFT_SHARE, LINK, REACH, Law
 
-# The last three record how the jump on the edge to the right began, so that it can be undone.
-ORIGIN, VELOCITY, BUSY_UNTIL, JUMP_STEP, JUMP_DEPTH, JUMP_CLOSING, NODE = range(7)
+# So that a jump can be undone, its left node keeps the depth at its start, and its right node
+# the closing speed.
+ORIGIN, VELOCITY, BUSY_UNTIL, AT_JUMP, NODE = range(5)
 
 
 @inlined
@@ -36,8 +35,8 @@ def depth_at(law: Law, nodes: Pointer, edge: int, step: float) -> float:
 @inlined
 def first_touch(depth: float, closing: float, dt: float) -> float:
     """The first step with a positive depth on a ``relative_line``, or infinity if it opens."""
-    step = np.floor(-depth / (closing * dt)) + 1.0
-    return step if (closing > 0.0) & (step < math.inf) else math.inf
+    step = floor(depth / (closing * -dt)) + 1.0
+    return if_below(0.0, closing, if_below(step, math.inf, step, math.inf), math.inf)
 
 
 @inlined
