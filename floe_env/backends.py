@@ -52,7 +52,8 @@ def make_backend(
     if not isinstance(backend, str):
         if not isinstance(backend, Backend) or isinstance(backend, type):
             raise FloeError(
-                f"backend must be a name or an object with advance(state, n_steps), not {backend!r}."
+                "backend must be a name or an object with advance(state, n_steps), "
+                f"not {backend!r}."
             )
         if checkpoint is not None:
             raise FloeError("A backend object cannot take a checkpoint. Give one or the other.")

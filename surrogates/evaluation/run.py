@@ -19,7 +19,7 @@ from floe_env.parallel import check_workers, run_tasks, ship
 from floe_env.progress import progress_bar
 from floe_env.scenario import BaseScenario
 from floe_env.simulation import RECORD_EVERY, frame_bytes
-from surrogates.checkpoint import CheckpointSource
+from surrogates.checkpoint import CheckpointSource, load_checkpoint, shipped_checkpoint
 from surrogates.evaluation.report import Evaluation
 from surrogates.evaluation.scoring import Job, Scores, score_block
 from surrogates.evaluation.truth import DemTruth, TrackTruth, Truth
@@ -49,6 +49,7 @@ def evaluate(
     workers: int | None = None,
     scheduler: Any = None,
     plot: PathArg | None = None,
+    plot_law: PathArg | None = None,
     progress: bool = False,
 ) -> Evaluation:
     """Score free forecasts against DEM runs of ``scenario``, or against the tracks in ``data``.
@@ -67,6 +68,7 @@ def evaluate(
         seed: Decides the starts and the perturbations. No seed gives a training run.
         workers, scheduler: Processes, or a Dask cluster. They do not change the result.
         plot: A picture of the error against the horizon, with the floor.
+        plot_law: A picture of the contact law that a ``cn`` has learned.
     """
     ensemble = limits.check_count("ensemble", ensemble, limits.MAX_MEMBERS)
     perturbation = limits.check_number("perturbation", perturbation)
@@ -94,7 +96,8 @@ def evaluate(
     else:
         from surrogates.training.tracks import tracks_in_scenario
 
-        tracks, asked = tracks_in_scenario(data, scenario, columns=columns, checkpoint=checkpoint)
+        loaded = None if checkpoint is None else load_checkpoint(checkpoint)
+        tracks, asked = tracks_in_scenario(data, scenario, columns=columns, checkpoint=loaded)
         runs = _check_runs(tracks.n_runs if runs is None else runs, asked, ensemble, len(marks))
         made = make_backend(backend, asked, checkpoint)  # type: ignore[arg-type]
         used = scenario_of(made, asked)
@@ -106,6 +109,13 @@ def evaluate(
                 "that is a multiple of every, or of the spacing of the tracks."
             )
     marks = sorted({mark for mark in marks if mark < truth.steps} | {truth.steps})
+
+    if plot_law is not None:
+        from surrogates.evaluation.law_plot import plot_contact_law
+
+        if checkpoint is None and backend != "cn":
+            raise FloeError("Only a cn has a contact law to draw. Leave out plot_law.")
+        plot_contact_law(checkpoint or shipped_checkpoint(used.dimensions), plot_law)
 
     job = Job(used, made, None, tuple(marks), ensemble, perturbation, seed)
     if isinstance(backend, str) and (scheduler is not None or (workers or 1) > 1):

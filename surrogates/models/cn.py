@@ -45,7 +45,7 @@ class ContactSettings(Settings):
         width: Units in each hidden layer.
         hidden_layers: How many hidden layers there are.
         max_closing: The highest closing speed to cover. Left out, it is six times the scenario's
-            top speed, which is three times that of a head-on collision, and more for unequal masses.
+            top speed, which is thrice that of a head-on collision, and more for unequal masses.
     """
 
     width: Annotated[int, Field(ge=2, le=64)] = 20
