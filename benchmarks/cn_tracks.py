@@ -65,7 +65,7 @@ class Lammps:
 
 
 class Crushing:
-    """Ice whose force levels off as it crushes, and is weaker on the way out. The DEM has neither."""
+    """A law that the DEM lacks: it levels off as ice crushes, and is weaker on the way out."""
 
     @staticmethod
     def force(overlap: Array, closing: Array) -> Array:
@@ -109,7 +109,7 @@ def impact_speeds(path: Path) -> list[Array]:
 
 
 def rebound_errors(source: Lammps | Crushing, checkpoint: Path, impacts: list[Array]) -> Array:
-    """(2, speeds) relative errors at a wall and in a pair, from the slowest impact to the fastest."""
+    """(2, speeds) relative errors at a wall and in a pair, from the slowest impact up."""
     wall, pair = (np.geomspace(seen.min(), seen.max(), PROBE_SPEEDS) for seen in impacts)
     # Each collision begins at another point of a solver step.
     lead = np.random.default_rng(0).uniform(1, 2, PROBE_SPEEDS) * PROBE.dt

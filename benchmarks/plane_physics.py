@@ -36,18 +36,19 @@ def collision(degrees: float, sticks: bool = False, **settings: object) -> float
 
 
 def momentum_drifts(backend: str = "dem", **settings: object) -> tuple[float, float]:
-    """How far both momenta move as a crowd of 200 unequal floes bursts, far from any wall.
+    """How far both momenta move as a crowd of 200 unequal floes bursts, with no walls.
 
     Each is relative to the sum of the sizes of its terms.
     """
     crowd = load_scenario("unequal-pack", n_floes=200, length=48.0, width=48.0, **settings)
     start = random_starts(crowd, 1, seed=0)
-    start.position += 476.0
-    scenario = crowd.replace(length=1000.0, width=1000.0)
+    # Around the origin, positions are rounded most finely.
+    start.position -= 24.0
+    scenario = crowd.replace(length=1000.0, width=1000.0, periodic=True)
     after = make_backend(backend, scenario).advance(start, 2000)
 
     def terms(state: State) -> tuple[np.ndarray, np.ndarray]:
-        (x, y), momentum = state.position[0].T - 500.0, scenario.masses * state.velocity[0].T
+        (x, y), momentum = state.position[0].T, scenario.masses * state.velocity[0].T
         return momentum, x * momentum[1] - y * momentum[0] + scenario.inertias * state.spin[0]
 
     linear, angular = (

@@ -136,6 +136,7 @@ class BaseScenario(BaseModel):
     def check_time_step(self) -> None:
         """Refuse a ``dt`` past the DEM's stability limit. A law learned from tracks has its own."""
 
+    @abstractmethod
     def warn_if_too_soft(self) -> None:
         """Warn where a head-on collision at the top ``speed`` carries floes through each other."""
 

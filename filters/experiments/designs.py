@@ -119,7 +119,7 @@ def measured_design(
     noises = chosen._asdict()
     if measured.states_every_error:
         del noises["obs_noise"]
-    settings = {
+    settings: dict[str, Any] = {
         "runs": tracks.n_runs,
         "observation_times": len(tracks.time),
         "obs_noise": None,

@@ -99,7 +99,8 @@ def _plane(axes: Axes, result: Assimilation) -> None:
         axes.plot([], [], "o", mfc="none", color=INK, label="truth")
     if estimate.position_spread is not None:
         x_spread, y_spread = 2 * estimate.position_spread[0, frame].T
-        axes.errorbar(*folded(mean).T, y_spread, x_spread, "none", color=INK, lw=0.6, label="± 2σ")
+        x, y = folded(mean).T
+        axes.errorbar(x, y, y_spread, x_spread, fmt="none", color=INK, lw=0.6, label="± 2σ")
     length, width = scenario.extent
     axes.set(xlim=(0, length), ylim=(0, width), aspect="equal", xlabel="x", ylabel="y")
 

@@ -19,7 +19,6 @@ from floe_env.envs.sensors import EnergyMeter, Observer
 from floe_env.envs.task import Task
 from floe_env.errors import FloeError, FloeWarning, unknown_name
 from floe_env.files.atomic import PathArg
-from floe_env.line.scenario import Scenario
 from floe_env.scenario import MIN_RESTITUTION, BaseScenario
 from floe_env.state import Array, State
 
@@ -105,7 +104,7 @@ class Episodes:
         if "position" in given and "velocity" in given:
             starts = State(given["position"], given["velocity"])
         else:
-            if not self._softness_checked and isinstance(self.scenario, Scenario):
+            if not self._softness_checked:
                 self._softness_checked = True
                 self.scenario.warn_if_too_soft()
             starts = State.stack([self.scenario.random_start(rng) for rng in rngs])

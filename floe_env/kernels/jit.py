@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import intrinsic, is_jitted
+from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Callers leave out an intrinsic's first argument, which Numba's own annotations do not know.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
 def kernel(function: Function) -> Function:
@@ -57,7 +60,7 @@ def _source_stamps(name: str) -> frozenset[tuple[str, int]]:
     module = sys.modules[name]
     stamps = frozenset({(name, Path(str(module.__file__)).stat().st_mtime_ns)})
     for value in list(vars(module).values()):
-        is_compiled = is_jitted(value) or type(value).__name__ == "_Intrinsic"
+        is_compiled = extending.is_jitted(value) or type(value).__name__ == "_Intrinsic"
         if is_compiled and value.__module__ != name:
             stamps |= _source_stamps(value.__module__)
     return stamps

@@ -14,8 +14,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
+from floe_env.kernels.jit import intrinsic
 from floe_env.kernels.pointers import element_address
 
 WIDTH = 8

@@ -3,7 +3,8 @@
 from typing import Any
 
 from numba.core import types
-from numba.extending import intrinsic
+
+from floe_env.kernels.jit import intrinsic
 
 # Indexed like a flat array, with no negative indices. It does not keep its array alive.
 Pointer = Any

@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from floe_env.errors import FloeError
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import inlined, intrinsic, kernel
 from floe_env.kernels.lanes import WIDTH, load, store
 from floe_env.state import Array
 

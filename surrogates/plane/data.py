@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -70,17 +72,16 @@ def crowded_runs(
 
 def _draw_pack(scenario: Scenario2D, rng: np.random.Generator) -> Scenario2D:
     room = 4 * _FLOES * size_ranges(scenario)["radius"][1]
-    shared = scenario.settings() | {"n_floes": _FLOES, "length": room, "width": room}
-    shared |= {"periodic": False, "radius_range": None}
-    shared |= {"current": None, "wind": None, "coriolis": 0.0}
+    shared: dict[str, Any] = {"n_floes": _FLOES, "length": room, "width": room, "periodic": False}
+    shared |= {"radius_range": None, "current": None, "wind": None, "coriolis": 0.0}
     drawn = draw_sizes(scenario, _FLOES, rng)
-    pack = Scenario2D(**shared | drawn)
+    pack = scenario.replace(**shared | drawn)
     if pack.dt < pack.stable_dt():
         return pack
     # Sizes just outside the scenario's may be unstable at its dt. Its own are not.
     own = {"radius": scenario.radii, "thickness": scenario.thicknesses, "mass": scenario.masses}
     chosen = rng.integers(scenario.n_floes, size=_FLOES)
-    return Scenario2D(**shared | {name: own[name][chosen] for name in drawn})
+    return scenario.replace(**shared | {name: own[name][chosen] for name in drawn})
 
 
 def contacts_in(tracks: Trajectory) -> dict[str, Array]:

@@ -54,7 +54,7 @@ def test_the_compiled_perceptron_equals_torchs(width, depth):
 def test_compiled_code_equals_the_torch_network(settings):
     scenario = PACK.replace(**settings)
     backend = make_backend("cn", scenario)
-    start = backend.advance(random_starts(scenario, 4, seed=0), 100)
+    start = backend.advance(random_starts(scenario, 16, seed=0), 100)
     assert start.memory.any()
     with torch.no_grad():
         expected = load_network(scenario=scenario)(tensors(start), 40)

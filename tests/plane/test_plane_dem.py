@@ -10,6 +10,7 @@ from floe_env import (
     load_scenario,
     make_backend,
     random_starts,
+    simulate,
     use_threads,
 )
 from floe_env.plane import engine, large
@@ -51,9 +52,10 @@ def test_floes_collide_across_a_periodic_edge_and_positions_are_not_wrapped():
 def test_energy_holds_without_friction_and_falls_with_it(contact):
     scenario = PACK.replace(contact=contact, friction=0.0, dt=2e-6, thickness=np.linspace(1, 2, 25))
     start = random_starts(scenario, 2, seed=0)
-    after = advance(scenario, start, 20_000)
-    assert len(scenario.overlaps(after.position)[0])
-    assert scenario.energy(after) == pytest.approx(scenario.energy(start), rel=2e-3)
+    tracks = simulate("dem", scenario, start, 20_000, every=200)
+    assert len(scenario.overlaps(tracks.position)[0])
+    drift = scenario.energy(tracks.states()) / scenario.energy(start)[:, None]
+    assert drift == pytest.approx(1, rel=2e-3)
     rubbed = advance(scenario.replace(friction=0.4), start, 20_000)
     assert (scenario.energy(rubbed) < 0.9 * scenario.energy(start)).all()
 

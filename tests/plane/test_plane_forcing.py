@@ -149,12 +149,11 @@ def test_gridded_eddies_drive_a_floe_as_analytic_ones_do(saved):
     centres = (np.arange(200) + 0.5) * SIDE / 200
     u, v = np.moveaxis(analytic.flow("current", np.dstack(np.meshgrid(centres, centres))), -1, 0)
     data = xr.Dataset({"u": (("y", "x"), u), "v": (("y", "x"), v)}, {"y": centres, "x": centres})
-    # It starts outside the box, between the last cell and the first.
-    true, found = (
-        run(scenario, 3000, (SIDE + 20, -3e3))
-        for scenario in (analytic, analytic.replace(current=saved(data)))
-    )
-    assert found.position == pytest.approx(true.position, abs=10.0)
+    both = analytic, analytic.replace(current=saved(data))
+    # The first start lies between the last cell and the first, where the water does not turn.
+    for x in (SIDE + 20, SIDE + 3e3):
+        true, found = (run(scenario, 3000, (x, -3e3)) for scenario in both)
+        assert found.position == pytest.approx(true.position, abs=10.0)
     assert found.spin == pytest.approx(true.spin, rel=0.02)
 
 

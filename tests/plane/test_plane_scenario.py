@@ -38,7 +38,7 @@ def brute_force(scenario, position, margin):
     seed=st.integers(0, 99),
 )
 def test_neighbours_equal_brute_force(floes, largest, extent, periodic, margin, spread, seed):
-    """The narrowest spread is a pile-up that overflows any first guess; the widest leaves the box."""
+    """The narrowest spread piles up past any first guess at room; the widest leaves the box."""
     size = {"length": extent[0], "width": extent[1], "radius_range": (0.2, largest)}
     scenario = Scenario2D(n_floes=floes, periodic=periodic, **size)
     position = (0.5 + spread * np.random.default_rng(seed).uniform(-0.5, 0.5, (floes, 2))) * extent
