@@ -183,7 +183,7 @@ def rollout(
     seconds = time.perf_counter() - began
 
     final = observer.last
-    diverged = ~np.isfinite(final.position.reshape(runs, -1)).all(axis=1)
+    diverged = ~np.all(np.isfinite(final.position.reshape(runs, -1)), axis=1)
     _warn_of_failures(diverged, violations)
     energy = physics.kinetic_energy if own_law else physics.energy
     with np.errstate(over="ignore", invalid="ignore"):

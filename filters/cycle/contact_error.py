@@ -30,7 +30,7 @@ class ContactError:
     def __init__(self, size: float, geometry: Geometry) -> None:
         self._size, self._geometry = size, geometry
         self._rebound: Array | float = 0.0
-        self._times_near: Array | float = 0.0
+        self._times_near: np.ndarray | float = 0.0
 
     def allow(
         self, members: State, rebound: Array, noise: Array, rng: np.random.Generator

@@ -49,7 +49,7 @@ class Observations:
 
     def seen(self) -> NDArray[np.bool_]:
         """(analyses, floes) whether anything was seen of each floe."""
-        return np.isfinite(self.value).reshape(*self.value.shape[:2], -1).any(axis=2)
+        return np.any(np.isfinite(self.value).reshape(*self.value.shape[:2], -1), axis=2)
 
 
 def measure(state: State, operator: StateOperator | None) -> Array:

@@ -37,7 +37,7 @@ class FirstGuess:
     def draw(self, scenario: BaseScenario, members: int, rng: np.random.Generator) -> State:
         geometry, shape = geometry_of(scenario), (members, *scenario.floe_shape)
         position = self.position + self.spread * _centred(rng.standard_normal(shape))
-        unknown = np.isnan(self.position).reshape(scenario.n_floes, -1).any(axis=1)
+        unknown = np.any(np.isnan(self.position).reshape(scenario.n_floes, -1), axis=1)
         if unknown.any():
             position = geometry.place(position, unknown, rng)
         velocity = self.speed * _centred(rng.uniform(-np.sqrt(3), np.sqrt(3), shape))

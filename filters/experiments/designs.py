@@ -98,7 +98,8 @@ def twin_design(
     # The DEM does not have a law that was learned from tracks, so that law is its own truth.
     own_law = getattr(forecaster.backend, "own_contact_law", False)
     truth = forecaster.backend if own_law else make_backend("dem", scenario)
-    settings = twin.settings() | {
+    settings: dict[str, Any] = {
+        **twin.settings(),
         **noises._asdict(),
         "truth": "backend" if own_law else "dem",
         "chosen_from_data": [],

@@ -73,7 +73,7 @@ class Twin:
 
     def settings(self) -> dict[str, Any]:
         names = ("steps", "every", "runs", "start", "missing", "cloud")
-        operator = self.operator and getattr(self.operator, "__name__", "custom")
+        operator = None if self.operator is None else getattr(self.operator, "__name__", "custom")
         found = {name: getattr(self, name) for name in names}
         return found | {"record_every": self.stride, "operator": operator}
 

@@ -147,7 +147,7 @@ def _arrows(scenario: Scenario2D, time: float) -> Array:
     # As complex numbers, vectors turn and scale by multiplying.
     middles = (x + 1j * y[:, None]).ravel()
 
-    def current(points: Array) -> Array:
+    def current(points: np.ndarray) -> np.ndarray:
         return scenario.flow("current", np.stack([points.real, points.imag], -1), time) @ (1, 1j)
 
     fastest = np.abs(current(middles)).max()

@@ -88,7 +88,7 @@ def _check_line(tracks: Trajectory, scenario: BaseScenario, slack: Array) -> Non
 def _check_plane(tracks: Trajectory, scenario: BaseScenario) -> None:
     from scipy.spatial import KDTree
 
-    seen = np.isfinite(tracks.position).all(axis=-1)
+    seen = np.all(np.isfinite(tracks.position), axis=-1)
     fullest = np.unravel_index(seen.sum(axis=-1).argmax(), seen.shape[:2])
     points, radii = tracks.position[fullest][seen[fullest]], scenario.radii[seen[fullest]]
     if len(points) < 2:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,6 +30,10 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """As ``kernel``, for a small helper that must dissolve into its caller's loop."""
     return _compile(function, forceinline=True)
+
+
+# A plain integer in compiled code, where a literal would have its callee compiled once more.
+as_index: Callable[[Any], int] = cast(Any, np.int64)
 
 
 @intrinsic

@@ -3,7 +3,8 @@
 Numba's automatic vectoriser cannot carry a value from one floe to the next in a register. This
 type says so directly, and LLVM maps it onto whatever vector instructions the processor has.
 Arithmetic, ``min``, ``max`` and ``math.sqrt`` act lane by lane and round as scalars do, so a
-function written for floats compiles for lanes too. These functions exist only inside kernels.
+function written for floats compiles for lanes too. The functions here take either, unless they
+say otherwise, and exist only inside kernels.
 """
 
 import math
@@ -213,7 +214,7 @@ def pick(typing: Any, source: Any, index: Any, offset: Any) -> Any:
 
 @intrinsic
 def smallest(typing: Any, values: Any) -> Any:
-    """The least of the lanes, as a float."""
+    """The least of the lanes, as a float. It takes only lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         least = arguments[0]

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from floe_env.errors import FloeError, unknown_name
-from floe_env.kernels.jit import inlined, kernel
+from floe_env.kernels.jit import as_index, inlined, kernel
 from floe_env.plane.gridded import read_grid
 from floe_env.plane.neighbours import Box, wrapped
 from floe_env.scenario import Positive
@@ -124,8 +124,8 @@ def flow_at(field: Field, box: Box, x: float, y: float, time: float) -> tuple[fl
 def sample(field: Field, box: Box, points: Array, times: Array) -> Array:
     """(times, points, 3) ``flow_at`` for (times, points, 2) places."""
     result = np.empty((len(times), points.shape[1], 3))
-    for k, i in np.ndindex(result.shape[:2]):
-        found = flow_at(field, box, points[k, i, 0], points[k, i, 1], times[k])
+    for k, i in np.ndindex(len(times), points.shape[1]):
+        found = flow_at(field, box, points[k, i, 0], points[k, i, 1], float(times[k]))
         result[k, i, 0], result[k, i, 1], result[k, i, 2] = found
     return result
 
@@ -164,7 +164,7 @@ def _interpolate(
 ) -> tuple[float, float, float]:
     """Linear in x, y and time. Past the end of an axis, its last values hold."""
     times, rows, columns = sizes
-    before, after, later, _ = _bracket(grid, np.int64(0), times, time)
+    before, after, later, _ = _bracket(grid, as_index(0), times, time)
     bottom, top, up, per_y = _bracket(grid, times, rows, y)
     left, right, across, per_x = _bracket(grid, times + rows, columns, x)
     u = v = vorticity = 0.0

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.kernels.jit import inlined, kernel, out_of_line
+from floe_env.kernels.jit import as_index, inlined, kernel, out_of_line
 from floe_env.state import Array
 
 Pairs = NDArray[np.uint32]
@@ -128,8 +128,7 @@ def search_cells(cells: Cells, box: Box, margin: float, floes: int, first: int, 
     """In no order, the pairs with a gap under ``margin`` whose larger floe is in these slots."""
     out_of_line()
     pairs = np.empty((4 * (last - first) + 64, 2), np.uint32)
-    # A literal 0 here, or in ``near_pairs``, would make Numba compile the callee twice.
-    count = np.int64(0)
+    count = as_index(0)
     while True:
         first, count = _fill(cells, box, margin, floes, first, last, pairs, count)
         if first == last:
@@ -174,7 +173,7 @@ def _fill(
             for side in range(4):
                 pairs[count, 0], pairs[count, 1] = floe[slot], floes + side
                 count += np.uint64(towards_wall(x, y, side, box)[2] < radius + margin)
-        at = np.int64(count)
+        at = as_index(count)
     return last, at
 
 
@@ -205,7 +204,7 @@ def near_pairs(position: Array, radius: Array, box: Box, margin: float) -> Pairs
     """Every pair of floes, or of a floe and a wall, whose gap is under ``margin``."""
     out_of_line()
     cells = sort_into_cells(position, radius, box, margin)
-    found = search_cells(cells, box, margin, len(radius), np.int64(0), len(cells.floe))
+    found = search_cells(cells, box, margin, len(radius), as_index(0), len(cells.floe))
     return in_order(found, len(radius))
 
 
@@ -215,7 +214,7 @@ def separation(
 ) -> tuple[float, float, float]:
     """The unit vector from floe ``i`` to floe or wall ``j``, and the gap between their edges."""
     if j >= len(radius):
-        side = np.int64(j) - len(radius)
+        side = as_index(j) - len(radius)
         nx, ny, distance = towards_wall(position[i, 0], position[i, 1], side, box)
         return nx, ny, distance - radius[i]
     dx, dy = nearest_image(position[j, 0] - position[i, 0], position[j, 1] - position[i, 1], box)

@@ -162,7 +162,8 @@ class Scenario2D(BaseScenario):
         speed = rng.uniform(*self.speed, self.n_floes)
         heading = rng.uniform(0.0, 2 * np.pi, self.n_floes)
         velocity = speed[:, None] * np.column_stack([np.cos(heading), np.sin(heading)])
-        return State(position, velocity, *np.zeros((2, self.n_floes)), np.zeros(()))
+        spin, angle = np.zeros((2, self.n_floes))
+        return State(position, velocity, spin, angle, np.zeros(()))
 
     def check_start(self, state: State) -> State:
         position = self._as_field("position", state.position, self.floe_shape)

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.kernels.jit import inlined, kernel, out_of_line
+from floe_env.kernels.jit import as_index, inlined, kernel, out_of_line
 from floe_env.plane.contacts import CONTACT, Contacts, Pack, World, find_contacts, hold, kick
 from floe_env.plane.forcing import Forcing, apply_forcing
 from floe_env.plane.neighbours import near_pairs, strayed
@@ -138,7 +138,7 @@ def stepper(impulses: Impulses) -> Stepper:
                         impulses(constants, batch.setting[run], contacts, count)
                         n_held = hold(contacts, count, floes, held)
                         spans[0, 1] = count
-                        kick(world, pack, np.int64(0), contacts, spans, kicks)
+                        kick(world, pack, as_index(0), contacts, spans, kicks)
                     drift(world, forcing, pack, time)
                     time += world.dt
                     steps_left -= 1

@@ -62,7 +62,7 @@ class Law(NamedTuple):
 @inlined
 def cell_of(coordinate: float, bits: int) -> tuple[int, float]:
     """The cell of a coordinate of 1 or more, at 2^bits cells an octave, and the part past it."""
-    above_one = np.float64(coordinate).view(np.int64) - _ONE
+    above_one = int(np.float64(coordinate).view(np.int64)) - _ONE
     rest = 52 - bits
     return above_one >> rest, (above_one & ((1 << rest) - 1)) * (1.0 / (1 << rest))
 

@@ -23,6 +23,7 @@ from floe_env.files.atomic import PathArg
 from floe_env.scenario import BaseScenario
 from floe_env.state import Array, State
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
+from surrogates.coverage import CONTACT_SETTINGS
 
 ForceLaw = Callable[[Array, Array], ArrayLike]
 
@@ -128,8 +129,7 @@ class _Pair:
 def _two_floes(trained: BaseScenario) -> BaseScenario:
     floe = np.argsort(trained.radii, kind="stable")[trained.n_floes // 2]
     radius = float(trained.radii[floe])
-    kept = ("density", "youngs_modulus", "contact", "restitution", "dt", "speed")
-    kept += ("friction", "shear_ratio", "periodic")
+    kept = ("density", "dt", "speed", "periodic", *CONTACT_SETTINGS)
     settings = {name: value for name, value in trained.settings().items() if name in kept}
     settings |= {"n_floes": 2, "radius": radius, "thickness": float(trained.thicknesses[floe])}
     settings |= dict.fromkeys(("length", "width")[: trained.dimensions], 40 * radius)

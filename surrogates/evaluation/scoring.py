@@ -58,9 +58,9 @@ class _Forecast:
                     f"The backend's advance must return a State with positions of shape {shape}."
                 )
 
-    def lost(self) -> Array:
+    def lost(self) -> np.ndarray:
         position = self.state.position
-        return ~np.isfinite(position).reshape(len(position), -1).all(axis=1)
+        return ~np.all(np.isfinite(position).reshape(len(position), -1), axis=1)
 
     def by_run(self, values: Array) -> Array:
         return values.reshape(-1, self.members, *values.shape[1:])
@@ -122,7 +122,7 @@ def _score_block(job: Job, truth: Truth) -> Scores:
             found["energy_drift"].append(ours.by_run(drift).mean(axis=1))
             found["true_energy_drift"].append(true_drift)
             found["violations"].append(ours.by_run(ours.violations).sum(axis=1))
-            found["diverged"].append(ours.by_run(ours.lost()).any(axis=1))
+            found["diverged"].append(np.any(ours.by_run(ours.lost()), axis=1))
         if job.on_frame is not None:
             job.on_frame(len(truth.runs))
     return {name: np.stack(values, axis=1) for name, values in found.items()} | one_step.scores()

@@ -66,7 +66,7 @@ class TrackTruth:
         tracks = _with_velocity(_select(tracks, slice(len(chosen)), slice(None)), step, dt)
         states = tracks.states()
         finite = np.isfinite(states.position + states.velocity)
-        complete = finite.all(axis=(0, *range(2, finite.ndim)))[:-1]
+        complete = np.all(finite, axis=(0, *range(2, finite.ndim)))[:-1]
         if not complete.any():
             raise FloeError(
                 "No frame before the last gives every floe's position and velocity in every run, "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -72,9 +74,9 @@ def crowded_runs(
 
 def _draw_pack(scenario: BaseScenario, rng: np.random.Generator) -> Scenario:
     room = 4 * _FLOES * size_ranges(scenario)["radius"][1]
-    shared = scenario.settings() | {"n_floes": _FLOES, "length": room}
+    shared: dict[str, Any] = scenario.settings() | {"n_floes": _FLOES, "length": room}
     for _ in range(_DRAWS):
-        pack = Scenario(**shared | draw_sizes(scenario, _FLOES, rng))
+        pack = Scenario(**{**shared, **draw_sizes(scenario, _FLOES, rng)})
         if pack.dt < pack.stable_dt():
             return pack
     raise FloeError(

@@ -86,7 +86,7 @@ def survey(scenario: Scenario, position: Array, velocity: Array) -> dict[str, fl
     begins = touching[:, 1:] & ~touching[:, :-1] & np.isfinite(gap[:, :-1])
     _check_impacts(-np.diff(gap, axis=1)[begins] / dt, noise, position_noise)
     _check_masses(scenario, change, gap < contact_range, noise)
-    _warn_of_untouched_edges(touching.any(axis=(0, 1)))
+    _warn_of_untouched_edges(np.any(touching, axis=(0, 1)))
     return {"noise": noise, "contact_range": contact_range, "position_noise": position_noise}
 
 
@@ -107,7 +107,8 @@ def _noise(free_flight: Array, rounding: float) -> tuple[float, float]:
 def _frames_per_contact(gap: Array, touching: Mask) -> float:
     """Frames in contact for each one seen to begin. A missing frame neither ends nor begins one."""
     followed = touching[:, 1:] & np.isfinite(gap[:, :-1])
-    return np.count_nonzero(followed) / max(np.count_nonzero(followed & ~touching[:, :-1]), 1)
+    begun = int(np.count_nonzero(followed & ~touching[:, :-1]))
+    return int(np.count_nonzero(followed)) / max(begun, 1)
 
 
 def _check_range(scenario: Scenario, contact_range: float, floes: NDArray[np.intp]) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import re
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,9 +63,10 @@ def parse_dump(text: str, source: Source, wanted: set[str]) -> Dump:
         source.notes.append("Skipped the text above the first snapshot.")
     names = heads[0]["columns"].split()
     boxes: dict[str, Box] = {}
-    bodies, first_lines, times = [], [], []
+    bodies: list[str] = []
+    first_lines, times = [], []
     line, counted = 1, 0
-    for head, following in pairwise([*heads, None]):
+    for head, following in zip(heads, [*heads[1:], None], strict=True):
         line, counted = line + text.count("\n", counted, head.end()), head.end()
         body = text[head.end() : following.start() if following else None]
         if following is None and (stump := body.find("ITEM")) >= 0:

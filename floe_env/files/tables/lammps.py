@@ -34,7 +34,7 @@ def read_dump(dump: Dump, source: Source, options: Options) -> TableTracks:
     """A new run starts wherever the step number goes back."""
     if "id" not in dump.columns:
         source.warn("the dump has no id, so each snapshot must list the atoms in the same order.")
-    run = np.cumsum(np.diff(dump.step, prepend=dump.step[0]) < 0)
+    run = np.cumsum(np.diff(dump.step, prepend=dump.step[0]) < 0, dtype=np.intp)
     if run[-1]:
         source.notes.append(f"Read {run[-1] + 1} runs, split where the step number goes back.")
     time, dt = _times(dump, run, source, options)
@@ -89,7 +89,7 @@ def _times(
                 "the dump counts steps and holds no times. Write it with `dump_modify ID time "
                 f"yes`, or give LAMMPS's timestep with {option('dt', '0.0001')}."
             )
-        return dump.step * options.dt, options.dt
+        return dump.step * np.float64(options.dt), options.dt
     first = np.searchsorted(run, run)
     steps, elapsed = dump.step - dump.step[first], dump.time - dump.time[first]
     if steps.any():
@@ -97,7 +97,7 @@ def _times(
         if dt > 0 and np.abs(elapsed - steps * dt).max() < 1e-3 * dt:
             if options.dt is not None and not np.isclose(options.dt, dt, rtol=1e-6, atol=0):
                 source.notes.append(f"Took the times from the dump, whose time step is {dt:g}.")
-            return dump.step * dt, dt
+            return dump.step * np.float64(dt), dt
     return (elapsed if run[-1] else dump.time), None
 
 

@@ -144,7 +144,7 @@ def _wide(sheet: Sheet, roles: Roles, options: Options) -> Layout:
             add(*part, column)
     if "x" not in layout:
         raise _no_positions(sheet)
-    if len(shared := roles.get("x_spread", ())) == 1:
+    if len(shared := roles.get("x_spread", [])) == 1:
         layout["x_spread"] = dict.fromkeys(layout["x"], shared[0]) | layout.get("x_spread", {})
     return layout
 
