@@ -6,11 +6,13 @@ import pytest
 
 from floe_env import State
 
+ROOT = Path(__file__).parents[1]
+
 
 @pytest.fixture(scope="session")
 def benchmark_script():
     """The names in a script of benchmarks/, so that a published check is also a test."""
-    return lambda name: runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / name))
+    return lambda name: runpy.run_path(str(ROOT / "benchmarks" / name))
 
 
 @pytest.fixture(scope="session")
@@ -20,3 +22,12 @@ def assert_identical():
             np.testing.assert_array_equal(getattr(first, name), getattr(second, name), name)
 
     return check
+
+
+@pytest.fixture(scope="session")
+def air_track():
+    """The paths of the measurements and of their scenario, which are not ours to ship."""
+    tracks = ROOT.parent / "shared" / "data" / "air_track.csv"
+    if not tracks.exists():
+        pytest.skip("The air-track measurements are not in ../shared/data.")
+    return tracks, tracks.with_suffix(".toml")
