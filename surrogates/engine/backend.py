@@ -19,7 +19,7 @@ from surrogates.engine import impulse_table, jump_table
 from surrogates.engine.events import advance_runs
 from surrogates.engine.law import ContactLaw
 
-# Each kind of edge has a third of a megabyte of tables. Rarer kinds call the network at every step.
+# Each kind of edge has half a megabyte of tables. Rarer kinds call the network at every step.
 MAX_TABLES = 128
 _SECONDS_PER_FLOE_STEP = 1e-10
 _SECONDS_PER_FLOE = 4e-9
@@ -91,7 +91,7 @@ def _kernel_arguments(scenario: Any, law: ContactLaw) -> tuple[Any, ...]:
     links[1:-1, impulse_table.LEFT_SHARE] = mobility[:-1] / (mobility[:-1] + mobility[1:])
     links[1:-1, impulse_table.TABLE] = table_of[kind_of.ravel()]
 
-    depth_scale = impulse_table.DEPTH_SPAN / (law.max_overlap + law.contact_range)
+    depth_scale = 1 / (law.max_overlap + law.contact_range)
     scalars = (law.contact_range, depth_scale, 1 / law.max_closing, scenario.dt)
     contents = (law.network.tobytes(), kinds[np.sort(commonest)].tobytes(), scalars)
     tables = _shared_tables(len(commonest), contents)

@@ -1,8 +1,9 @@
-"""The learned impulse, tabulated over depth and closing speed as a run needs it.
+"""The learned impulse, tabulated as a run needs it.
 
-Depth is the overlap plus the contact range, so a contact is wherever it is positive. Both axes
-are spaced like floating-point numbers: evenly within each octave. That keeps slow collisions as
-accurate as fast ones, and a cell's index is simply the top bits of its coordinate.
+Depth is the overlap plus the contact range, so a contact is wherever it is positive. With depth d
+and closing speed u as shares of the most trained on, a contact has the size s = d + |u| and the
+direction u/s, and the table holds the impulse over s. Sizes are spaced like floating-point
+numbers, evenly within each octave. So slow collisions are as accurate as fast ones.
 
 An entry is NaN until its first use and a fixed function of its index after it, so threads share
 a table without locks and no result depends on what ran before.
@@ -15,20 +16,18 @@ import numpy as np
 from numba import carray
 
 from floe_env.kernels.jit import inlined, kernel, out_of_line
-from floe_env.kernels.lanes import multiply_add, pick
+from floe_env.kernels.lanes import floor, multiply_add, pick
 from floe_env.kernels.pointers import Pointer, pointer
 from surrogates.engine.law import SIZE_FEATURES, impulse
 
 # Columns of ``Law.links``. A node's row also describes the edge to its right.
 REACH, MOBILITY, LEFT_SHARE, TABLE, LINK = range(5)
 
-_DEPTH_OCTAVES, _DEPTH_BITS = 10, 5
-_CLOSING_OCTAVES, _CLOSING_BITS = 8, 3
-_SIDE = (_CLOSING_OCTAVES << _CLOSING_BITS) + 1
-_COLUMNS = 2 * _SIDE
-ENTRIES = ((_DEPTH_OCTAVES << _DEPTH_BITS) + 1) * _COLUMNS
-DEPTH_SPAN = 2.0**_DEPTH_OCTAVES - 1
-CLOSING_SPAN = 2.0**_CLOSING_OCTAVES - 1
+_OCTAVES, _BITS, _DIRECTIONS = 20, 4, 256
+_ROW = _DIRECTIONS + 1
+ENTRIES = ((_OCTAVES << _BITS) + 1) * _ROW
+# A smaller contact is a scaled copy of one this size, as it is in the network.
+_SMALLEST = 2.0 ** (1 - _OCTAVES)
 _FEATURES = SIZE_FEATURES + 1
 _ONE = 1023 << 52
 
@@ -42,8 +41,7 @@ class Law(NamedTuple):
         jumps: See ``jump_table``.
         network: The weights, with ``network_size`` values, and ``edges`` their inputs.
         extremes: The greatest depth and speed met outside the tables, for the range warning.
-        depth_scale: ``DEPTH_SPAN`` over the greatest depth in the tables.
-        closing_scale: One over the greatest speed in the tables.
+        depth_scale, closing_scale: One over the greatest depth and speed in the tables.
     """
 
     links: Pointer
@@ -88,20 +86,21 @@ def interpolate(
 def edge_impulse(law: Law, edge: int, depth: float, closing: float) -> float:
     """The momentum that one step passes across an edge whose depth is positive."""
     table = int(law.links[edge * LINK + TABLE])
-    deep, fast = depth * law.depth_scale, abs(closing) * (law.closing_scale * CLOSING_SPAN)
-    if not (table >= 0 and deep < DEPTH_SPAN - 1e-9 and fast < CLOSING_SPAN - 1e-9):
+    deep, fast = depth * law.depth_scale, closing * law.closing_scale
+    if not (table >= 0 and deep < 1.0 - 1e-9 and abs(fast) < 1.0):
         law.extremes[0] = max(law.extremes[0], depth)
         law.extremes[1] = max(law.extremes[1], abs(closing))
         return _from_network(law, edge, depth, closing)
-    row, down = cell_of(deep + 1.0, _DEPTH_BITS)
-    column, along = cell_of(fast + 1.0, _CLOSING_BITS)
-    side = _SIDE if closing < 0.0 else 0
-    corner = pointer(law.impulses, table * ENTRIES + row * _COLUMNS + side + column)
-    value = interpolate(corner, 0, _COLUMNS, 1, down, along)
+    size = deep + abs(fast)
+    row, down = cell_of(max(size * (1 / _SMALLEST), 1.0), _BITS)
+    place = multiply_add(fast / (size + 1e-300), _DIRECTIONS / 2 - 1e-9, _DIRECTIONS / 2)
+    column, along = int(place), place - floor(place)
+    corner = pointer(law.impulses, table * ENTRIES + row * _ROW + column)
+    value = interpolate(corner, 0, _ROW, 1, down, along)
     if math.isnan(value):
-        _fill(law, edge, corner, row, column, -1.0 if side else 1.0)
-        value = interpolate(corner, 0, _COLUMNS, 1, down, along)
-    return value
+        _fill(law, edge, corner, row, column)
+        value = interpolate(corner, 0, _ROW, 1, down, along)
+    return value * size
 
 
 @kernel
@@ -113,14 +112,14 @@ def _from_network(law: Law, edge: int, depth: float, closing: float) -> float:
 
 
 @kernel
-def _fill(law: Law, edge: int, corner: Pointer, row: int, column: int, sign: float) -> None:
+def _fill(law: Law, edge: int, corner: Pointer, row: int, column: int) -> None:
     out_of_line()
     for down in range(2):
         for along in range(2):
-            if math.isnan(corner[down * _COLUMNS + along]):
-                # The first row holds the limit from inside the contact, which need not be zero.
-                deep = max(corner_of(row + down, _DEPTH_BITS) - 1.0, 1e-6)
-                fast = corner_of(column + along, _CLOSING_BITS) - 1.0
-                closing = sign * fast / (law.closing_scale * CLOSING_SPAN)
-                value = _from_network(law, edge, deep / law.depth_scale, closing)
-                corner[down * _COLUMNS + along] = value
+            if math.isnan(corner[down * _ROW + along]):
+                size = corner_of(row + down, _BITS) * _SMALLEST
+                direction = 2 * (column + along) / _DIRECTIONS - 1
+                # The end columns hold the limit from inside the contact, which need not be zero.
+                depth = size * max(1 - abs(direction), 1e-6) / law.depth_scale
+                found = _from_network(law, edge, depth, size * direction / law.closing_scale)
+                corner[down * _ROW + along] = found / size

@@ -68,7 +68,8 @@ def test_each_site_of_a_local_etkf_is_an_etkf_with_tapered_noise(members):
 def test_an_observation_leaves_sites_out_of_its_reach_alone(analyse):
     ensemble, *rest = problem(20, [0])
     taper = Taper.by_distance(PLACES, [0], 2.0)
-    moved = analyse(ensemble, *rest, rng=np.random.default_rng(0), taper=taper) - ensemble
+    rng = np.random.default_rng(0) if analyse is enkf else None  # The ETKF's would mix members.
+    moved = analyse(ensemble, *rest, rng=rng, taper=taper) - ensemble
     np.testing.assert_array_equal(np.abs(moved).max(axis=0) > 1e-12, PLACES < 4)
 
 
