@@ -3,8 +3,6 @@
 Every side has one thread. The comparison with DAPPER is left out where that is not installed.
 """
 
-import time
-from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 
@@ -12,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 from filterpy.kalman import EnsembleKalmanFilter
 from threadpoolctl import threadpool_limits
+from timing import show, side_by_side
 
 from filters import Assimilation, FilterpyModel, Taper, assimilate, enkf, etkf
 from floe_env import use_threads
@@ -21,15 +20,6 @@ from floe_env.scores import rmse
 MEMBERS, NOISE, EVERY = 100, 0.1, 100
 # DAPPER's Gaspari-Cohn taper has a half-width of 1.82 times its radius.
 RADIUS, HALF_WIDTH = 4, 1.82 * 4
-
-
-def best_time(call: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        call()
-        times.append(time.process_time() - began)
-    return min(times)
 
 
 def filterpy_twin(ours: Assimilation, stride: int) -> float:
@@ -57,12 +47,10 @@ def against_filterpy() -> Table:
     for floes, stride in ((10, 10), (30, 10), (10, 100), (30, 100)):
         twin = partial(assimilate, {"n_floes": floes}, filter="enkf", runs=1, baselines=False)
         ours = twin(record_every=stride)
-        our_time = best_time(partial(twin, record_every=stride), 5)
-        began = time.process_time()
-        their_rmse = filterpy_twin(ours, stride)
-        their_time = time.process_time() - began
+        theirs = partial(filterpy_twin, ours, stride)
+        our_time, their_time = side_by_side(partial(twin, record_every=stride), theirs)
         times = (our_time, their_time, their_time / our_time)
-        rows.append((floes, stride, *times, ours.summary()["rmse"], their_rmse))
+        rows.append((floes, stride, *times, ours.summary()["rmse"], theirs()))
     heads = ("floes", "steps per frame", "ours, s", "filterpy, s", "speed-up")
     return Table("A twin experiment with the EnKF", (*heads, "our RMSE", "its RMSE"), rows)
 
@@ -88,7 +76,7 @@ def against_dapper() -> Table:
             "local ETKF": (partial(etkf, *problem, taper=taper), local),
         }
         for name, calls in pairs.items():
-            ours, other = (1e3 * best_time(call, 4000 // size) for call in calls)
+            ours, other = 1e3 * side_by_side(*calls, budget=0.3)
             rows.append((name, members, size, ours, other, other / ours))
     heads = ("analysis", "members", "variables", "ours, ms", "DAPPER, ms", "speed-up")
     return Table("One analysis, every variable observed", heads, rows)
@@ -98,8 +86,7 @@ def against_floes() -> Table:
     rows, steps = [], 500
     for floes in (10, 100, 1000, 10_000):
         twin = partial(assimilate, {"n_floes": floes}, steps=steps, runs=1, baselines=False)
-        repeats = 1 if floes > 1000 else 3
-        times = [best_time(partial(twin, filter=name), repeats) for name in ("enkf", "etkf")]
+        times = side_by_side(*(partial(twin, filter=name) for name in ("enkf", "etkf")))
         rows.append((floes, *(1e6 * seconds * EVERY / steps / floes for seconds in times)))
     return Table("Microseconds per floe and cycle", ("floes", "EnKF", "ETKF"), rows)
 
@@ -108,5 +95,4 @@ if __name__ == "__main__":
     parts = [against_filterpy, against_floes] + [against_dapper] * bool(find_spec("dapper"))
     with threadpool_limits(1), use_threads(1):
         for part in parts:
-            table = part()
-            print(f"{table.title}\n\n{table.markdown()}\n", flush=True)
+            show(part())

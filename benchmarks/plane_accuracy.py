@@ -6,6 +6,7 @@ Usage: python benchmarks/plane_accuracy.py [CHECKPOINT]. Exits with 1 if a targe
 import sys
 
 import numpy as np
+from timing import show
 
 from floe_env import load_scenario, make_backend, random_starts, simulate
 from floe_env.report import Table
@@ -84,7 +85,7 @@ def main(checkpoint: str | None = None) -> bool:
     )
     tables.append(Table(f"{large.n_floes} floes, {RUNS} runs", columns, rows, note))
     for table in tables:
-        print(table.title, table.markdown(), table.note, sep="\n\n")
+        show(table)
     return bool(np.max(errors) < 0.02 and violations == 0 and worst < 0.1)
 
 

@@ -1,11 +1,9 @@
 """The 2D DEM against LAMMPS, against floe count and against the CN, in ns per floe and step."""
 
-import time
-from collections.abc import Callable
-
 import numpy as np
 from peers.lammps_plane import granular_law, place_in_plane
 from peers.lammps_process import lammps_instance
+from timing import seconds, show
 
 from floe_env import load_scenario, make_backend, random_starts
 from floe_env.kernels.threads import use_threads
@@ -25,12 +23,6 @@ PACKS = {
 def pack(floes: int, concentration: float, radius_range: tuple[float, float] | None) -> Scenario2D:
     roomy = Scenario2D(n_floes=floes, radius_range=radius_range, periodic=True)
     return roomy.replace(length=roomy.length * np.sqrt(roomy.concentration / concentration))
-
-
-def seconds(work: Callable[[], object]) -> float:
-    begun = time.perf_counter()
-    work()
-    return time.perf_counter() - begun
 
 
 def settled(scenario: Scenario2D, runs: int = 1) -> State:
@@ -98,5 +90,4 @@ def batches() -> Table:
 
 if __name__ == "__main__":
     for measure in (against_peers, against_size, batches):
-        table = measure()
-        print(table.title, table.markdown(), "", sep="\n\n", flush=True)
+        show(measure())

@@ -91,7 +91,7 @@ def test_resting_contacts_neither_stall_nor_explode(trained, speed, squeeze):
     start = State(position, speed * np.cos(np.arange(10.0))[None])
     end = make_backend("cn", scenario, checkpoint).advance(start, 20_000)
     assert not scenario.violations(end.position).any()
-    assert scenario.energy(end) <= 2 * scenario.energy(start) + 1e-12
+    assert scenario.energy(end) <= 2 * scenario.energy(start) + 1e-20
 
 
 def test_momentum_is_conserved(trained):

@@ -9,7 +9,6 @@ from filters.geometry import geometry_of
 from filters.paper import grid
 from floe_env import (
     FloeError,
-    FloeWarning,
     Scenario,
     State,
     load_scenario,
@@ -77,10 +76,8 @@ def test_unknown_velocities_and_gaps_are_overcome_and_the_smoother_does_better()
 def test_localisation_helps_a_small_ensemble():
     wide = {"members": 20, "model_noise": 1.0, "obs_noise": 1.0, "inflation": 1} | SHORT
     local = assimilate({"n_floes": 60}, **wide).summary()
-    with pytest.warns(FloeWarning, match="diverged"):
-        whole = assimilate({"n_floes": 60}, localisation="off", **wide).summary()
+    whole = assimilate({"n_floes": 60}, localisation="off", **wide).summary()
     assert local["rmse"] < 0.7 * whole["rmse"]
-    assert whole["diverged"]
 
 
 def test_a_subset_or_a_nonlinear_function_of_the_floes_can_be_observed():

@@ -25,10 +25,9 @@ def test_the_scores_are_those_of_the_stored_tracks():
     start = random_starts(scenario, 40, seed=3)
     nudged = make_backend("dem", scenario.replace(youngs_modulus=2e7 * (1 + 1e-4)))
     true, ours, floor = (
-        simulate(backend, scenario, start, 2000).position[:, 1:]
-        for backend in ("dem", Ghosts(), nudged)
+        simulate(backend, scenario, start, 2000).position for backend in ("dem", Ghosts(), nudged)
     )
-    for horizon, frames in zip(found["horizons"], (50, 200), strict=True):
+    for horizon, frames in zip(found["horizons"], (51, 201), strict=True):
         part = (slice(None), slice(frames))
         assert horizon["rmse"] == pytest.approx(scores.rmse(ours[part], true[part]).mean())
         assert horizon["pcc"] == pytest.approx(scores.pcc(ours[part], true[part]).mean())

@@ -19,7 +19,7 @@ def test_a_law_that_the_dem_lacks_is_learned_from_a_csv_of_positions(benchmark_s
     source, pack = script["Crushing"](), script["PACK"]
     tracks = source.write(tmp_path / "crushing", random_starts(pack, 7, 0, Purpose.TRAINING))
     misleading = pack.replace(youngs_modulus=1.0, restitution=0.1)
-    out = surrogates.train(misleading, data=tracks, out=tmp_path / "cn.safetensors", **QUICK).out
+    out = surrogates.train(misleading, data=tracks, out=tmp_path / "cn.safetensors").out
     assert script["rebound_errors"](source, out, script["impact_speeds"](tracks)).max() < 0.01
     assert surrogates.evaluate(checkpoint=out, data=tracks, steps=300).summary()["rmse"] < 0.02
 

@@ -1,0 +1,236 @@
+"""The tables of docs/speed.md, from one run. ``make bench`` calls this.
+
+Usage: python benchmarks/speed.py FOLDER. It leaves the picture of cost against the number of floes
+there, and the checkpoints that it trains first.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from peers.lammps_process import hooke_law, lammps_instance, place_on_line
+from peers.plain_loop import advance_plainly
+from timing import seconds, show, side_by_side
+
+import surrogates
+from floe_env import Scenario, make_backend, random_starts, use_threads
+from floe_env.drawing.figures import new_figure, save_figure, style
+from floe_env.report import Table
+
+Call = Callable[[], object]
+
+PACK, RUNS, STEPS = Scenario(n_floes=30), 256, 10_000
+STIFF = PACK.replace(youngs_modulus=5e9, dt=PACK.dt / 16)
+FLOE_COUNTS = (10, 100, 1_000, 10_000, 100_000)
+FIRST_STEP = """
+import time, gymnasium, floe_env
+began = time.perf_counter()
+env = gymnasium.make("FloeCollision1D-v0", backend="{}")
+env.reset(seed=0)
+for _ in range(100):
+    env.step(env.action_space.sample())
+print(time.perf_counter() - began)
+"""
+
+
+def env_steps(
+    backend: str,
+    scenario: Scenario = PACK,
+    runs: int = RUNS,
+    steps: int = STEPS,
+    substeps: int | None = None,
+    checkpoint: Path | None = None,
+) -> Call:
+    """A call that takes the vector environment ``steps`` solver steps on from the same starts."""
+    substeps = substeps or steps
+    options = {"backend": backend, "checkpoint": checkpoint, "max_episode_steps": None}
+    env = gym.make_vec("FloeCollision1D-v0", runs, scenario=scenario, substeps=substeps, **options)
+    env.reset(seed=0)
+    start, no_push = env.unwrapped.state.copy(), np.zeros(env.action_space.shape)
+
+    def call() -> None:
+        state = env.unwrapped.state
+        state.position, state.velocity = start.position, start.velocity
+        for _ in range(steps // substeps):
+            env.step(no_push)
+
+    return call
+
+
+def on_threads(threads: int, work: Callable[[int], object]) -> Call:
+    """A call that does ``work(share)`` on each of that many threads at once."""
+    pool = ThreadPoolExecutor(threads)
+    return lambda: list(pool.map(work, range(threads)))
+
+
+def against_lammps(threads: int) -> list[float]:
+    """Each thread gets a LAMMPS of its own, which suits so small a run best."""
+    with lammps_instance() as first, lammps_instance() as second:
+        instances = (first, second)
+        for run, lammps in enumerate(instances):
+            place_on_line(lammps, PACK, random_starts(PACK, 2, 0).select(run), hooke_law(PACK))
+            lammps.command("run 0 post no")
+        theirs = on_threads(threads, lambda i: instances[i].command(f"run {STEPS} pre no post no"))
+        return list(side_by_side(env_steps("dem"), theirs) * [1, RUNS / threads])
+
+
+def against_plain_loop(threads: int) -> list[float]:
+    start = random_starts(PACK, RUNS, seed=0)
+
+    def share(index: int) -> None:
+        own = start.select(slice(index, None, threads)).copy()
+        advance_plainly(
+            own.position, own.velocity, PACK.length, PACK.youngs_modulus, PACK.dt, STEPS
+        )
+
+    return list(side_by_side(env_steps("dem"), on_threads(threads, share)))
+
+
+def against_dense(checkpoint: Path, threads: int) -> list[float]:
+    """Every dense step costs the same, so twenty of them stand for all."""
+    network, start = surrogates.load_network(checkpoint, PACK), random_starts(PACK, RUNS, seed=0)
+    batch = [torch.tensor(field).split(16) for field in (start.position, start.velocity)]
+    groups = [surrogates.TensorState(*fields) for fields in zip(*batch, strict=True)]
+    torch.set_num_threads(1)
+
+    @torch.no_grad()
+    def share(index: int) -> None:
+        for group in groups[index::threads]:
+            network(group, 20)
+
+    return list(side_by_side(env_steps("cn"), on_threads(threads, share)) * [1, STEPS / 20])
+
+
+def cn_and_dem(_: int = 1, checkpoint: Path | None = None, **case: Any) -> list[float]:
+    return list(
+        side_by_side(env_steps("cn", checkpoint=checkpoint, **case), env_steps("dem", **case))
+    )
+
+
+def ratios(title: str, cases: dict[str, Callable[[int], list[float]]]) -> Table:
+    """Each case gives the seconds that the first side and the second take for the same work."""
+    rows = []
+    for name, measure in cases.items():
+        row: list[object] = [name]
+        for threads in (1, 2):
+            with use_threads(threads):
+                ours, theirs = measure(threads)
+            ratio = theirs / ours
+            row += [f"{1e3 * ours:.3g}", f"{ratio:,.0f}×" if ratio > 10 else f"{ratio:.2g}×"]
+        rows.append(row)
+    columns = ("one thread, ms", "speed-up", "two threads, ms", "speed-up")
+    return Table(title, ("", *columns), rows)
+
+
+def against_cartpole() -> Table:
+    def episode(name: str, **options: Any) -> Call:
+        env = gym.make(name, max_episode_steps=-1, **options)
+        env.reset(seed=0)
+        # An upright pole at rest, pushed each way in turn, stands for twenty steps.
+        actions = [0, 1, 1, 0] * 5 if name == "CartPole-v1" else [np.zeros(10, np.float32)] * 20
+
+        def call() -> None:
+            if name == "CartPole-v1":
+                env.unwrapped.state = np.zeros(4)
+            for action in actions:
+                env.step(action)
+
+        return call
+
+    ours = (episode("FloeCollision1D-v0", backend=name) for name in ("dem", "cn"))
+    times = side_by_side(episode("CartPole-v1"), *ours) / 20
+    rows = zip(("CartPole-v1", "dem", "cn"), 1e6 * times, times / times[0], strict=True)
+    shown = [(name, f"{cost:.1f}", f"{ratio:.1f}×") for name, cost, ratio in rows]
+    return Table("One default env.step", ("environment", "µs", "over CartPole's"), shown)
+
+
+@style()
+def against_floes(picture: Path) -> Table:
+    costs, sizes, steps = [], [], 2_000
+    for floes in FLOE_COUNTS:
+        # The pack is as full at every size as the paper's 30 floes are.
+        scenario = Scenario(n_floes=floes, length=floes * PACK.length / PACK.n_floes)
+        start, calls = random_starts(scenario, 1, seed=0), []
+        for name in ("dem", "cn"):
+            calls.append(partial(make_backend(name, scenario).advance, start, steps))
+            calls[-1]()
+            tracemalloc.start()
+            make_backend(name, scenario).advance(start, steps)
+            sizes.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        with use_threads(1):
+            costs.append(side_by_side(*calls, budget=0.5))
+    figure, axes = new_figure(size=(6.0, 4.0))
+    axes.loglog(FLOE_COUNTS, 1e3 * np.array(costs), "o-", label=["DEM", "CN"])
+    axes.loglog(FLOE_COUNTS, 1e-6 * steps * np.array(FLOE_COUNTS), "k:", label="1 ns a floe-step")
+    axes.set(xlabel="floes", ylabel="milliseconds", title=f"One run of {steps:,} steps")
+    axes.legend()
+    save_figure(figure, picture)
+    rows = [
+        (
+            f"{floes:,}",
+            *(f"{1e9 * t / floes / steps:.2f}" for t in cost),
+            *(f"{b / 1e3:,.0f}" for b in size),
+        )
+        for floes, cost, size in zip(FLOE_COUNTS, costs, np.reshape(sizes, (-1, 2)), strict=True)
+    ]
+    columns = ("floes", "DEM, ns", "CN, ns", "DEM, kB", "CN, kB")
+    return Table("One run on one thread: time per floe-step, and peak memory", columns, rows)
+
+
+def warm_up() -> Table:
+    def python(*arguments: str, **options: Any) -> bytes:
+        return subprocess.check_output([sys.executable, *arguments], **options)
+
+    rows = []
+    for name in ("dem", "cn"):
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {"NUMBA_CACHE_DIR": cache}
+            times = [float(python("-c", FIRST_STEP.format(name), env=env)) for _ in range(2)]
+        rows.append((f"first episode on {name}", *(f"{time:.2f}" for time in times)))
+    rows.append(("floe --help", "", f"{seconds(partial(python, '-m', 'cli', '--help')):.2f}"))
+    return Table("Warm-up, in seconds", ("", "compiling", "from the cache"), rows)
+
+
+def main(folder: Path) -> None:
+    stiff, dense = folder / "stiff.safetensors", folder / "dense.safetensors"
+    if not stiff.exists():
+        surrogates.train(STIFF, out=stiff, progress=True)
+    # Its cost does not depend on its weights.
+    surrogates.train(model="cn-paper", out=dense, steps=10, recipe={"blocks": 1})
+    targets = {
+        "DEM against LAMMPS": against_lammps,
+        "DEM against a plain Numba loop": against_plain_loop,
+        "CN against the DEM": cn_and_dem,
+        "the same on stiff ice": partial(
+            cn_and_dem, checkpoint=stiff, scenario=STIFF, steps=16 * STEPS
+        ),
+        "CN against `cn-paper` in torch": partial(against_dense, dense),
+    }
+    show(ratios(f"30 floes, {RUNS} runs, {STEPS:,} steps in one environment step", targets))
+    others = {
+        "10 floes": partial(cn_and_dem, scenario=Scenario()),
+        "substeps 100": partial(cn_and_dem, substeps=100),
+        "substeps 10": partial(cn_and_dem, substeps=10),
+        "one run": partial(cn_and_dem, runs=1),
+        "60% full": partial(cn_and_dem, scenario=PACK.replace(length=100.0)),
+        "90% full": partial(cn_and_dem, scenario=PACK.replace(length=60 / 0.9)),
+    }
+    show(ratios("CN against the DEM, with one thing changed", others))
+    show(against_cartpole())
+    show(against_floes(folder / "cost-against-floes.png"))
+    show(warm_up())
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__)
