@@ -139,9 +139,14 @@ def against_cartpole() -> Table:
         # An upright pole at rest, pushed each way in turn, stands for twenty steps.
         actions = [0, 1, 1, 0] * 5 if name == "CartPole-v1" else [np.zeros(10, np.float32)] * 20
 
+        start = np.zeros(4) if name == "CartPole-v1" else env.unwrapped.state.copy()
+
         def call() -> None:
             if name == "CartPole-v1":
-                env.unwrapped.state = np.zeros(4)
+                env.unwrapped.state = start
+            else:
+                state = env.unwrapped.state
+                state.position, state.velocity = start.position, start.velocity
             for action in actions:
                 env.step(action)
 
@@ -215,7 +220,7 @@ def main(folder: Path) -> None:
         "the same on stiff ice": partial(
             cn_and_dem, checkpoint=stiff, scenario=STIFF, steps=16 * STEPS
         ),
-        "CN against `cn-paper` in torch": partial(against_dense, dense),
+        "CN against cn-paper in torch": partial(against_dense, dense),
     }
     show(ratios(f"30 floes, {RUNS} runs, {STEPS:,} steps in one environment step", targets))
     others = {
