@@ -4,6 +4,7 @@ Usage: python benchmarks/cn_tracks.py FOLDER [CASE ...]. It leaves each case's t
 and picture in FOLDER, and exits with 1 if a rebound is over 1% off or training takes 5 minutes.
 """
 
+import subprocess
 import sys
 import time
 from dataclasses import dataclass
@@ -126,15 +127,24 @@ def rebound_errors(source: Lammps | Crushing, checkpoint: Path, impacts: list[Ar
     return np.abs(learned / true - 1)
 
 
+def train(tracks: Path, checkpoint: Path) -> float:
+    """Time ``floe train``. In this process, LAMMPS's own BLAS would slow torch."""
+    geometry = checkpoint.with_suffix(".toml")
+    geometry.write_text(f"length = {PACK.length}\n")
+    options = ["--data", tracks, "--scenario", geometry, "--out", checkpoint]
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "cli", "train", *options], check=True, stdout=sys.stderr)
+    return time.perf_counter() - began
+
+
 def main(folder: str, *names: str) -> bool:
     Path(folder).mkdir(parents=True, exist_ok=True)
     rows, passed = [], True
     for name in names or CASES:
         source, stem = CASES[name], Path(folder, name)
         tracks = source.write(stem, random_starts(PACK, RUNS, 0, Purpose.TRAINING))
-        began = time.process_time()
-        checkpoint = surrogates.train(PACK, data=tracks, out=stem.with_suffix(".safetensors")).out
-        seconds = time.process_time() - began
+        checkpoint = stem.with_suffix(".safetensors")
+        seconds = train(tracks, checkpoint)
         true_law = getattr(source, "force", None)
         surrogates.plot_contact_law(checkpoint, stem.with_suffix(".png"), true_law=true_law)
         impacts = impact_speeds(tracks)
@@ -142,7 +152,7 @@ def main(folder: str, *names: str) -> bool:
         seen = [len(speeds), f"{speeds.min():.2g} to {speeds.max():.0f}", f"{seconds:.0f}"]
         rows.append([name, *seen, f"{np.median(errors):.4%}", f"{errors.max():.3%}"])
         passed &= errors.max() <= TOLERANCE and seconds < MOST_SECONDS
-    columns = ("case", "collisions", "impact speeds", "CPU seconds", "median error", "worst error")
+    columns = ("case", "collisions", "impact speeds", "seconds", "median error", "worst error")
     print(Table("Rebound speeds", columns, rows).markdown())
     return passed
 

@@ -29,7 +29,8 @@ N_ENVS = 16
 _REPLAY_STEPS = 200_000
 _REPLAY_BYTES = 2**30
 # A push changes the reward at once, so a short horizon loses little and learns much faster.
-_SHARED: dict[str, Any] = {"gamma": 0.95, "learning_rate": 1e-3, "batch_size": 256, "device": "cpu"}
+_SHARED: dict[str, Any] = {"gamma": 0.9, "batch_size": 256, "device": "cpu"}
+_RATE = 1e-3
 
 
 class TrainingEnv(VecEnvWrapper):
@@ -106,11 +107,20 @@ def actor_layers(model: PPO | SAC) -> tuple[tuple[Weights, Weights], ...]:
 
 def _new_model(algorithm: str, env: TrainingEnv, steps: int, seed: int) -> PPO | SAC:
     if algorithm == "ppo":
-        return PPO("MlpPolicy", env, n_steps=128, seed=seed, **_SHARED)
+        return PPO(
+            "MlpPolicy",
+            env,
+            learning_rate=lambda share_left: _RATE * max(share_left, 0.1),
+            n_steps=128,
+            gae_lambda=0.7,
+            seed=seed,
+            **_SHARED,
+        )
     step_bytes = 4 * (2 * flatdim(env.observation_space) + flatdim(env.action_space))
     return SAC(
         "MlpPolicy",
         env,
+        learning_rate=_RATE,
         buffer_size=min(steps + N_ENVS, _REPLAY_STEPS, _REPLAY_BYTES // step_bytes),
         learning_starts=min(steps // 10, 1600),
         gradient_steps=2,

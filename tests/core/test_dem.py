@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -142,6 +146,8 @@ def test_a_batch_of_the_wrong_shape_never_reaches_a_kernel(backend):
         make_backend(backend, Scenario()).advance(random_starts(Scenario(n_floes=9), 1, 0), 1)
 
 
-def test_the_dem_agrees_with_lammps(benchmark_script):
-    pytest.importorskip("lammps", reason="LAMMPS comes with the extra 'bench'.")
-    assert benchmark_script("lammps_check.py")["largest_difference"](Scenario()) < 1e-8
+@pytest.mark.skipif(not find_spec("lammps"), reason="LAMMPS comes with the extra 'bench'.")
+@pytest.mark.parametrize("script", ["lammps_check.py", "plane_lammps_check.py"])
+def test_the_dem_agrees_with_lammps(script, pytestconfig):
+    path = pytestconfig.rootpath / "benchmarks" / script
+    assert subprocess.run([sys.executable, path]).returncode == 0
