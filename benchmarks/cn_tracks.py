@@ -1,7 +1,8 @@
 """Learn contact laws from positions alone, and compare rebound speeds with their source.
 
 Usage: python benchmarks/cn_tracks.py FOLDER [CASE ...]. It leaves each case's tracks, checkpoint
-and picture in FOLDER, and exits with 1 if a rebound is over 1% off or training takes 5 minutes.
+and picture in FOLDER, and exits with 1 if training takes 5 minutes, or if a rebound that was learned
+from full tracks is over 1% off.
 """
 
 import subprocess
@@ -95,9 +96,11 @@ CASES = {
     "viscoelastic": Lammps(VISCOELASTIC),
     "tsuji": Lammps(f"hertz/material 5e7 0.7 0.3 {NO_FRICTION} damping tsuji limit_damping"),
     "crushing": Crushing(),
+    # Degraded tracks, which show what coarse frames and LAMMPS's default digits cost.
     "every-tenth": Lammps(VISCOELASTIC, substeps=10),
     "six-digits": Lammps(VISCOELASTIC, "%g"),
 }
+DEGRADED = ("every-tenth", "six-digits")
 
 
 def impact_speeds(path: Path) -> list[Array]:
@@ -151,7 +154,7 @@ def main(folder: str, *names: str) -> bool:
         errors, speeds = rebound_errors(source, checkpoint, impacts), np.concatenate(impacts)
         seen = [len(speeds), f"{speeds.min():.2g} to {speeds.max():.0f}", f"{seconds:.0f}"]
         rows.append([name, *seen, f"{np.median(errors):.4%}", f"{errors.max():.3%}"])
-        passed &= errors.max() <= TOLERANCE and seconds < MOST_SECONDS
+        passed &= (errors.max() <= TOLERANCE or name in DEGRADED) and seconds < MOST_SECONDS
     columns = ("case", "collisions", "impact speeds", "seconds", "median error", "worst error")
     print(Table("Rebound speeds", columns, rows).markdown())
     return passed

@@ -19,7 +19,7 @@ from surrogates.engine import impulse_table, jump_table
 from surrogates.engine.events import advance_runs
 from surrogates.engine.law import ContactLaw
 
-# Each kind of edge has half a megabyte of tables. Rarer kinds call the network at every step.
+# Each kind of edge has most of a megabyte of tables. Rarer kinds call the network at every step.
 MAX_TABLES = 128
 _SECONDS_PER_FLOE_STEP = 1e-10
 _SECONDS_PER_FLOE = 4e-9

@@ -30,7 +30,7 @@ _LOOK_AHEAD_EDGES = 256
 
 
 @inlined
-def step_nodes(law: Law, nodes: Pointer, low: int, high: int, step: float) -> int:
+def _step_nodes(law: Law, nodes: Pointer, low: int, high: int, step: float) -> int:
     """Take one solver step of the edges inside a cluster, and count those in contact."""
     time = step * law.dt
     from_left, touching = 0.0, 0
@@ -118,7 +118,7 @@ def step_cluster(
         refresh(agenda, edges, low - 1, high)
         next_event = min(next_key(agenda, edges), end - 1.0)
     while True:
-        touching = step_nodes(law, nodes, low, high, now)
+        touching = _step_nodes(law, nodes, low, high, now)
         now += 1.0
         if not touching or now > next_event:
             break

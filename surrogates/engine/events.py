@@ -10,7 +10,7 @@ from floe_env.kernels.lanes import WIDTH
 from floe_env.kernels.pointers import Pointer, pointer
 from floe_env.state import Array
 from surrogates.engine.agenda import agenda_size, book, count_groups, refresh
-from surrogates.engine.clusters import step_nodes
+from surrogates.engine.crowds import step_crowd
 from surrogates.engine.impulse_table import LINK, Law
 from surrogates.engine.paths import BUSY_UNTIL, NODE, ORIGIN, VELOCITY, next_contact
 from surrogates.engine.rounds import new_queue, play_round
@@ -18,11 +18,11 @@ from surrogates.engine.rounds import new_queue, play_round
 # One run's events wait on each other, so the processor is given several runs' at once.
 _TOGETHER = 16
 _TOGETHER_FLOES = 2048
-# Lines are drawn afresh after this many steps, which bounds their rounding error.
-_SPAN = 16384
-# With this share of its edges in contact, a pack is cheaper to step whole.
-_CROWDED_SHARE = 0.15
-_CROWDED_STEPS = 64.0
+# Lines are drawn afresh after this many steps, which bounds their rounding error, and a pack
+# that has become crowded is noticed.
+_SPAN = 4096
+# A pack counts as crowded if this share of its edges touches within so many steps.
+_CROWDED_SHARE, _SOON = 0.2, 16.0
 
 
 @inlined
@@ -30,17 +30,14 @@ def _begin(law: Law, nodes: Pointer, agenda: Pointer, edges: int, end: float) ->
     """Book every edge's first contact, after stepping the pack for as long as it is crowded."""
     now = 0.0
     while True:
-        touching = 0
+        soon = 0
         for edge in range(edges):
             step = next_contact(law, nodes, edge, now)
-            touching += step == now
+            soon += step < now + _SOON
             book(agenda, edge, step)
-        if now == end or touching <= max(2.0, _CROWDED_SHARE * edges):
+        if now == end or soon <= 2.0 + _CROWDED_SHARE * edges:
             break
-        until = min(now + _CROWDED_STEPS, end)
-        while now < until:
-            step_nodes(law, nodes, 0, edges, now)
-            now += 1.0
+        now = step_crowd(law, nodes, edges, now, end)
     refresh(agenda, edges, 0, edges - 1)
 
 

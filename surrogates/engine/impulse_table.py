@@ -23,7 +23,7 @@ from surrogates.engine.law import SIZE_FEATURES, impulse
 # Columns of ``Law.links``. A node's row also describes the edge to its right.
 REACH, MOBILITY, LEFT_SHARE, TABLE, LINK = range(5)
 
-_OCTAVES, _BITS, _DIRECTIONS = 20, 4, 256
+_OCTAVES, _BITS, _DIRECTIONS = 18, 5, 256
 _ROW = _DIRECTIONS + 1
 ENTRIES = ((_OCTAVES << _BITS) + 1) * _ROW
 # A smaller contact is a scaled copy of one this size, as it is in the network.
