@@ -150,7 +150,7 @@ def evaluate(
     horizons: Annotated[Text, _list("Numbers of steps at which to score the same runs.")] = None,
     every: Annotated[Count, Option(help="Solver steps between scored frames (10).")] = None,
     ensemble: Annotated[Count, Option(help="Score the mean of this many forecasts (1).")] = None,
-    perturbation: Annotated[Number, Option(help="Their relative velocity error (1e-4).")] = None,
+    perturbation: Annotated[Number, Option(help="Their relative velocity error (1e-6).")] = None,
     plot: Annotated[Text, _file("A picture of the error against the horizon.")] = None,
     plot_law: PlotLaw = None,
     workers: Workers = None,

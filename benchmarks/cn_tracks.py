@@ -1,7 +1,7 @@
 """Learn contact laws from positions alone, and compare rebound speeds with their source.
 
 Usage: python benchmarks/cn_tracks.py FOLDER [CASE ...]. It leaves each case's tracks, checkpoint
-and picture in FOLDER, and exits with 1 if training takes 5 minutes, or if a rebound that was learned
+and picture in FOLDER. It exits with 1 if training takes 5 minutes, or if a rebound learned
 from full tracks is over 1% off.
 """
 

@@ -72,5 +72,5 @@ class Estimate:
     def __str__(self) -> str:
         if not np.isfinite(self.mean):
             return "diverged"
-        half = self.high - self.mean
-        return f"{self.mean:.4g} ± {half:.2g}" if np.isfinite(half) else f"{self.mean:.4g}"
+        half = float(f"{self.high - self.mean:.2g}")
+        return f"{self.mean:.4g} ± {half:g}" if np.isfinite(half) else f"{self.mean:.4g}"

@@ -20,7 +20,7 @@ _TOGETHER = 16
 _TOGETHER_FLOES = 2048
 # Lines are drawn afresh after this many steps, which bounds their rounding error, and a pack
 # that has become crowded is noticed.
-_SPAN = 4096
+_SPAN = 16384
 # A pack counts as crowded if this share of its edges touches within so many steps.
 _CROWDED_SHARE, _SOON = 0.2, 16.0
 

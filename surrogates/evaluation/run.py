@@ -42,7 +42,7 @@ def evaluate(
     horizons: Sequence[int] = (),
     every: int = RECORD_EVERY,
     ensemble: int = 1,
-    perturbation: float = 1e-4,
+    perturbation: float = 1e-6,
     data: Any = None,
     columns: Mapping[str, str] | None = None,
     seed: int = 0,
