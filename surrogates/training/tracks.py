@@ -135,10 +135,9 @@ def _hold_out(tracks: Trajectory) -> tuple[Trajectory, Trajectory]:
             "The tracks' collisions all fall in one short span, which leaves none to validate on. "
             "Give longer tracks, or more runs."
         )
-    # Runs are often listed by speed, and the two ends are the ones that training cannot spare.
-    held = active[min(len(active), _HELD_OUT_EVERY) // 2 :: _HELD_OUT_EVERY]
-    if len(held) > 1 and held[-1] == active[-1]:
-        held = held[:-1]
+    spare = np.setdiff1d(active, _runs_with_extremes(tracks))
+    spare = spare if len(spare) else active
+    held = spare[min(len(spare), _HELD_OUT_EVERY) // 2 :: _HELD_OUT_EVERY]
     return _runs(tracks, np.setdiff1d(np.arange(tracks.n_runs), held)), _runs(tracks, held)
 
 
@@ -147,6 +146,21 @@ def _runs_with_collisions(tracks: Trajectory) -> Any:
         return np.arange(tracks.n_runs)
     gaps = tracks.scenario.gaps(tracks.position[:, :-1])
     return np.flatnonzero((gaps < tracks.attributes["measured"]["contact_range"]).any(axis=(1, 2)))
+
+
+def _runs_with_extremes(tracks: Trajectory) -> list[int]:
+    """The runs with the slowest and the fastest impact, at a wall and in a pair.
+
+    Training cannot spare them, since a law is not learned past its examples.
+    """
+    if not isinstance(tracks.scenario, Scenario):
+        return []
+    gaps = tracks.scenario.gaps(tracks.position) - tracks.attributes["measured"]["contact_range"]
+    run, frame, edge = np.nonzero((gaps[:, :-1] >= 0) & (gaps[:, 1:] < 0))
+    speed = gaps[run, frame, edge] - gaps[run, frame + 1, edge]
+    at_wall = edge % tracks.n_floes == 0
+    kinds = (kind for kind in (at_wall, ~at_wall) if kind.any())
+    return [run[kind][pick(speed[kind])] for kind in kinds for pick in (np.argmin, np.argmax)]
 
 
 def _runs(tracks: Trajectory, runs: Any) -> Trajectory:
