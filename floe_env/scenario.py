@@ -101,6 +101,15 @@ class BaseScenario(BaseModel):
         start = self.check_start(state)
         return start.select(None) if start.position.shape == self.floe_shape else start
 
+    def check_time_step(self) -> None:
+        """Refuse a ``dt`` past the DEM's stability limit. A law learned from tracks has its own."""
+        limit = self.stable_dt()
+        if self.dt >= limit:
+            raise FloeError(
+                f"dt = {self.dt:g} is past the stability limit of {limit:.3g} for this stiffness, "
+                f"mass and damping. Use dt = {limit / 4:.2g}, or a smaller youngs_modulus."
+            )
+
     def _per_floe(self, values: float | Sequence[float]) -> Array:
         return np.full(self.n_floes, values, dtype=np.float64)
 
@@ -133,8 +142,8 @@ class BaseScenario(BaseModel):
         """A complete float64 copy of a user's start (one run or a batch), or a ``FloeError``."""
 
     @abstractmethod
-    def check_time_step(self) -> None:
-        """Refuse a ``dt`` past the DEM's stability limit. A law learned from tracks has its own."""
+    def stable_dt(self, restitution: float | None = None) -> float:
+        """The DEM's stability limit, at the scenario's restitution unless another is given."""
 
     @abstractmethod
     def warn_if_too_soft(self) -> None:

@@ -16,6 +16,8 @@ from floe_env.trajectory import Trajectory
 _FAR, _SIGMAS = 0.2, 5.0
 # Neighbours whose centres are usually closer than this share of their radii are not touching.
 _INSIDE = 0.25
+# Up to this share, only a lot of noise would explain it.
+_SQUEEZED = 0.6
 _SAME_UNITS = "Give a scenario with their length and radius, in the same units as the tracks."
 
 
@@ -74,15 +76,21 @@ def _check_line(tracks: Trajectory, scenario: BaseScenario, slack: Array) -> Non
             stacklevel=4,
         )
     seen = np.isfinite(distance).sum(axis=(0, 1))
-    inside = (np.abs(distance) < _INSIDE * reach).sum(axis=(0, 1)) > 0.75 * np.maximum(seen, 2)
-    if inside.any():
-        floe = int(inside.argmax())
+    inside, squeezed = (
+        (np.abs(distance) < share * reach).sum(axis=(0, 1)) > 0.75 * np.maximum(seen, 2)
+        for share in (_INSIDE, _SQUEEZED)
+    )
+    if squeezed.any():
+        floe = int((inside if inside.any() else squeezed).argmax())
         names = tracks.names or range(tracks.n_floes)
-        raise FloeError(
+        message = (
             f"Floes {names[floe]!r:.60} and {names[floe + 1]!r:.60} are usually "
             f"{np.nanmedian(np.abs(distance[..., floe])):.3g} apart, but the scenario's radii "
             f"keep them {reach[floe]:g} apart. {_SAME_UNITS}"
         )
+        if inside.any():
+            raise FloeError(message)
+        warnings.warn(message, FloeWarning, stacklevel=4)
 
 
 def _check_plane(tracks: Trajectory, scenario: BaseScenario) -> None:

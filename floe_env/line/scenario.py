@@ -79,14 +79,6 @@ class Scenario(BaseScenario):
             )
         return State(position, velocity, restitution=state.restitution, memory=state.memory).copy()
 
-    def check_time_step(self) -> None:
-        limit = self.stable_dt()
-        if self.dt >= limit:
-            raise FloeError(
-                f"dt = {self.dt:g} is past the stability limit of {limit:.3g} for this stiffness, "
-                f"mass and damping. Use dt = {limit / 4:.2g}, or a smaller youngs_modulus."
-            )
-
     def stable_dt(self, restitution: float | None = None) -> float:
         """The largest stable step for a floe squeezed from both sides.
 

@@ -196,14 +196,6 @@ class Scenario2D(BaseScenario):
         elapsed = field("angle", per_floe), field("time", ())
         return State(position, *motion, *elapsed, state.restitution, state.memory).copy()
 
-    def check_time_step(self) -> None:
-        limit = self.stable_dt()
-        if self.dt >= limit:
-            raise FloeError(
-                f"dt = {self.dt:g} is past the stability limit of {limit:.3g} for this stiffness, "
-                f"mass and damping. Use dt = {limit / 4:.2g}, or a smaller youngs_modulus."
-            )
-
     def stable_dt(self, restitution: float | None = None) -> float:
         """The largest stable step for the liveliest floe in a close-packed lattice of its like.
 

@@ -112,3 +112,9 @@ def test_the_air_track_measurements():
     tracks = match_tracks(read_tracks(folder / "air_track.csv"), folder / "air_track.toml")
     assert tracks.names == ("light", "heavy")
     assert tracks.scenario == load_scenario(folder / "air_track.toml")
+
+
+def test_floes_that_usually_overlap_get_a_warning_about_their_radii():
+    tracks = Trajectory(np.arange(5.0), np.tile([10.0, 10.7], (1, 5, 1)))
+    with pytest.warns(FloeWarning, match=r"usually 0\.7 apart.*keep them 2 apart"):
+        match_tracks(tracks)
