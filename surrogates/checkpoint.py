@@ -177,7 +177,7 @@ def _read(path: Path) -> tuple[dict[str, str], Tensors]:
 def _check_format(path: Path, metadata: dict[str, str]) -> None:
     if metadata.get("format") != FORMAT:
         raise FloeError(
-            f"{path} holds weights from another program, not a floe-env checkpoint. "
+            f"{path} holds a policy or weights from another program, not a floe-env checkpoint. "
             "Give a file written by `floe train`."
         )
     version = metadata.get("version", "")

@@ -57,7 +57,9 @@ class RestitutionPrior:
         try:
             scenario.replace(restitution=low).check_time_step()
         except FloeError as error:
-            raise FloeError(f"With the prior's lowest restitution, {low:g}: {error}") from None
+            raise FloeError(
+                f"With the prior's lowest restitution, {low:g}: {error} Or narrow the prior."
+            ) from None
         return cls(low, high)
 
     def draw(self, members: int, rng: np.random.Generator) -> Array:

@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 import surrogates
-from floe_env import Scenario, make_backend, random_starts
+from floe_env import Scenario, load_scenario, make_backend, random_starts
 from surrogates import TensorState
 from surrogates.checkpoint import shipped_checkpoint, shipped_path
 from surrogates.models.registry import build_model
@@ -67,3 +69,13 @@ def test_gradients_through_a_collision_match_finite_differences():
 
     assert outcome(position, velocity)[1][0, 1] > 90
     assert torch.autograd.gradcheck(outcome, (position, velocity))
+
+
+@pytest.mark.parametrize(("name", "source"), [("v1-cn-1d", None), ("v1-cn-2d", "unequal-pack")])
+def test_a_stored_checkpoint_of_version_1_still_runs(name, source):
+    path, scenario = Path(__file__).parent / f"samples/{name}.safetensors", load_scenario(source)
+    start = random_starts(scenario, 8, seed=0)
+    true = make_backend("dem", scenario).advance(start, 100).velocity
+    learned = make_backend("cn", scenario, path).advance(start, 100).velocity
+    assert np.linalg.norm(learned - true) < 0.01 * np.linalg.norm(true - start.velocity)
+    assert surrogates.load_network(path).scenario.settings() == scenario.settings()
