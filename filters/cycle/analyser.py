@@ -61,6 +61,7 @@ class Analyser:
         history.forecast[index] = centre = drifted(members, offset).position.mean(axis=0)
         seen = np.isfinite(observations.value[index])
         if not seen.any():
+            history.noise_share[index] = self.noise_share
             return members
 
         before, rebound = members.position, members.velocity - self._velocity

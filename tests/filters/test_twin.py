@@ -163,3 +163,18 @@ def test_the_grid_beats_the_paper_and_resumes(tmp_path, monkeypatch):
 def test_bad_options_are_refused(options, cause):
     with pytest.raises(FloeError, match=cause):
         assimilate(**options)
+
+
+def test_the_reported_share_of_the_noise_is_the_one_that_forecasts_got(monkeypatch):
+    noises, advance = [], Forecaster.advance
+
+    def watched(self, members, steps, noise, rng):
+        noises.append(noise)
+        return advance(self, members, steps, noise, rng)
+
+    monkeypatch.setattr(Forecaster, "advance", watched)
+    # With one floe and gaps, nothing is seen at half of the observation times.
+    options = {"model_noise": 5.0, "missing": 0.5, "record_every": 100, "forecast": 100}
+    found = assimilate({"n_floes": 1}, **options, **SHORT).summary()
+    assert found["mean_noise_share"] == pytest.approx(np.mean(noises[1:]) / 5.0)
+    assert found["mean_noise_share"] < 0.9
