@@ -154,6 +154,7 @@ def test_gridded_eddies_drive_a_floe_as_analytic_ones_do(saved):
     for x in (SIDE + 20, SIDE + 3e3):
         true, found = (run(scenario, 3000, (x, -3e3)) for scenario in both)
         assert found.position == pytest.approx(true.position, abs=10.0)
+        assert found.spin == pytest.approx(true.spin, rel=0.02, abs=1e-8)
     assert found.spin == pytest.approx(true.spin, rel=0.02)
 
 
