@@ -59,9 +59,9 @@ def _choose(comparison: str, builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
     address = element_address(context, builder, signature.args[0], *arguments[:2])
-    return builder.bitcast(address, _VECTOR.as_pointer())
+    return builder.bitcast(address, kind.as_pointer())
 
 
 @intrinsic
@@ -69,7 +69,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """``array[index : index + WIDTH]`` of a flat float64 array or pointer, with no bounds check."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        return builder.load(_address(context, builder, signature, arguments, _VECTOR), align=8)
 
     return _LANES(array, types.intp), generate
 
@@ -79,11 +79,21 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
     """The reverse of ``load``. A float takes one place."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = element_address(context, builder, array, *arguments[:2])
-        stored = arguments[2]
-        builder.store(stored, builder.bitcast(address, stored.type.as_pointer()), align=8)
+        address = _address(context, builder, signature, arguments, arguments[2].type)
+        builder.store(arguments[2], address, align=8)
 
     return types.void(array, types.intp, values if values == _LANES else types.float64), generate
+
+
+def _either(emit: Callable[..., Any], *operands: Any) -> Any:
+    """The typing of a function that gives lanes, or a float where every operand is one."""
+    wide = _LANES in operands
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *(_widen(builder, value) if wide else value for value in arguments))
+
+    taken = (x if x == _LANES else types.float64 for x in operands)
+    return (_LANES if wide else types.float64)(*taken), generate
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -91,10 +101,7 @@ def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
     @intrinsic
     def function(typing: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return emit(builder, *(_widen(builder, value) for value in arguments))
-
-        return _LANES(*(x if x == _LANES else types.float64 for x in (a, b))), generate
+        return _either(emit, a, b)
 
     return function
 
@@ -137,17 +144,6 @@ def _square_root(typing: Any, values: Any) -> Any:
 @overload(math.sqrt, jit_options={"forceinline": True})
 def _sqrt(values):  # type: ignore[no-untyped-def]
     return (lambda values: _square_root(values)) if values == _LANES else None
-
-
-def _either(emit: Callable[..., Any], *operands: Any) -> Any:
-    """The typing of a function that gives lanes, or a float where every operand is one."""
-    wide = _LANES in operands
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit(builder, *(_widen(builder, value) if wide else value for value in arguments))
-
-    taken = (x if x == _LANES else types.float64 for x in operands)
-    return (_LANES if wide else types.float64)(*taken), generate
 
 
 @intrinsic

@@ -44,7 +44,7 @@ def next_contact(law: Law, nodes: Pointer, edge: int, now: float) -> float:
     """The first step from ``now`` on at which an edge between free nodes is in contact."""
     depth, closing = relative_line(law, nodes, edge)
     later = max(first_touch(depth, closing, law.dt), now)
-    return now if multiply_add(closing, now * law.dt, depth) > 0.0 else later
+    return now if depth_at(law, nodes, edge, now) > 0.0 else later
 
 
 @inlined
