@@ -10,9 +10,19 @@ import typer
 
 import cli
 
-PACKAGES = ("floe_env", "surrogates", "filters", "floe_env.control", "floe_env.envs")
+PACKAGES = (
+    "floe_env",
+    "surrogates",
+    "filters",
+    "floe_env.control",
+    "floe_env.envs",
+    "floe_env.tasks",
+)
 OTHERS = (
     "floe_env.drawing.figures",
+    "floe_env.drawing.maps:draw_map",
+    "floe_env.sightings:Sightings",
+    "filters.ice.report:IceAssimilation",
     "floe_env.seeds:stream",
     "floe_env.seeds:Purpose",
     "floe_env.envs.single:FloeEnv",

@@ -9,7 +9,11 @@ import pytest
 
 HERE = Path(__file__).parent
 surface = SimpleNamespace(**runpy.run_path(str(HERE / "surface.py")))
-RELEASED = json.loads((HERE / "released.json").read_text())
+RELEASES = {path.stem[-7:]: json.loads(path.read_text()) for path in HERE.glob("released-*.json")}
+
+
+def each(part):
+    return [(commit, name) for commit in sorted(RELEASES) for name in RELEASES[commit][part]]
 
 
 def assert_calls_still_work(released, now):
@@ -29,9 +33,9 @@ def assert_calls_still_work(released, now):
     assert all(defaults[name] != "required" or kinds[name].startswith("VAR") for name in added)
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_released_name_keeps_its_path_and_signature(path):
-    released, now = RELEASED["names"][path], surface.describe(path)
+@pytest.mark.parametrize(("commit", "path"), each("names"))
+def test_a_released_name_keeps_its_path_and_signature(commit, path):
+    released, now = RELEASES[commit]["names"][path], surface.describe(path)
     if released["parameters"] is not None:
         assert_calls_still_work(released["parameters"], now["parameters"])
     assert released["members"].keys() <= now["members"].keys()
@@ -40,6 +44,6 @@ def test_a_released_name_keeps_its_path_and_signature(path):
             assert_calls_still_work(parameters, now["members"][name])
 
 
-@pytest.mark.parametrize("command", RELEASED["options"])
-def test_a_released_command_keeps_its_options(command):
-    assert RELEASED["options"][command].items() <= surface.options()[command].items()
+@pytest.mark.parametrize(("commit", "command"), each("options"))
+def test_a_released_command_keeps_its_options(commit, command):
+    assert RELEASES[commit]["options"][command].items() <= surface.options()[command].items()
