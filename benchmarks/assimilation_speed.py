@@ -14,8 +14,8 @@ from timing import show, side_by_side
 
 from filters import Assimilation, FilterpyModel, Taper, assimilate, enkf, etkf
 from floe_env import use_threads
+from floe_env.physics.scores import rmse
 from floe_env.report import Table
-from floe_env.scores import rmse
 
 MEMBERS, NOISE, EVERY = 100, 0.1, 100
 # DAPPER's Gaspari-Cohn taper has a half-width of 1.82 times its radius.

@@ -11,9 +11,9 @@ import numpy as np
 from timing import show
 
 import surrogates
+from floe_env.physics.scores import Estimate
 from floe_env.report import Table
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.scores import Estimate
 
 RUNS, HORIZONS, MEMBERS = 512, (1_000, 10_000, 20_000, 30_000, 40_000), 32
 # The paper's RMSE is the target for 10 floes.

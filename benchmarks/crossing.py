@@ -14,8 +14,8 @@ from timing import show
 from floe_env.control import Policy, control
 from floe_env.control.crossing.experiment import make_pack, score
 from floe_env.control.crossing.results import CrossingReport, rounded
+from floe_env.physics.scores import Estimate
 from floe_env.report import Table
-from floe_env.scores import Estimate
 
 RUNS, SEED = 200, 0
 COLUMNS = ["seed", "steps", "ice", "arrives", "time, s", "straight, s", "work, MJ", "straight, MJ"]

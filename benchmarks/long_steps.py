@@ -19,10 +19,10 @@ from timing import show, side_by_side
 from floe_env import load_scenario, make_backend, random_starts
 from floe_env.physics.plane.ice_fields import ice_fields
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scores import Estimate, error_over_time
 from floe_env.physics.state import Array, State
 from floe_env.report import Table
 from floe_env.runtime.threads import use_threads
-from floe_env.scores import Estimate, error_over_time
 
 HOUR, HOURS, MARKS = 3600, 12, (1, 3, 6, 12)
 RUNS, FORCE_EVERY = 24, 600

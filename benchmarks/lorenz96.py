@@ -12,9 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from filters import Taper, enkf, etkf
+from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
 from floe_env.report import Table
-from floe_env.scores import Estimate
 
 SIZE, FORCING, DT = 40, 8.0, 0.05
 CYCLES, SPIN_UP, SEEDS = 5_000, 400, range(5)

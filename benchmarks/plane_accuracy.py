@@ -9,10 +9,10 @@ import numpy as np
 from timing import show
 
 from floe_env import load_scenario, make_backend, random_starts, simulate
+from floe_env.physics.scores import Estimate, error_over_time
 from floe_env.physics.state import State
 from floe_env.report import Table
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.scores import Estimate, error_over_time
 
 SMALL = load_scenario("unequal-pack")
 BANDS = ((1, 10), (10, 100), (100, 800))

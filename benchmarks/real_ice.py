@@ -19,10 +19,10 @@ import numpy as np
 from peers import gaussian_process
 
 from filters import assimilate
-from filters.ice.flow.fitting import REGION_90
-from filters.ice.hold_out import as_requests, interpolation, persistence
-from filters.ice.ragged import brackets
-from filters.ice.vectors import as_vectors
+from filters.drift.flow.fitting import REGION_90
+from filters.drift.hold_out import as_requests, interpolation, persistence
+from filters.drift.ragged import brackets
+from filters.drift.vectors import as_vectors
 from floe_env import Trajectory, read_tracks
 from floe_env.report import Table
 

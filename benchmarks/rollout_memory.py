@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from floe_env import rollout
-from floe_env.drift.plan import bytes_per_run
 from floe_env.report import Table
+from floe_env.rollouts.plan import bytes_per_run
 
 FIXES = {"date": "2022-03-01", "floe": range(1000), "lon": np.arange(1000) % 40 * 0.1}
 FIXES["lat"] = 80 + np.arange(1000) // 40 * 0.017

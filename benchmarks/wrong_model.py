@@ -10,8 +10,8 @@ from timing import show
 
 from filters import assimilate
 from floe_env import Scenario, load_scenario, random_starts, simulate
+from floe_env.physics.scores import Estimate
 from floe_env.report import Table
-from floe_env.scores import Estimate
 
 RUNS, MISSING = 4, 0.3
 LINE = Scenario(restitution=0.9)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from floe_env.runtime.lazy import lazy_getattr
 
 if TYPE_CHECKING:
-    from filters.adapter import FilterpyModel
-    from filters.analysis.localisation import Taper, gaspari_cohn
-    from filters.analysis.schemes import enkf, etkf
     from filters.assimilation import assimilate
+    from filters.ensemble.adapter import FilterpyModel
+    from filters.ensemble.analysis.localisation import Taper, gaspari_cohn
+    from filters.ensemble.analysis.schemes import enkf, etkf
     from filters.paper.grid import paper_grid
     from filters.paper.report import Grid
     from filters.reporting.report import Assimilation
@@ -27,13 +27,13 @@ __all__ = [
 
 _HOMES = {
     "Assimilation": ".reporting.report",
-    "FilterpyModel": ".adapter",
+    "FilterpyModel": ".ensemble.adapter",
     "Grid": ".paper.report",
-    "Taper": ".analysis.localisation",
+    "Taper": ".ensemble.analysis.localisation",
     "assimilate": ".assimilation",
-    "enkf": ".analysis.schemes",
-    "etkf": ".analysis.schemes",
-    "gaspari_cohn": ".analysis.localisation",
+    "enkf": ".ensemble.analysis.schemes",
+    "etkf": ".ensemble.analysis.schemes",
+    "gaspari_cohn": ".ensemble.analysis.localisation",
     "paper_grid": ".paper.grid",
 }
 if not TYPE_CHECKING:

@@ -13,10 +13,15 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from filters.cycle.forecast import Forecaster
-from filters.cycle.method import Method, checked_filter, checked_half_width, checked_inflation
-from filters.cycle.observations import StateOperator
-from filters.parameters.priors import checked_priors
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.method import (
+    Method,
+    checked_filter,
+    checked_half_width,
+    checked_inflation,
+)
+from filters.ensemble.cycle.observations import StateOperator
+from filters.ensemble.parameters.priors import checked_priors
 from filters.problems.experiments import (
     RunOptions,
     solver_steps,
@@ -24,16 +29,16 @@ from filters.problems.experiments import (
 from filters.problems.loading import dated, is_geographic, matched, on_clock_of, read_observations
 from filters.reporting.report import Assimilation
 from filters.runner import Runner
-from floe_env.backends import Backend
 from floe_env.envs import make_vector_env
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files import check_tracks_path, write_tracks
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
+from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import frame_bytes
 from floe_env.runtime import limits
 from floe_env.runtime.overwriting import sparing_inputs
-from floe_env.simulation import frame_bytes
 
 Bounds = tuple[float, float]
 
@@ -156,7 +161,7 @@ def assimilate(
     if observations is not None:
         tracks = read_observations(given.pop("observations"), draft, reading)
         if is_geographic(tracks, draft):
-            assimilate_ice = resolve_name("filters.ice:assimilate_ice")
+            assimilate_ice = resolve_name("filters.drift:assimilate_ice")
             return assimilate_ice(tracks, given.pop("scenario", None), **given)
 
     _check_outputs(out, plot)

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from filters.cycle.forecast import Forecaster
-from filters.cycle.method import Method
-from filters.geometry import geometry_of
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.method import Method
+from filters.ensemble.geometry import geometry_of
 from filters.problems.experiments import (
     Experiment,
     RunOptions,
@@ -19,10 +19,10 @@ from filters.problems.hold_out import choose_hidden, score_hidden, without
 from filters.problems.solving import Outcome, solve
 from filters.reporting.parameters import listed_collisions
 from filters.reporting.report import Assimilation, gather
+from floe_env.physics.trajectory import Trajectory
 from floe_env.report import json_ready
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,38 +12,38 @@ from floe_env.runtime.lazy import lazy_getattr
 from floe_env.runtime.shadowing import warn_of_hidden_packages
 
 if TYPE_CHECKING:
-    from floe_env.backends import Backend, Traits, make_backend, register_backend
     from floe_env.drawing import draw
     from floe_env.files import load_scenario, read_tracks, write_tracks
     from floe_env.ocean.free_drift import free_drift
+    from floe_env.physics.backends import Backend, Traits, make_backend, register_backend
     from floe_env.physics.line.scenario import Scenario
     from floe_env.physics.plane.ice_fields import ice_fields
     from floe_env.physics.plane.scenario import Scenario2D
+    from floe_env.physics.simulation import random_starts, simulate
     from floe_env.physics.state import State
-    from floe_env.rollouts import rollout
+    from floe_env.physics.trajectory import Trajectory
+    from floe_env.rollouts.run import rollout
     from floe_env.runtime.threads import use_threads
-    from floe_env.simulation import random_starts, simulate
     from floe_env.tasks.protocol import Task
-    from floe_env.trajectory import Trajectory
 
 _HOMES = {
-    "Backend": ".backends",
+    "Backend": ".physics.backends",
     "Scenario": ".physics.line.scenario",
     "Scenario2D": ".physics.plane.scenario",
     "State": ".physics.state",
     "Task": ".tasks.protocol",
-    "Traits": ".backends",
-    "Trajectory": ".trajectory",
+    "Traits": ".physics.backends",
+    "Trajectory": ".physics.trajectory",
     "draw": ".drawing",
     "free_drift": ".ocean.free_drift",
     "ice_fields": ".physics.plane.ice_fields",
     "load_scenario": ".files.scenarios",
-    "make_backend": ".backends",
-    "random_starts": ".simulation",
+    "make_backend": ".physics.backends",
+    "random_starts": ".physics.simulation",
     "read_tracks": ".files",
-    "register_backend": ".backends",
-    "rollout": ".rollouts",
-    "simulate": ".simulation",
+    "register_backend": ".physics.backends",
+    "rollout": ".rollouts.run",
+    "simulate": ".physics.simulation",
     "use_threads": ".runtime.threads",
     "write_tracks": ".files",
 }

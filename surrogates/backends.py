@@ -6,8 +6,8 @@ import pkgutil
 from contextlib import suppress
 from functools import cache
 
-from floe_env.backends import Backend
 from floe_env.errors import FloeError
+from floe_env.physics.backends import Backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from surrogates.checkpoint import (
@@ -19,10 +19,13 @@ from surrogates.checkpoint import (
 )
 from surrogates.coverage import covered_scenario
 
-_COMPILED = {1: "surrogates.cn.line.backend:LineCN", 2: "surrogates.cn.plane.backend:PlaneCN"}
+_COMPILED = {
+    1: "surrogates.engines.line.backend:LineCN",
+    2: "surrogates.engines.plane.backend:PlaneCN",
+}
 _LONG_STEP = {
-    "cn-long": "surrogates.cn.long.backend:LongStepCN",
-    "cn-collisions": "surrogates.collisions.backend:measured_backend",
+    "cn-long": "surrogates.engines.long.backend:LongStepCN",
+    "cn-collisions": "surrogates.engines.collisions.backend:measured_backend",
 }
 
 

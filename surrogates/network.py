@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from floe_env.backends import Traits
 from floe_env.errors import FloeError
 from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
-from surrogates.cn.plane.backend import plane_traits
-from surrogates.cn.plane.network import PlaneContactNetwork
 from surrogates.coverage import RangeWatch
+from surrogates.engines.plane.backend import plane_traits
 from surrogates.models.base import Model, TensorState
+from surrogates.models.cn.plane import PlaneContactNetwork
 from surrogates.models.registry import build_model, model_class
 from surrogates.runtime import find_device, one_thread
 

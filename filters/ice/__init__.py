@@ -1,5 +1,1 @@
-"""Real ice: floes that enter and leave, each seen at its own times, in an estimated flow."""
-
-from filters.ice.run import assimilate_ice
-
-__all__ = ["assimilate_ice"]
+"""A released path. The code is in ``filters.drift``."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from filters.assimilation import MEMBERS, assimilate
-from filters.cycle.method import checked_inflation
+from filters.ensemble.cycle.method import checked_inflation
 from filters.paper.published import CELLS, Cell
 from filters.paper.report import Grid, write_grid
 from floe_env.errors import FloeError, unknown_name

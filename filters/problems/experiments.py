@@ -12,22 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from filters.cycle.forecast import Forecaster
-from filters.cycle.method import Method
-from filters.parameters.likelihood import Estimation, estimate_parameters
-from filters.parameters.rebounds import measure_rebounds
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.method import Method
+from filters.ensemble.parameters.likelihood import Estimation, estimate_parameters
+from filters.ensemble.parameters.rebounds import measure_rebounds
 from filters.problems.measured import Measured
 from filters.problems.noise import choose_noises, first_noises
 from filters.problems.problem import Problem, check_observed
 from filters.problems.trials import Noises
 from filters.problems.twin import Twin, default_model_noise, default_obs_noise
 from filters.reporting.diagnostics import Scoring
-from floe_env.backends import make_backend, traits_of
 from floe_env.errors import FloeError
 from floe_env.ocean.durations import parse_duration
+from floe_env.physics.backends import make_backend, traits_of
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.progress import progress_bar
-from floe_env.trajectory import Trajectory
 
 _RUNS = {1: 4, 2: 1}
 _SPIN_UP_INTERVALS = 5

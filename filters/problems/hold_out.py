@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.geometry import Geometry
+from filters.ensemble.geometry import Geometry
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.limits import check_number
-from floe_env.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
 

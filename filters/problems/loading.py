@@ -16,7 +16,7 @@ from floe_env.files.scenarios import ScenarioDraft
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 
 def read_observations(source: Any, draft: ScenarioDraft, reading: Mapping[str, Any]) -> Trajectory:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.cycle.observations import Observations
-from filters.geometry import Geometry, geometry_of
+from filters.ensemble.cycle.observations import Observations
+from filters.ensemble.geometry import Geometry, geometry_of
 from filters.problems.problem import (
     FirstGuess,
     Problem,
@@ -18,8 +18,8 @@ from filters.problems.problem import (
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.trajectory import Trajectory
 
 # Collisions between two sightings make floes look slower than they are.
 _SPEED_MARGIN = 1.25

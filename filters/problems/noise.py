@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from filters.cycle.forecast import Forecaster
-from filters.cycle.method import Method
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.method import Method
 from filters.problems.measured import Measured
 from filters.problems.trials import Noises, Trials, affordable_analyses, two_digits
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.cycle.observations import Observations
-from filters.geometry import Geometry, geometry_of
+from filters.ensemble.cycle.observations import Observations
+from filters.ensemble.geometry import Geometry, geometry_of
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import frame_bytes
 from floe_env.physics.state import Array, State
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.simulation import frame_bytes
-from floe_env.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)

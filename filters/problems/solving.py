@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from filters.cycle.filtering import Cycle
-from filters.cycle.forecast import Forecaster
-from filters.cycle.history import History
-from filters.cycle.method import Method
-from filters.geometry import geometry_of
-from filters.parameters.posterior import Posterior
-from filters.parameters.priors import with_parameters
+from filters.ensemble.cycle.filtering import Cycle
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.history import History
+from filters.ensemble.cycle.method import Method
+from filters.ensemble.geometry import geometry_of
+from filters.ensemble.parameters.posterior import Posterior
+from filters.ensemble.parameters.priors import with_parameters
 from filters.problems.kalman import constant_velocity
 from filters.problems.problem import Problem
 from floe_env.physics.state import Array, State

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.cycle.filtering import Cycle
-from filters.cycle.forecast import Forecaster
-from filters.cycle.history import History
-from filters.cycle.method import Method
-from filters.cycle.observations import Observations
-from filters.parameters.priors import with_parameters
+from filters.ensemble.cycle.filtering import Cycle
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.history import History
+from filters.ensemble.cycle.method import Method
+from filters.ensemble.cycle.observations import Observations
+from filters.ensemble.parameters.priors import with_parameters
 from filters.problems.problem import Problem
 from floe_env.physics.state import Array
 from floe_env.runtime.seeds import Purpose, stream

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.cycle.observations import Observations, StateOperator, measure
-from filters.geometry import geometry_of
+from filters.ensemble.cycle.observations import Observations, StateOperator, measure
+from filters.ensemble.geometry import geometry_of
 from filters.problems.problem import FirstGuess, Problem, check_record_size, typical_speed
-from floe_env.backends import Backend
 from floe_env.errors import FloeError, unknown_name
+from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts, record
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.simulation import RECORD_EVERY, frame_bytes, random_starts, record
 
 STARTS = ("truth", "unknown")
 # The paper's smallest noises, in units of its radius and its mean speed.

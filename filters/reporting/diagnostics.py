@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from filters.problems.solving import Outcome
-from floe_env import scores
+from floe_env.physics import scores
 from floe_env.physics.state import Array
 
 Mask = NDArray[np.bool_]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from filters.parameters.likelihood import Estimation
-from filters.parameters.priors import Prior, even_shares
+from filters.ensemble.parameters.likelihood import Estimation
+from filters.ensemble.parameters.priors import Prior, even_shares
 from floe_env.physics.state import Array
 from floe_env.report import Table
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from filters.cycle.recorder import Recorder
-from filters.geometry import geometry_of
-from filters.parameters.priors import Prior
+from filters.ensemble.cycle.recorder import Recorder
+from filters.ensemble.geometry import geometry_of
+from filters.ensemble.parameters.priors import Prior
 from filters.problems.solving import Outcome
 from filters.reporting import diagnostics
 from filters.reporting.diagnostics import Scoring
 from filters.reporting.parameters import describe
 from filters.reporting.tables import tables_of
 from floe_env.files import load_scenario
+from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
 from floe_env.report import Table, json_ready
-from floe_env.scores import Estimate
-from floe_env.trajectory import DENSE_FIELDS, Trajectory
 
 _BASELINES = ("free_run", "kalman")
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from filters.problems.hold_out import RIVALS
 from filters.reporting.parameters import collision_table, parameter_table
+from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
 from floe_env.report import Table
-from floe_env.scores import Estimate
 
 FILTER_NAMES = {"enkf": "EnKF", "etkf": "ETKF"}
 LABELS = {

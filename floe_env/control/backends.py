@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from floe_env.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
+from floe_env.physics.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.physics.scenario import BaseScenario
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from typing import cast
 
-from floe_env.backends import Backend, scenario_of
 from floe_env.control.backends import scored_backends
 from floe_env.control.controllers import Controller, brake, do_nothing
 from floe_env.control.playing import check_fit, episode_rewards
@@ -14,10 +13,11 @@ from floe_env.control.results import ControlReport
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.physics.backends import Backend, scenario_of
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import random_starts
 from floe_env.runtime import limits
 from floe_env.runtime.progress import progress_bar
-from floe_env.simulation import random_starts
 from floe_env.tasks.calm.settings import CalmSettings
 
 # The networks see every floe at once, and their buffers grow with the pack.

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
-from floe_env.backends import Backend
 from floe_env.control.calming import calm
 from floe_env.control.policy import Policy, check_policy_path
 from floe_env.control.results import ControlReport
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioSource
+from floe_env.physics.backends import Backend
 from floe_env.runtime import limits
 from floe_env.runtime.overwriting import sparing_inputs
 from floe_env.tasks.calm.settings import CalmSettings

@@ -8,7 +8,6 @@ from dataclasses import asdict
 
 import numpy as np
 
-from floe_env.backends import Backend
 from floe_env.control.controllers import CalmFeatures, Controller
 from floe_env.control.policy import Policy
 from floe_env.envs.episodes import Episodes
@@ -16,11 +15,12 @@ from floe_env.envs.registration import EPISODE_STEPS
 from floe_env.envs.vector import make_vector_env
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.atomic import PathArg
+from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import RECORD_EVERY
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.simulation import RECORD_EVERY
 from floe_env.tasks.calm.settings import CalmSettings
 from floe_env.tasks.names import TASKS
 

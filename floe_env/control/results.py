@@ -10,9 +10,9 @@ import numpy as np
 
 from floe_env.control.policy import Policy
 from floe_env.files.atomic import PathArg
+from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
 from floe_env.report import Table, json_ready
-from floe_env.scores import Estimate
 
 _BASELINES = {"brake": "braking", "nothing": "doing nothing"}
 

@@ -16,10 +16,10 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from floe_env.backends import Backend
 from floe_env.control.controllers import CalmFeatures, Features
 from floe_env.control.policy import Weights
 from floe_env.envs.sb3 import FloeVecEnv
+from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime.seeds import Purpose, stream
 from floe_env.tasks.calm.sensors import SPEED_BOUND

@@ -27,7 +27,7 @@ from floe_env.drawing.style import check_figure_path, new_figure, save_figure, s
 from floe_env.drawing.units import time_text
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 __all__ = [
     "CONTACT",

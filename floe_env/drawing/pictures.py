@@ -9,8 +9,8 @@ from floe_env.drawing.paths import VIDEO_ENDINGS, check_drawing_path
 from floe_env.drawing.scene import crs_of
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
+from floe_env.physics.trajectory import Trajectory
 from floe_env.tasks.protocol import Mark
-from floe_env.trajectory import Trajectory
 
 
 def draw(

@@ -24,7 +24,7 @@ from floe_env.drawing.scene import (
 from floe_env.drawing.units import is_in_km
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 # More lines or points than these add time and nothing that can be seen.
 _MOST_FLOES = 2000

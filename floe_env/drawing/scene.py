@@ -14,7 +14,7 @@ from floe_env.errors import FloeError
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

@@ -12,9 +12,9 @@ from floe_env.drawing.encoding import Picture, check_pace, encode
 from floe_env.drawing.painter import Painter, pygame
 from floe_env.drawing.scene import frame_of, scenario_to_draw, spin_exposure
 from floe_env.errors import FloeError
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.progress import progress_bar
 from floe_env.tasks.protocol import Mark
-from floe_env.trajectory import Trajectory
 
 
 def write_video(

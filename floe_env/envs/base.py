@@ -8,10 +8,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.backends import Backend
 from floe_env.envs.episodes import Episodes
 from floe_env.envs.options import PlainSpec
 from floe_env.errors import FloeError, unknown_name
+from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime import limits

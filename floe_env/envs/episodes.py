@@ -11,10 +11,10 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
-from floe_env.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.envs.spaces import ActionReader, checked_spaces
 from floe_env.errors import FloeError, FloeWarning, unknown_name
 from floe_env.files.atomic import PathArg
+from floe_env.physics.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.physics.parameters import PARAMETERS, check_obeyed, check_range, neutral_value
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State, with_rows

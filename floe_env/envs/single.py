@@ -8,12 +8,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from floe_env.backends import Backend
 from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
 from floe_env.envs.episodes import Episodes, warn_of_divergence
 from floe_env.envs.options import read_settings
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioSource
+from floe_env.physics.backends import Backend
 from floe_env.tasks.protocol import Observation, Task
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 from floe_env.tasks.protocol import Task
 
 _ARRAY_SPACES = (Box, Discrete, MultiBinary, MultiDiscrete)

@@ -23,10 +23,10 @@ from floe_env.files.netcdf import Groups, HdfFile, chunk_shape, provenance_attri
 from floe_env.files.period import utc
 from floe_env.files.scenarios import load_scenario
 from floe_env.ocean.projection import projection_of
+from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
 from floe_env.runtime import limits
-from floe_env.sightings import Sightings
-from floe_env.trajectory import DENSE_FIELDS, Trajectory
 
 FORMAT = "floe-env geographic tracks"
 VERSION = 1

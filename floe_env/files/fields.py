@@ -8,7 +8,7 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 # For each number of dimensions: a trajectory's field, and one column for each of its components.
 COLUMNS: dict[int, dict[str, tuple[str, ...]]] = {

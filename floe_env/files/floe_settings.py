@@ -8,7 +8,7 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import PER_FLOE_SETTINGS
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 # A setting of the user's, and the file's setting that would otherwise override it or clash.
 REPLACES = {"density": "mass", "radius": "radius_range", "radius_range": "radius"}

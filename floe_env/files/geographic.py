@@ -16,10 +16,10 @@ from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.plane.real_ice import RADIUS
 from floe_env.physics.scenario import overlaid
+from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.sightings import Sightings
-from floe_env.trajectory import Trajectory
 
 MARGIN = 100_000.0
 _BOX = ("length", "width", "origin", "centre")

@@ -17,7 +17,7 @@ from floe_env.files.ordering import left_to_right, order_in_table, take_floes
 from floe_env.files.plausible import check_plausible
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.physics.scenario import overlaid
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 
 def match_tracks(

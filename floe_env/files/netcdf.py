@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from floe_env.files.fields import fields_of
+from floe_env.physics.trajectory import Trajectory
 from floe_env.report import json_ready
-from floe_env.trajectory import Trajectory
 
 FORMAT = "floe-env tracks"
 VERSION = 1

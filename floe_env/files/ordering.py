@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from floe_env.files.fields import fields_of
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 Tracks = TypeVar("Tracks", bound=Trajectory)
 

@@ -19,7 +19,7 @@ from floe_env.files.fields import fields_of, split_fields
 from floe_env.files.period import utc
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 VERSION = 1
 _ROWS_AT_ONCE = 50_000

@@ -10,7 +10,7 @@ from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.ordering import locate
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 # Noise may carry a position this share of the domain astray, plus this many stated errors.
 _FAR, _SIGMAS = 0.2, 5.0

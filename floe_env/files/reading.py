@@ -12,7 +12,7 @@ from floe_env.files.geographic import plane_of
 from floe_env.files.period import Moment, Period
 from floe_env.files.reprojection import crs_text, in_plane
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 Columns = Mapping[str, str | int | Sequence[str | int] | None] | str | None
 

@@ -10,9 +10,9 @@ import numpy as np
 from floe_env.errors import FloeError
 from floe_env.files.fields import fields_of
 from floe_env.ocean.projection import projection_of
+from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
-from floe_env.sightings import Sightings
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 
 def crs_text(given: Any) -> str | None:

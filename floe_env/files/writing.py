@@ -16,8 +16,8 @@ from floe_env.files.fields import arrays_of, check_shapes
 from floe_env.files.netcdf import Groups, NetcdfWriter
 from floe_env.files.plain_csv import CsvWriter
 from floe_env.files.reprojection import with_place
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.trajectory import Trajectory
 
 Writer = CsvWriter | NetcdfWriter | TrajectoryWriter
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.runtime.jit import inlined
+from floe_env.runtime.compiler.jit import inlined
 
 # Points of equal weight on the unit disk: two staggered hexagons, at Gauss's radii in r².
 _TURNS = np.arange(12) * np.pi / 6

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index, inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
 
 # The Taylor series of sin(π·t), in the odd powers of t.
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8))

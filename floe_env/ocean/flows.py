@@ -24,7 +24,7 @@ from floe_env.physics.state import Array
 if TYPE_CHECKING:
     from shapely import Geometry
 
-    from floe_env.ocean.gridded.supply import Supply
+    from floe_env.files.gridded.supply import Supply
     from floe_env.physics.plane.scenario import Scenario2D
 
 NAMES = ("current", "wind")
@@ -109,7 +109,7 @@ class Flows:
     """A scenario's current and wind. Files are held in memory a span of time at once."""
 
     def __init__(self, scenario: Scenario2D) -> None:
-        from floe_env.ocean.gridded.supply import supplies_of
+        from floe_env.files.gridded.supply import supplies_of
 
         self._dt = scenario.dt
         self.supplies: list[Supply] = supplies_of(scenario)

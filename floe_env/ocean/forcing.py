@@ -17,7 +17,7 @@ from floe_env.ocean.field import Field, flow_along
 from floe_env.physics.plane.batch import Pack
 from floe_env.physics.plane.domain import Domain, wrapped
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import inlined, kernel, separate
+from floe_env.runtime.compiler.jit import inlined, kernel, separate
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import types
 
-from floe_env.runtime import jit
+from floe_env.runtime.compiler import jit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -5,7 +5,7 @@
 
 δ is the overlap, u the closing speed, m the reduced mass and ζ the damping ratio. With these two
 forms of c the restitution depends on ζ alone, in the same way for both laws. The functions
-compile for floats and for ``floe_env.runtime.lanes``.
+compile for floats and for ``floe_env.runtime.compiler.lanes``.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import inlined
+from floe_env.runtime.compiler.jit import inlined
 
 Values = TypeVar("Values", float, Array)
 

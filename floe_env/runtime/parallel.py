@@ -19,10 +19,10 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from floe_env.backends import FACTORIES
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.cells import CellStore
 from floe_env.files.shipping import pack_with_files, ship
+from floe_env.physics.backends import FACTORIES
 from floe_env.runtime import limits
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.threads import use_threads

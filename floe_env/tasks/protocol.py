@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Space
 from numpy.typing import ArrayLike, NDArray
 
-from floe_env.backends import Backend
+from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 

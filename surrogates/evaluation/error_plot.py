@@ -9,7 +9,7 @@ import numpy as np
 
 from floe_env.drawing.figures import MUTED, PALETTE, new_figure, save_figure, style
 from floe_env.files.atomic import PathArg
-from floe_env.scores import Estimate
+from floe_env.physics.scores import Estimate
 
 if TYPE_CHECKING:
     from surrogates.evaluation.report import Evaluation

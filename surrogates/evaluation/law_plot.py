@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from floe_env.backends import Backend, make_backend
 from floe_env.drawing.figures import (
     INK,
     PALETTE,
@@ -20,11 +19,12 @@ from floe_env.drawing.figures import (
 )
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.atomic import PathArg
+from floe_env.physics.backends import Backend, make_backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
-from surrogates.collisions import MODEL as MEASURED
 from surrogates.coverage import CONTACT_SETTINGS
+from surrogates.models.collisions import MODEL as MEASURED
 
 ForceLaw = Callable[[Array, Array], ArrayLike]
 
@@ -51,8 +51,8 @@ def plot_contact_law(
     check_figure_path(path)
     loaded = shipped_checkpoint() if checkpoint is None else load_checkpoint(checkpoint)
     if loaded.model == MEASURED:
-        from surrogates.collisions.law import CollisionLaws
-        from surrogates.collisions.plots import plot_laws
+        from surrogates.evaluation.collisions.plots import plot_laws
+        from surrogates.models.collisions.law import CollisionLaws
 
         if true_law is not None:
             raise FloeError("A law of measured collisions has no force to compare with true_law.")

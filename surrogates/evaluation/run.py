@@ -11,28 +11,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from floe_env.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
 from floe_env.files.reading import Columns
 from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.physics.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.physics.rigid.backend import RigidFloes
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
 from floe_env.runtime import limits
 from floe_env.runtime.overwriting import sparing_inputs
 from floe_env.runtime.parallel import check_workers, run_tasks, ship
 from floe_env.runtime.progress import progress_bar
-from floe_env.simulation import RECORD_EVERY, frame_bytes, random_starts
 from surrogates.backends import shipped_for
 from surrogates.checkpoint import CheckpointSource, load_checkpoint
-from surrogates.collisions import MODEL as MEASURED
+from surrogates.data.tracks.reading import notes_of, read_data
 from surrogates.evaluation.report import Evaluation
 from surrogates.evaluation.scoring import Scores, ScoringJob, score_block
 from surrogates.evaluation.truth import DemTruth, TrackTruth, Truth
-from surrogates.tracks.reading import notes_of, read_data
+from surrogates.models.collisions import MODEL as MEASURED
 
 if TYPE_CHECKING:
-    from surrogates.collisions.report import CollisionScores
+    from surrogates.evaluation.collisions.report import CollisionScores
 
 DEFAULT_STEPS = 10_000
 DEFAULT_RUNS = 128
@@ -112,7 +112,7 @@ def evaluate(
         every = every or _frame_spacing(made, used, seed, steps, marks)
         truth = DemTruth(used, range(runs), seed, steps, every)
     else:
-        from surrogates.tracks.preparation import tracks_in_scenario
+        from surrogates.data.tracks.preparation import tracks_in_scenario
 
         loaded = None if checkpoint is None else load_checkpoint(checkpoint)
         tracks, asked = tracks_in_scenario(tracks, scenario, loaded)
@@ -120,7 +120,7 @@ def evaluate(
         made = make_backend(backend, asked, checkpoint)  # type: ignore[arg-type]
         used = scenario_of(made, asked)
         if loaded is not None and loaded.model == MEASURED and steps is None:
-            from surrogates.collisions.learning import score_collisions
+            from surrogates.training.collisions import score_collisions
 
             if ensemble > 1:
                 raise FloeError(

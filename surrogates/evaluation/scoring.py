@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.backends import Backend, make_backend, traits_of
 from floe_env.errors import FloeError
+from floe_env.physics.backends import Backend, make_backend, traits_of
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.scores import energy_drift
 from floe_env.physics.state import Array, State
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.scores import energy_drift
 from surrogates.evaluation.tally import Tally
 from surrogates.evaluation.truth import DemTruth, Truth
 

@@ -1,4 +1,4 @@
-"""The scores of ``floe_env.scores``, gathered a frame at a time so that no trajectory is kept."""
+"""Skill scores, gathered a frame at a time so that no trajectory is kept."""
 
 from __future__ import annotations
 

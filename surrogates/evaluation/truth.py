@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.backends import Backend, make_backend
 from floe_env.errors import FloeError, FloeWarning
+from floe_env.physics.backends import Backend, make_backend
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import count_frames, frames, random_starts
 from floe_env.physics.state import State
-from floe_env.simulation import count_frames, frames, random_starts
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 # A frame this share of a step away from a solver step still counts as on it.
 _TIME_TOLERANCE = 0.05

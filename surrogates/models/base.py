@@ -15,8 +15,8 @@ from torch import Tensor
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import covered_scenario
 from surrogates.settings import Recipe, Settings

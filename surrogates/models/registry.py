@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import BaseScenario
-from surrogates.collisions import MODEL as MEASURED
+from surrogates.models.collisions import MODEL as MEASURED
 
 if TYPE_CHECKING:
     from surrogates.models.base import Model
 
-_PAPER_CN = {1: "surrogates.baselines.paper:PaperCN"}
+_PAPER_CN = {1: "surrogates.models.baselines.paper:PaperCN"}
 # For each name: its class for each number of dimensions, and the settings that make the variant.
 _MODELS: dict[str, tuple[dict[int, str], dict[str, Any]]] = {
     "cn": (
         {
-            1: "surrogates.cn.line.network:ContactNetwork",
-            2: "surrogates.cn.plane.network:PlaneContactNetwork",
+            1: "surrogates.models.cn.line:ContactNetwork",
+            2: "surrogates.models.cn.plane:PlaneContactNetwork",
         },
         {},
     ),
-    "cn-long": ({2: "surrogates.cn.long.network:LongStepNetwork"}, {}),
+    "cn-long": ({2: "surrogates.models.long.network:LongStepNetwork"}, {}),
     "cn-paper": (_PAPER_CN, {}),
     "in": (_PAPER_CN, {"positions": 1, "displacement": False, "activation": "relu"}),
-    "gns": ({1: "surrogates.baselines.gns:GraphNetworkSimulator"}, {}),
+    "gns": ({1: "surrogates.models.baselines.gns:GraphNetworkSimulator"}, {}),
     "cn-paper-one-step": (_PAPER_CN, {"positions": 1}),
     "cn-paper-relu": (_PAPER_CN, {"activation": "relu"}),
     "cn-paper-silu": (_PAPER_CN, {"activation": "silu"}),

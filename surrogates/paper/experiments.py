@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.backends import make_backend
 from floe_env.errors import FloeWarning
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import load_scenario
+from floe_env.physics.backends import make_backend
+from floe_env.physics.simulation import random_starts
 from floe_env.runtime.threads import use_threads
-from floe_env.simulation import random_starts
 from surrogates.evaluation import Evaluation, evaluate
 
 TIMING_SECONDS = 0.5

@@ -10,18 +10,18 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from floe_env.backends import make_backend
 from floe_env.errors import FloeError
+from floe_env.physics.backends import make_backend
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import simulate
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.parallel import run_tasks
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.simulation import simulate
-from floe_env.trajectory import Trajectory
 from surrogates.checkpoint import Tensors
+from surrogates.data.tracks.resolution import UnresolvedContacts
 from surrogates.models.base import Examples, Model
 from surrogates.models.registry import build_model
-from surrogates.tracks.resolution import UnresolvedContacts
 from surrogates.training.plan import TrainingPlan
 
 _NO_EXAMPLES = "The runs hold no collision to learn from or to validate on."

@@ -4,7 +4,7 @@ from floe_env.drawing.figures import new_figure, save_figure, style
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
 from surrogates.checkpoint import CheckpointSource, load_checkpoint
-from surrogates.collisions import MODEL as MEASURED
+from surrogates.models.collisions import MODEL as MEASURED
 
 
 @style()

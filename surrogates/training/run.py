@@ -20,18 +20,18 @@ from floe_env.files.atomic import PathArg, atomic_path, check_writable
 from floe_env.files.reading import Columns
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.overwriting import sparing_inputs
 from floe_env.runtime.parallel import check_workers
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint, load_checkpoint
-from surrogates.collisions import MODEL as MEASURED
+from surrogates.data.tracks.reading import notes_of, read_data
+from surrogates.data.tracks.resolution import UnresolvedContacts
 from surrogates.models.base import Model
+from surrogates.models.collisions import MODEL as MEASURED
 from surrogates.models.registry import build_model
 from surrogates.runtime import find_device, repeatable
-from surrogates.tracks.reading import notes_of, read_data
-from surrogates.tracks.resolution import UnresolvedContacts
 from surrogates.training.data import from_dem, from_tracks
 from surrogates.training.loop import Trainer
 from surrogates.training.plan import Choices, RecipeSource, TrainingPlan
@@ -128,7 +128,7 @@ def train(
             asked.check_time_step()
             checkpoint = by_steps(asked, None)
         else:
-            from surrogates.tracks.preparation import prepare_tracks, tracks_in_scenario
+            from surrogates.data.tracks.preparation import prepare_tracks, tracks_in_scenario
 
             tracks, asked = tracks_in_scenario(tracks, scenario)
             measure = partial(
@@ -158,7 +158,7 @@ def _by_collisions(
     progress: bool,
     unresolved: UnresolvedContacts | None,
 ) -> TrainingReport:
-    from surrogates.collisions.learning import learn_collisions
+    from surrogates.training.collisions import learn_collisions
 
     given = [n for n in ("steps", "minutes", "settings", "recipe") if getattr(choices, n)]
     notes = [f"This fit runs to its end, so it did not use {' or '.join(given)}."] if given else []

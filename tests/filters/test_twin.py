@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from filters import assimilate, paper_grid
-from filters.cycle.forecast import Forecaster
-from filters.cycle.recorder import Recorder
-from filters.geometry import geometry_of
+from filters.ensemble.cycle.forecast import Forecaster
+from filters.ensemble.cycle.recorder import Recorder
+from filters.ensemble.geometry import geometry_of
 from filters.paper import grid
 from floe_env import (
     FloeError,

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from floe_env.backends import Backend
 from floe_env.control.backends import scored_backends
 from floe_env.control.crossing import pilots
 from floe_env.control.crossing.results import CrossingReport, Scores
@@ -19,6 +18,7 @@ from floe_env.envs.options import read_settings
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
+from floe_env.physics.backends import Backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.report import json_ready
 from floe_env.runtime import limits

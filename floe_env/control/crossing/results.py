@@ -12,8 +12,8 @@ from floe_env.control.crossing.scoring import SAME_TIME, Crossings
 from floe_env.control.policy import Policy
 from floe_env.files.atomic import PathArg
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scores import Estimate
 from floe_env.report import Table, json_ready
-from floe_env.scores import Estimate
 
 # By backend, then by controller.
 Scores = dict[str, dict[str, Crossings]]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.backends import Backend, scenario_of, traits_of
 from floe_env.control.controllers import Controller
 from floe_env.envs.episodes import Episodes, warn_of_divergence
 from floe_env.envs.registration import EPISODE_STEPS
+from floe_env.physics.backends import Backend, scenario_of, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State, with_rows
 from floe_env.runtime.seeds import Purpose, stream

@@ -10,8 +10,8 @@ from floe_env.drawing.maps.still import still_figure
 from floe_env.drawing.paths import VIDEO_ENDINGS, check_drawing_path
 from floe_env.drawing.style import save_figure
 from floe_env.files.atomic import PathArg
-from floe_env.sightings import Sightings
-from floe_env.trajectory import Trajectory
+from floe_env.physics.sightings import Sightings
+from floe_env.physics.trajectory import Trajectory
 
 __all__ = ["draw_map"]
 

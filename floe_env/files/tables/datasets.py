@@ -26,8 +26,8 @@ from floe_env.files.tables.records import Records, check_entries
 from floe_env.files.tables.sheet import Options, Source, option
 from floe_env.files.tables.units import is_scaled, seconds
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.trajectory import Trajectory
 
 _OUR_VERSIONS = {module.FORMAT: module.VERSION for module in (netcdf, cf_trajectories)}
 _TAKE_A_PART = "Open it with xarray, and give read_tracks a selection."

@@ -16,10 +16,10 @@ from floe_env.files.ordering import TableTracks, left_to_right, take_floes
 from floe_env.files.tables.headers import listed
 from floe_env.files.tables.records import Indices, Records
 from floe_env.files.tables.sheet import option
+from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.sightings import Sightings
-from floe_env.trajectory import Trajectory
 
 _MOST_NAMES = 200
 # A grid of more cells than this, and ten for each record, is built only when it is asked for.

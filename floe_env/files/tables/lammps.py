@@ -16,7 +16,7 @@ from floe_env.files.tables.grid import lay_out
 from floe_env.files.tables.records import Records, check_entries
 from floe_env.files.tables.sheet import Options, Source, option
 from floe_env.physics.state import Array
-from floe_env.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory
 
 _AXES = "xyz"
 _COORDINATES = ("{}u", "{}", "{}su", "{}s")

@@ -29,8 +29,8 @@ from floe_env.files.tables.placing import in_metres
 from floe_env.files.tables.records import Records, check_entries, join_records
 from floe_env.files.tables.sheet import Options, Source
 from floe_env.files.text import decode, read_bytes, read_start
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
-from floe_env.trajectory import Trajectory
 
 _SAMPLES = Path(__file__).parents[2] / "samples"
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")

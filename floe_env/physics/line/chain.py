@@ -10,8 +10,8 @@ import numpy as np
 
 from floe_env.physics.normal_force import damped_force, elastic_force
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import inlined, kernel
-from floe_env.runtime.lanes import (
+from floe_env.runtime.compiler.jit import inlined, kernel
+from floe_env.runtime.compiler.lanes import (
     WIDTH,
     left_neighbours,
     load,

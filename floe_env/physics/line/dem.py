@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from floe_env.backends import Traits
+from floe_env.physics.backends import Traits
 from floe_env.physics.damping import damping_ratio
 from floe_env.physics.line import chain
 from floe_env.physics.line.batch import checked_batch

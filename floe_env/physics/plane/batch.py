@@ -11,7 +11,7 @@ from floe_env.errors import FloeError
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.state import Array, State
-from floe_env.runtime.jit import inlined
+from floe_env.runtime.compiler.jit import inlined
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

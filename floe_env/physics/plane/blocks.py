@@ -16,7 +16,7 @@ from floe_env.physics.plane.domain import WALLS
 from floe_env.physics.plane.neighbours import Pairs, strayed
 from floe_env.physics.plane.stepping import Impulses, drift
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 
 BLOCK_FLOES = 4096
 

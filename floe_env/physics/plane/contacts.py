@@ -18,7 +18,7 @@ from floe_env.physics.plane.domain import (
 )
 from floe_env.physics.plane.neighbours import Pairs
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index
+from floe_env.runtime.compiler.jit import as_index
 
 # n points from first to second, and t is n turned a quarter anticlockwise. No number but n
 # changes when the two floes swap places.

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from floe_env.backends import Traits
 from floe_env.ocean.forcing import Forcing
+from floe_env.physics.backends import Traits
 from floe_env.physics.damping import damping_ratio
 from floe_env.physics.normal_force import damped_force, dashpot_constants
 from floe_env.physics.parameters import PARAMETERS
@@ -18,7 +18,7 @@ from floe_env.physics.plane.engine import CompiledContactLaw, Engine
 from floe_env.physics.plane.forces import ContactForces
 from floe_env.physics.plane.stepping import Springs, stepper
 from floe_env.physics.state import Array, State
-from floe_env.runtime.jit import inlined, kernel
+from floe_env.runtime.compiler.jit import inlined, kernel
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

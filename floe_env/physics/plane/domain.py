@@ -15,7 +15,7 @@ import numpy as np
 from floe_env.physics.apart import borrowing
 from floe_env.physics.plane.coast import coast_contacts
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index
+from floe_env.runtime.compiler.jit import as_index
 
 WALLS = 4
 BOUNDARIES = 8

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from floe_env.backends import Backend, make_backend, scenario_of
 from floe_env.errors import FloeError
+from floe_env.physics.backends import Backend, make_backend, scenario_of
 from floe_env.physics.plane.domain import WALLS
 from floe_env.physics.plane.forces import ContactForces, ReportsForces
 from floe_env.physics.plane.scenario import Indices, Scenario2D

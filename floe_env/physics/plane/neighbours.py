@@ -23,7 +23,7 @@ from floe_env.physics.plane.domain import (
     wrapped,
 )
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index, inlined, kernel, out_of_line, separate
+from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line, separate
 
 Pairs = NDArray[np.uint32]
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from floe_env.physics.plane.domain import WALLS, Domain, coast_separations, separation
 from floe_env.physics.plane.neighbours import mean_of, near_pairs, strayed
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index, kernel
+from floe_env.runtime.compiler.jit import as_index, kernel
 
 _ATTEMPTS = 20
 _SWEEPS = 4000

@@ -26,7 +26,7 @@ from floe_env.physics.plane.contacts import (
 from floe_env.physics.plane.domain import WALLS, retire
 from floe_env.physics.plane.neighbours import lengthened, mean_of, near_pairs, strayed
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index, kernel, out_of_line
+from floe_env.runtime.compiler.jit import as_index, kernel, out_of_line
 
 _STEPS_PER_LIST = 25
 

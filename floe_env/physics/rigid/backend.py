@@ -6,8 +6,8 @@ from os import PathLike
 
 import numpy as np
 
-from floe_env.backends import Traits
 from floe_env.errors import FloeError
+from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import FORCING_PARAMETERS
 from floe_env.physics.plane.forces import ContactForces
 from floe_env.physics.plane.scenario import Scenario2D

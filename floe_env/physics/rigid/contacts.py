@@ -36,7 +36,7 @@ from floe_env.physics.rigid.sweeps import (
     strike,
 )
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index, kernel, out_of_line
+from floe_env.runtime.compiler.jit import as_index, kernel, out_of_line
 
 KEY, NORMAL, TANGENTIAL, LASTING = range(4)
 MEMORY_COLUMNS = 4

@@ -6,7 +6,7 @@ from typing import Any
 from numba.core import types
 
 from floe_env.physics.rigid.response import Respond
-from floe_env.runtime.jit import INTERPRETED, intrinsic
+from floe_env.runtime.compiler.jit import INTERPRETED, intrinsic
 
 _ROWS = types.float64[:, ::1]
 _ARGUMENTS = (types.float64[::1], types.float64, types.float64, _ROWS, _ROWS)

@@ -24,7 +24,7 @@ pull. A lasting contact has a load and no closing speed, and only its grip count
 from collections.abc import Callable
 
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 
 GAP, CLOSING, LOAD, SLIP, BOUNDARY = range(5)
 LIFT, REBOUND, MEAN_SLIP, END_SLIP, GRIP = range(5)

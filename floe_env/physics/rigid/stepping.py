@@ -27,7 +27,7 @@ from floe_env.physics.rigid.contacts import (
 )
 from floe_env.physics.rigid.sweeps import settle
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import as_index, kernel
+from floe_env.runtime.compiler.jit import as_index, kernel
 
 # A run that would need more steps than this has diverged.
 MOST_STEPS = 1e10

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.rigid.bodies import Records
-from floe_env.runtime.jit import as_index, inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
 
 # n points from first to second, and t is n turned a quarter anticlockwise.
 CONTACT = np.dtype(

@@ -9,7 +9,7 @@ import numpy as np
 from floe_env.physics.plane.batch import rest_tables
 from floe_env.physics.plane.neighbours import find_overlaps
 from floe_env.physics.state import Array, State
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

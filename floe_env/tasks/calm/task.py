@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from floe_env.backends import Backend, traits_of
+from floe_env.physics.backends import Backend, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.calm import kernels

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from floe_env.physics.state import Array
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 from floe_env.tasks.protocol import Observation
 
 # Angles from +x. Distances to a contact are in the vessel's radii, and the last is out of sight.

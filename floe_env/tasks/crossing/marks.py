@@ -8,9 +8,9 @@ import numpy as np
 
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 from floe_env.tasks.crossing.settings import goal_of
 from floe_env.tasks.protocol import Mark
-from floe_env.trajectory import Trajectory
 
 VESSEL_COLOUR, TRACK_COLOUR, GOAL_COLOUR = "#e8590c", "#ffd43b", "#37b24d"
 

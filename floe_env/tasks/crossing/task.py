@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
-from floe_env.backends import Backend
 from floe_env.errors import FloeError
+from floe_env.physics.backends import Backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State

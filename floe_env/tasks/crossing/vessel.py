@@ -13,7 +13,7 @@ from floe_env.physics.plane.batch import Batch, batch_of, pack_of
 from floe_env.physics.plane.domain import Domain
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 from floe_env.tasks.crossing.settings import CrossingSettings
 
 # One long step of the forcing differs from a backend's many by far less than this share.

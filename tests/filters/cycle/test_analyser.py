@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from filters.cycle.analyser import Analyser
-from filters.cycle.contact_error import Closeness, ContactError
-from filters.cycle.history import History
-from filters.cycle.method import Method
-from filters.cycle.observations import Observations
-from filters.geometry import geometry_of
+from filters.ensemble.cycle.analyser import Analyser
+from filters.ensemble.cycle.contact_error import Closeness, ContactError
+from filters.ensemble.cycle.history import History
+from filters.ensemble.cycle.method import Method
+from filters.ensemble.cycle.observations import Observations
+from filters.ensemble.geometry import geometry_of
 from floe_env import Scenario, Scenario2D, State, make_backend
 
 TORUS = Scenario2D(n_floes=2, length=40.0, width=40.0, radius=0.2, periodic=True)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from filters import assimilate
-from filters.parameters.posterior import Posterior
-from filters.parameters.priors import Prior
+from filters.ensemble.parameters.posterior import Posterior
+from filters.ensemble.parameters.priors import Prior
 from floe_env import FloeError, Scenario2D, State, Trajectory, simulate
 
 SEA = Scenario2D(

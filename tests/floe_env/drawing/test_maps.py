@@ -12,7 +12,7 @@ from floe_env.drawing.maps.content import Content, Paths
 from floe_env.drawing.maps.still import still_figure
 from floe_env.drawing.maps.view import View
 from floe_env.ocean.projection import projection_of, suited_crs
-from floe_env.sightings import Sightings
+from floe_env.physics.sightings import Sightings
 
 HOUR = 3600.0
 

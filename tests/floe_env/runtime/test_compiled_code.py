@@ -8,7 +8,7 @@ import sys
 import numba
 import pytest
 
-from floe_env.runtime import compile_notice, jit  # noqa: F401 (jit starts the notice)
+from floe_env.runtime.compiler import compile_notice
 
 STEP = """
 import floe_env as f
@@ -20,7 +20,7 @@ def step(name):
 """
 CALLER = """
 from callee import number
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 @kernel
 def doubled():
     return 2 * number()
@@ -37,7 +37,7 @@ def closure():
 CLOSURE = "from loops import closure\nnumber = closure()"
 SHARED = """
 import gc
-from floe_env.runtime.jit import kernel, separate
+from floe_env.runtime.compiler.jit import kernel, separate
 @separate
 def halves(number: int) -> tuple:
     if number % 2:
@@ -58,7 +58,7 @@ print(caller(6), halves(2), len(caller.stats.cache_hits), gc.isenabled())
 """
 INTERRUPTED = """
 import signal, typing, numpy as np
-from floe_env.runtime.jit import kernel
+from floe_env.runtime.compiler.jit import kernel
 class Found(typing.NamedTuple):
     total: np.ndarray
 @kernel
@@ -101,7 +101,7 @@ def run(*arguments, **options):
 
 
 def write_modules(folder, number):
-    kernel = "from floe_env.runtime.jit import kernel\n@kernel\n"
+    kernel = "from floe_env.runtime.compiler.jit import kernel\n@kernel\n"
     (folder / "callee.py").write_text(f"{kernel}def number():\n    return {number}\n")
     if not (folder / "caller.py").exists():
         (folder / "caller.py").write_text(CALLER)
@@ -138,7 +138,7 @@ def test_ctrl_c_inside_a_kernel_is_raised_and_a_spoilt_cache_is_renewed(tmp_path
 def test_an_upgrade_may_rename_a_class_that_the_cache_mentions(tmp_path):
     for name in ("Before", "After"):
         (script := tmp_path / "renamed.py").write_text(
-            f"import collections\nfrom floe_env.runtime.jit import kernel\n"
+            f"import collections\nfrom floe_env.runtime.compiler.jit import kernel\n"
             f"{name} = collections.namedtuple('{name}', 'x')\n"
             f"@kernel\ndef first(pair):\n    return pair.x\n"
         )

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from floe_env import FloeError, FloeWarning, Scenario, make_backend
-from floe_env.backends import FACTORIES
+from floe_env.physics.backends import FACTORIES
 from floe_env.runtime.parallel import CellStore, run_tasks, ship
 
 

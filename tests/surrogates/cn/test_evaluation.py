@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from floe_env import FloeError, Scenario, State, make_backend, random_starts, scores, simulate
+from floe_env import FloeError, Scenario, State, make_backend, random_starts, simulate
+from floe_env.physics import scores
 from surrogates import evaluate
 
 

@@ -20,9 +20,9 @@ from floe_env import (
     random_starts,
 )
 from surrogates.checkpoint import LONG_STEP_PATH, load_checkpoint
-from surrogates.cn.long.backend import LongStepCN
-from surrogates.cn.long.law import learned_map
-from surrogates.cn.long.network import LongStepSettings, ResponseNetwork
+from surrogates.engines.long.backend import LongStepCN
+from surrogates.engines.long.law import learned_map
+from surrogates.models.long.network import LongStepSettings, ResponseNetwork
 
 STIFF = load_scenario("marginal-ice-zone", youngs_modulus=1e9, dt=0.1)
 STORED = Path(__file__).parent / "samples" / "v1-cn-long.safetensors"

@@ -19,9 +19,9 @@ from floe_env import (
 )
 from surrogates import TensorState, load_network
 from surrogates.checkpoint import shipped_checkpoint
-from surrogates.cn.fit import mish_mlp
-from surrogates.cn.line.mlp import pack_mlp, run_mlp
-from surrogates.cn.plane.data import contacts_in
+from surrogates.data.plane import contacts_in
+from surrogates.engines.line.mlp import pack_mlp, run_mlp
+from surrogates.models.cn.fit import mish_mlp
 
 PACK = load_scenario("unequal-pack")
 FORCING = {

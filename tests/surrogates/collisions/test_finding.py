@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from floe_env import FloeError, Scenario, Scenario2D, Trajectory, random_starts, simulate
-from surrogates.collisions.finding import find_collisions
-from surrogates.collisions.impulse import ImpulseFit
-from surrogates.collisions.measured import Verdict
-from surrogates.collisions.plausibility import verdicts
+from surrogates.data.collisions.finding import find_collisions
+from surrogates.data.collisions.measured import Verdict
+from surrogates.data.collisions.plausibility import verdicts
+from surrogates.models.collisions.impulse import ImpulseFit
 
 TIME = np.arange(100) / 100
 PAIR = Scenario(n_floes=2, length=4.0, radius=0.1, mass=1.0)

@@ -8,12 +8,12 @@ from PIL import Image
 import surrogates
 from floe_env import FloeError, Scenario, Trajectory, random_starts, simulate
 from floe_env.report import json_ready
-from surrogates.collisions.finding import find_collisions
-from surrogates.collisions.fitting import fit_laws
-from surrogates.collisions.impulse import ImpulseFit
-from surrogates.collisions.law import CollisionLaws
-from surrogates.collisions.measured import Collisions
-from surrogates.collisions.scoring import cross_validated, errors_of
+from surrogates.data.collisions.finding import find_collisions
+from surrogates.data.collisions.measured import Collisions
+from surrogates.evaluation.collisions.scoring import cross_validated, errors_of
+from surrogates.models.collisions.fitting import fit_laws
+from surrogates.models.collisions.impulse import ImpulseFit
+from surrogates.models.collisions.law import CollisionLaws
 
 
 @pytest.fixture(scope="module")

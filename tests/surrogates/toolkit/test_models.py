@@ -11,7 +11,7 @@ import filters
 import surrogates
 from floe_env import FloeError, FloeWarning, State, make_backend, random_starts, simulate
 from surrogates import TensorState, load_network
-from surrogates.baselines.layers import Mish
+from surrogates.models.baselines.layers import Mish
 from surrogates.models.registry import build_model
 from surrogates.network import TorchBackend
 

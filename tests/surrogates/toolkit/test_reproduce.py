@@ -17,7 +17,7 @@ def tiny(monkeypatch):
     monkeypatch.setattr(run, "QUICK", run.Effort(0.002, 2, 4, 100))
     monkeypatch.setattr(experiments, "TIMING_SECONDS", 0.0)
     recipe = surrogates.Recipe(batch_size=16, blocks=1, validation_blocks=1, validations=2)
-    monkeypatch.setattr("surrogates.baselines.paper.PaperCN.recipe", lambda self: recipe)
+    monkeypatch.setattr("surrogates.models.baselines.paper.PaperCN.recipe", lambda self: recipe)
 
 
 def test_an_interrupted_reproduction_resumes_and_reports_what_evaluate_finds(tmp_path, monkeypatch):

@@ -11,8 +11,8 @@ import torch
 import surrogates
 from floe_env import FloeError, FloeWarning, make_backend, random_starts, simulate
 from floe_env.report import json_ready
-from surrogates.baselines.paper import PaperCN
 from surrogates.checkpoint import shipped_path
+from surrogates.models.baselines.paper import PaperCN
 from surrogates.training import run
 from surrogates.training.loop import Trainer, learning_rate
 from surrogates.training.plan import PAPER_RECIPE, Choices

@@ -18,7 +18,7 @@ from floe_env import (
     random_starts,
     use_threads,
 )
-from surrogates.cn.line import backend as engine_backend
+from surrogates.engines.line import backend as engine_backend
 
 SPEEDS = np.geomspace(0.01, 800, 96)
 PHASES = np.random.default_rng(0).uniform(0, 2, 96)

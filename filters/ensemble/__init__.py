@@ -1,0 +1,1 @@
+"""The EnKF and the ETKF, forecasting with the environment's step."""

@@ -1,0 +1,148 @@
+"""Putting the members on the same side of each collision before an analysis.
+
+Around a collision some members have bounced and others have not, so a floe's velocity has two
+peaks, and a linear update fills the space between them with speeds that no floe could have.
+Mirroring a pair about its point of contact, as an elastic collision would, joins the peaks. It is
+only a change of coordinates, which is undone after the analysis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env.physics.state import Array, State
+from floe_env.runtime.compiler.jit import inlined, kernel
+
+_SWEEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Members on a line, with the pairs mirrored that lie nearer to the others that way.
+
+    Attributes:
+        position: (members, floes), overlapping where a pair is mirrored.
+        mirrored: (members, sweeps, edges) which pairs were.
+        chain: The reach of each edge, the inverse masses and the length.
+    """
+
+    position: Array
+    velocity: Array
+    mirrored: NDArray[np.bool_]
+    chain: tuple[Array, Array, float]
+
+    @classmethod
+    def of(cls, members: State, chain: tuple[Array, Array, float]) -> Alignment:
+        position, velocity = members.position.copy(), members.velocity.copy()
+        mirrored = np.zeros((len(position), _SWEEPS, position.shape[1] + 1), dtype=np.bool_)
+        _align(position, velocity, mirrored, *chain)
+        return cls(position, velocity, mirrored, chain)
+
+    def real_velocity(self, position: Array, velocity: Array) -> Array:
+        """The velocities of an updated copy of these members.
+
+        A mirrored pair that no longer overlaps was moved to the other side of its collision.
+        """
+        velocity = velocity.copy()
+        _restore(position.copy(), velocity, self.mirrored, *self.chain)
+        return velocity
+
+
+@inlined
+def _across(values: Array, edge: int, right_wall: float) -> float:
+    right = values[edge] if edge < len(values) else right_wall
+    return right - (values[edge - 1] if edge > 0 else 0.0)
+
+
+@inlined
+def _shares(mobility: Array, edge: int) -> tuple[float, float]:
+    """How far each side of an edge moves in a mirroring, per unit of their difference."""
+    left = mobility[edge - 1] if edge > 0 else 0.0
+    right = mobility[edge] if edge < len(mobility) else 0.0
+    return 2 * left / (left + right), -2 * right / (left + right)
+
+
+@inlined
+def _mirror(values: Array, edge: int, difference: float, mobility: Array) -> None:
+    left, right = _shares(mobility, edge)
+    if edge > 0:
+        values[edge - 1] += left * difference
+    if edge < len(values):
+        values[edge] += right * difference
+
+
+@inlined
+def _cost(values: Array, edge: int, difference: float, mobility: Array, fit: Array) -> float:
+    """What a mirroring would add to the weighted squared distance from the centre."""
+    left, right = _shares(mobility, edge)
+    cost = 0.0
+    for floe, move in ((edge - 1, left * difference), (edge, right * difference)):
+        if 0 <= floe < len(values):
+            cost += fit[1, floe] * move * (move + 2 * (values[floe] - fit[0, floe]))
+    return cost
+
+
+@kernel
+def _fit(values: Array) -> Array:
+    """(2, floes) each floe's mean, and its weight, from its own variance and the pack's."""
+    members, floes = values.shape
+    fit = np.zeros((2, floes))
+    for member in range(members):
+        for floe in range(floes):
+            fit[0, floe] += values[member, floe] / members
+    pooled = 0.0
+    for member in range(members):
+        for floe in range(floes):
+            square = (values[member, floe] - fit[0, floe]) ** 2 / members
+            fit[1, floe] += square
+            pooled += square / floes
+    for floe in range(floes):
+        fit[1, floe] = 1 / (fit[1, floe] + pooled)
+    return fit
+
+
+@kernel
+def _align(
+    position: Array,
+    velocity: Array,
+    mirrored: NDArray[np.bool_],
+    reach: Array,
+    mobility: Array,
+    length: float,
+) -> None:
+    members, sweeps, edges = mirrored.shape
+    for sweep in range(sweeps):
+        x_fit, v_fit = _fit(position), _fit(velocity)
+        for member in range(members):
+            x, v = position[member], velocity[member]
+            for edge in range(edges):
+                gap, opening = _across(x, edge, length) - reach[edge], _across(v, edge, 0.0)
+                cost = _cost(x, edge, gap, mobility, x_fit)
+                if gap > 0 and cost + _cost(v, edge, opening, mobility, v_fit) < 0:
+                    _mirror(x, edge, gap, mobility)
+                    _mirror(v, edge, opening, mobility)
+                    mirrored[member, sweep, edge] = True
+
+
+@kernel
+def _restore(
+    position: Array,
+    velocity: Array,
+    mirrored: NDArray[np.bool_],
+    reach: Array,
+    mobility: Array,
+    length: float,
+) -> None:
+    members, sweeps, edges = mirrored.shape
+    for member in range(members):
+        x, v = position[member], velocity[member]
+        for sweep in range(sweeps - 1, -1, -1):
+            for edge in range(edges - 1, -1, -1):
+                if mirrored[member, sweep, edge]:
+                    gap = _across(x, edge, length) - reach[edge]
+                    if gap < 0:
+                        _mirror(x, edge, gap, mobility)
+                        _mirror(v, edge, _across(v, edge, 0.0), mobility)

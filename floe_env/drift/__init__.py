@@ -1,1 +1,0 @@
-"""What ``rollout`` starts from and what it reports: saved runs, observed floes, ensembles."""

@@ -1,0 +1,200 @@
+"""What a file's metadata say of its grid, and of the way that its components point."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from floe_env.errors import FloeError
+from floe_env.files.gridded.layouts import Axis, Curvilinear, Layout, Rectilinear
+from floe_env.files.gridded.region import Region
+from floe_env.files.gridded.source import Source
+from floe_env.files.gridded.values import complete, factor_to, labels_of, text_of, unpacked
+from floe_env.physics.state import Array
+
+if TYPE_CHECKING:
+    import pyproj
+
+_PROJECTION_TEXTS = ["crs_wkt", "spatial_ref", "proj4", "proj4_string", "proj4text", "proj4string"]
+_PROJECTION_TEXTS += ["proj4_params", "proj_params", "projection", "epsg_code"]
+# A projection is believed unless the file's own degrees lie more than this many cells from it.
+_AGREEMENT = 2.0
+# A grid that spans less of the box than this is taken for one in the wrong units.
+_LEAST_COVER = 0.02
+
+
+def layout_of(source: Source, region: Region, placed_by: str | None) -> Layout:
+    given = source.coordinates
+    has_axes, has_degrees = {"x", "y"} <= given.keys(), {"lon", "lat"} <= given.keys()
+    if placed_by and not has_degrees:
+        raise FloeError("it has no longitudes and latitudes. Leave out placed_by.")
+    if region.crs is None:
+        if not has_axes:
+            units = text_of(given["lon"], "units") or "degrees"
+            raise FloeError(
+                f"its grid is in longitude and latitude ({units}), but the scenario is not on "
+                "the globe. Give the scenario a centre or a crs."
+            )
+        return _plain(source, region)
+    if has_degrees and given["lon"].ndim == given["lat"].ndim == 1:
+        return _degree_grid(source, region)
+    curved = _curvilinear_degrees(source) if has_degrees else None
+    systems = list(_projections(source)) if has_axes and not placed_by else []
+    for system in systems:
+        layout = _projected(source, region, system)
+        if curved is None or _agrees(layout, region, *curved):
+            return layout
+    if curved is not None:
+        return Curvilinear(region, *curved)
+    if mapping := text_of(source.u, "grid_mapping"):
+        raise FloeError(
+            f"its grid mapping {mapping!r:.40} is absent or cannot be read. Give it the "
+            "attributes that CF asks for, or add longitude and latitude."
+        )
+    return _plain(source, region)
+
+
+def points_east(source: Source, layout: Layout, region: Region, stated: str | None) -> bool:
+    """Whether the components are east and north, and not along the grid's axes."""
+    if region.crs is None:
+        return False
+    if "lon" in source.coordinates and source.coordinates["lon"].ndim == 1:
+        return True
+    if stated is not None:
+        return stated == "east-north"
+    if (relative := text_of(source.u, "GRIB_uvRelativeToGrid")) in ("0", "1"):
+        return relative == "0"
+    for words in (
+        text_of(source.u, "standard_name"),
+        text_of(source.u, "long_name"),
+        source.u.name,
+    ):
+        if re.search(r"(^|[\W_])(x|xi|grid)($|[\W_])", str(words).lower()):
+            return False
+        if re.search(r"east|zonal|^uas$|^water_u$", str(words).lower()):
+            return True
+    curved = isinstance(layout, Curvilinear)
+    if curved or not (
+        "u" in labels_of(source.u) or (isinstance(layout, Rectilinear) and layout.plain)
+    ):
+        source.caveats.append(
+            f"Nothing says which way {source.u.name} points, so it is taken to point "
+            f'{"east" if curved else "along x"}. Give components = "east-north" or "grid".'
+        )
+    return curved
+
+
+def _plain(source: Source, region: Region) -> Rectilinear:
+    axes, size = [], region.high - region.low
+    for name, low, extent in (("x", region.low.real, size.real), ("y", region.low.imag, size.imag)):
+        variable = source.coordinates[name]
+        axis = Axis.of(name, complete(variable) * factor_to("m", variable))
+        first, last, high = axis.values[0], axis.values[-1], low + extent
+        # Values at cell centres stop short of the edges, so one spacing may be missing.
+        slack = 1.001 * np.diff(axis.values)
+        whole = first <= low + slack[0] and last >= high - slack[-1]
+        share = (min(last, high) - max(first, low)) / extent
+        if not whole and (region.periodic or share < _LEAST_COVER):
+            raise FloeError(
+                f"{name} runs from {first:g} to {last:g}, but the box from {low:g} to {high:g}. "
+                "Shift or extend the grid so that it covers the box."
+            )
+        axes.append(axis.joined_up(extent) if region.periodic else axis)
+    return Rectilinear(region, axes[0], axes[1])
+
+
+def _degree_grid(source: Source, region: Region) -> Rectilinear:
+    lon = Axis.of_longitudes(complete(source.coordinates["lon"]))
+    lat = Axis.of("latitude", complete(source.coordinates["lat"]))
+    if np.abs(lat.values).max() > 90.001:
+        raise FloeError(f"its latitudes reach {np.abs(lat.values).max():g}. Give them in degrees.")
+    if lon.order[0] == lon.order[-1]:
+        lat = lat.to_poles()
+    return Rectilinear(region, lon, lat, lambda x, y: (x, y), lambda x, y: (_near(x, lon), y))
+
+
+def _near(longitude: Array, axis: Axis) -> Array:
+    """The same meridians, numbered within half a turn of the axis's middle."""
+    west = (axis.values[0] + axis.values[-1]) / 2 - 180
+    return west + (longitude - west) % 360
+
+
+def _curvilinear_degrees(source: Source) -> tuple[Array, Array]:
+    import xarray as xr
+
+    both = xr.broadcast(source.coordinates["lon"], source.coordinates["lat"])
+    lon, lat = (
+        unpacked(array.assign_attrs(source.coordinates[name].attrs).transpose(*source.plane))
+        for name, array in zip(("lon", "lat"), both, strict=True)
+    )
+    return lon, np.where(np.abs(lat) <= 90.001, lat, np.nan)
+
+
+def _projections(source: Source) -> Iterator[pyproj.CRS]:
+    """What the file says of its projection. Texts come first: CF's keys often omit the radius."""
+    import pyproj
+
+    dataset = source.dataset
+    named = text_of(source.u, "grid_mapping").partition(":")[0].strip()
+    mappings = [dataset[named]] if named in dataset.variables else []
+    mappings = mappings or [
+        dataset[name]
+        for name, variable in dataset.variables.items()
+        if variable.size == 1 and {"grid_mapping_name", *_PROJECTION_TEXTS} & variable.attrs.keys()
+    ]
+    stated: list[Any] = [
+        text_of(holder, key)
+        for holder in (*mappings, source.u, dataset)
+        for key in _PROJECTION_TEXTS
+        if re.search(r"\+?proj=|\+init=|\[|epsg:", text_of(holder, key), re.I)
+    ]
+    for each in (*stated, *mappings):
+        with suppress(pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
+            text = isinstance(each, str)
+            system = pyproj.CRS(each) if text else pyproj.CRS.from_cf(_in_metres(each, source))
+            if system.is_projected or system.is_derived:
+                yield system
+
+
+def _in_metres(mapping: Any, source: Source) -> dict[str, Any]:
+    """CF gives a false origin in the axes' units, where pyproj takes metres."""
+    keys = {key: value for key, value in mapping.attrs.items() if key not in _PROJECTION_TEXTS}
+    for key, axis in (("false_easting", "x"), ("false_northing", "y")):
+        if keys.get(key):
+            keys[key] = float(keys[key]) * factor_to("m", source.coordinates[axis])
+    return keys
+
+
+def _projected(source: Source, region: Region, system: pyproj.CRS) -> Rectilinear:
+    import pyproj
+
+    rotated = not system.is_projected
+    globe = system.source_crs if rotated else system.geodetic_crs
+    forward = pyproj.Transformer.from_crs(globe, system, always_xy=True)
+    backward = pyproj.Transformer.from_crs(system, globe, always_xy=True)
+    axes = []
+    for name in "xy":
+        variable = source.coordinates[name]
+        values = complete(variable)
+        if not rotated and text_of(variable, "units"):
+            values *= factor_to("m", variable) / system.axis_info[0].unit_conversion_factor
+        axes.append(Axis.of(name, values))
+
+    def from_degrees(lon: Array, lat: Array) -> tuple[Array, Array]:
+        x, y = forward.transform(lon, lat)
+        return (_near(x, axes[0]) if rotated else x), y
+
+    return Rectilinear(region, axes[0], axes[1], backward.transform, from_degrees)
+
+
+def _agrees(layout: Rectilinear, region: Region, lon: Array, lat: Array) -> bool:
+    row, column = np.meshgrid(*(np.linspace(0, size - 1, 5).round() for size in lon.shape))
+    node = layout.rows[row.astype(np.intp)], layout.columns[column.astype(np.intp)]
+    here = layout.positions(row, column)
+    miss = np.abs(region.to_plane(lon[node], lat[node]) - here)
+    close = miss <= _AGREEMENT * np.abs(layout.positions(row, column + 1) - here)
+    return bool(close.mean() > 0.5 * np.isfinite(lon[node] + lat[node]).mean())

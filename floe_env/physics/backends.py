@@ -1,0 +1,129 @@
+"""What a backend is, and how one is found by name."""
+
+from __future__ import annotations
+
+import pkgutil
+from dataclasses import dataclass
+from os import PathLike
+from typing import Protocol, runtime_checkable
+
+from floe_env.errors import FloeError, unknown_name
+from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.state import State
+from floe_env.runtime.shadowing import resolve
+
+
+@runtime_checkable
+class Backend(Protocol):
+    """Anything that moves a batch of runs forward in time.
+
+    That is all it needs. A ``StatedBackend`` says more about itself.
+    """
+
+    def advance(self, state: State, n_steps: int) -> State:
+        """The batch ``n_steps`` solver steps later, in new arrays. ``state`` is left as it is."""
+        ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What a backend obeys, and what its callers must not assume.
+
+    Attributes:
+        parameters: The names that it obeys in ``State.named_parameters()``. Others are refused.
+        rest: Whether it obeys ``State.rest``.
+        own_contact_law: Its contacts are not the scenario's springs, as when they are learned from
+            tracks or rigid. So their stored energy, softness and stability limit do not apply.
+        follows_scenario: That law still stands for the scenario's restitution and friction, so the
+            DEM is a fair truth for it.
+    """
+
+    parameters: frozenset[str] = frozenset()
+    rest: bool = False
+    own_contact_law: bool = False
+    follows_scenario: bool = False
+
+    @property
+    def unlike_dem(self) -> bool:
+        """Whether the DEM would be the wrong truth to score or compare it with."""
+        return self.own_contact_law and not self.follows_scenario
+
+
+class StatedBackend(Backend, Protocol):
+    """A backend with either or both of these attributes.
+
+    ``scenario`` is the one that it really runs, where it completes the one that it was given.
+    """
+
+    traits: Traits
+    scenario: BaseScenario
+
+
+def traits_of(backend: Backend) -> Traits:
+    """A backend's ``traits``. Without them, ``varies_restitution = True`` states that one."""
+    if isinstance(stated := getattr(backend, "traits", None), Traits):
+        return stated
+    varies = getattr(backend, "varies_restitution", False)
+    return Traits(
+        parameters=frozenset({"restitution"} if varies else ()),
+        own_contact_law=bool(getattr(backend, "own_contact_law", False)),
+    )
+
+
+# Each entry is called with (scenario, checkpoint) and imported only when it is asked for.
+FACTORIES = {
+    "dem": "floe_env.physics.backends:_dem",
+    "rigid": "floe_env.physics.rigid.backend:rigid",
+    "cn": "surrogates.backends:cn",
+    "cn-paper": "surrogates.backends:cn_paper",
+    "in": "surrogates.backends:interaction_network",
+    "gns": "surrogates.backends:gns",
+    "learned": "surrogates.backends:learned",
+}
+_DEMS = {1: "floe_env.physics.line.dem:LineDEM", 2: "floe_env.physics.plane.dem:PlaneDEM"}
+
+
+def register_backend(name: str, entry_point: str) -> None:
+    """Make ``backend=name`` call ``"module:attribute"`` with ``(scenario, checkpoint)``."""
+    if FACTORIES.setdefault(name, entry_point) != entry_point:
+        raise FloeError(f"The backend name {name!r} is taken. Choose another.")
+
+
+def make_backend(
+    backend: str | Backend,
+    scenario: BaseScenario,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Backend:
+    """A backend from its name, from a ``"module:attribute"`` factory, or your own object."""
+    if not isinstance(backend, str):
+        if not isinstance(backend, Backend) or isinstance(backend, type):
+            raise FloeError(
+                "backend must be a name or an object with advance(state, n_steps), "
+                f"not {backend!r}."
+            )
+        if checkpoint is not None:
+            raise FloeError("A backend object cannot take a checkpoint. Give one or the other.")
+        return backend
+    if backend in FACTORIES:
+        return resolve(FACTORIES[backend])(scenario, checkpoint)
+    if ":" not in backend:
+        raise unknown_name("backend", backend, FACTORIES)
+    try:
+        factory = pkgutil.resolve_name(backend)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise FloeError(
+            f"Cannot load the backend {backend!r}: {error}. Put its module on the Python path."
+        ) from None
+    return factory(scenario, checkpoint)
+
+
+def scenario_of(backend: Backend, asked: BaseScenario) -> BaseScenario:
+    """The scenario that ``backend`` runs. A law learned from tracks brings its own ``dt``."""
+    own = getattr(backend, "scenario", None)
+    return own if isinstance(own, BaseScenario) else asked
+
+
+def _dem(scenario: BaseScenario, checkpoint: str | PathLike[str] | None) -> Backend:
+    if checkpoint is not None:
+        raise FloeError("The DEM has no checkpoint. Leave it out, or choose the backend 'cn'.")
+    return pkgutil.resolve_name(_DEMS[scenario.dimensions])(scenario)

@@ -1,0 +1,1 @@
+"""The job behind ``floe rollout``: from a start to files and pictures."""

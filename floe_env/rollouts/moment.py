@@ -1,0 +1,109 @@
+"""The floes that were seen at one moment, from sightings that each have a time of their own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from floe_env.errors import FloeError
+from floe_env.files.period import Moment, bounds_of, date_after
+from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.sightings import Sightings
+from floe_env.physics.state import Array
+
+_HOUR = 3600.0
+# The images of one day lie closer than this, and those of two days further apart.
+_LONGEST_REACH = 12 * _HOUR
+# On the globe, a shorter baseline measures the fixes' errors, and a longer one old weather.
+_BASELINE = 3 * _HOUR, 72 * _HOUR
+
+
+def time_text(time: float, start_date: str | None) -> str:
+    return f"{time:.10g}" if start_date is None else date_after(start_date, time)
+
+
+def chosen_time(times: Array, start_time: Moment | None, start_date: str | None) -> float:
+    """The last of the ascending ``times`` by default. A day stands for its first time."""
+    if start_time is None:
+        return float(times[-1])
+    first, last = bounds_of("start_time", start_time, start_date)
+    slack = 1e-9 * abs(first)
+    within = times[(times >= first - slack) & (times <= last + slack)]
+    if len(within):
+        return float(within[0])
+    if last - first > _HOUR:
+        raise nothing_seen(times, (first + last) / 2, f"on {start_time}", start_date)
+    return round((first + last) / 2, 9)
+
+
+def nothing_seen(times: Array, time: float, when: str, start_date: str | None) -> FloeError:
+    nearest = [*times[times < time][-1:], *times[times > time][:1]]
+    choices = " or ".join(time_text(float(each), start_date) for each in nearest)
+    return FloeError(f"No floe was seen {when}. Give a start_time such as {choices}.")
+
+
+def seen_at(
+    rows: Sightings, time: float, scenario: BaseScenario, start_date: str | None
+) -> tuple[Sightings, Array]:
+    """A row at ``time`` for each floe that had missed no report, and how far off its own was.
+
+    A floe is moved there along its velocity, which comes from its past where none is given, and
+    is NaN where it has no past.
+    """
+    rows = rows.select(rows.seen)
+    rows = rows.select(np.lexsort((rows.time, rows.floe)))
+    reach = _reach(rows, start_date is not None)
+    starts = np.flatnonzero(np.diff(rows.floe, prepend=-1))
+    ends = np.append(starts[1:], len(rows)) - 1
+    latest = starts + np.add.reduceat(rows.time <= time, starts) - 1
+    before, after = np.maximum(latest, starts), np.minimum(latest + 1, ends)
+    since, until = np.abs(time - rows.time[before]), np.abs(rows.time[after] - time)
+    if not (kept := np.minimum(since, until) <= reach).any():
+        when = f"near {time_text(time, start_date)}"
+        raise nothing_seen(np.unique(rows.time), time, when, start_date)
+    nearest = np.where(since <= until, before, after)[kept]
+    found = rows.select(nearest)
+
+    velocity = _slope(rows, _baseline(rows, starts[kept], nearest, scenario), nearest, scenario)
+    if found.velocity is not None:
+        velocity = np.where(np.isfinite(found.velocity), found.velocity, velocity)
+    passing = _slope(rows, before[kept], after[kept], scenario)
+    between = (np.maximum(since, until)[kept] <= reach) & (before != after)[kept]
+    along = np.where(between, passing.T, np.nan_to_num(velocity).T)
+    offset = time - found.time
+    position = found.position + (along * offset).T
+    moved = replace(found, time=np.full(len(found), time), position=position, velocity=velocity)
+    return moved, offset
+
+
+def _reach(rows: Sightings, dated: bool) -> float:
+    """Just short of the usual time between a floe's reports."""
+    intervals = np.diff(rows.time)[np.diff(rows.floe) == 0]
+    usual = 0.999 * float(np.quantile(intervals, 0.75, method="lower")) if len(intervals) else None
+    if dated:
+        return min(usual or _LONGEST_REACH, _LONGEST_REACH)
+    return usual or 0.0
+
+
+def _baseline(
+    rows: Sightings, starts: np.ndarray, nearest: np.ndarray, scenario: BaseScenario
+) -> np.ndarray:
+    """The earlier row from which each floe's velocity is taken; its own row if there is none."""
+    if not scenario.geographic:
+        return np.maximum(nearest - 1, starts)
+    earlier = nearest.copy()
+    for k, (first, own) in enumerate(zip(starts, nearest, strict=True)):
+        ages = rows.time[own] - rows.time[first:own]
+        if len(fit := np.flatnonzero((ages >= _BASELINE[0]) & (ages <= _BASELINE[1]))):
+            earlier[k] = first + fit[-1]
+    return earlier
+
+
+def _slope(rows: Sightings, first: np.ndarray, last: np.ndarray, scenario: BaseScenario) -> Array:
+    step = rows.position[last] - rows.position[first]
+    if isinstance(scenario, Scenario2D):
+        step = scenario.nearest_image(step)
+    with np.errstate(invalid="ignore"):
+        return (step.T / (rows.time[last] - rows.time[first])).T

@@ -1,0 +1,128 @@
+"""From ``rollout``'s options to a scenario, a start, and the length of the run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from floe_env.errors import FloeError
+from floe_env.files.period import Moment
+from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.ocean.durations import parse_duration
+from floe_env.ocean.flows import Flows
+from floe_env.physics.backends import Traits
+from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
+from floe_env.physics.state import State
+from floe_env.rollouts.ensemble import perturbed
+from floe_env.rollouts.starts import Start
+from floe_env.runtime import limits
+
+Duration = str | float | timedelta
+
+DEFAULT_STEPS = 10_000
+_HOUR, _DAY = 3600.0, 86_400.0
+_FRAMES_OF_A_DURATION = 1000
+# What a run holds at its peak, in frames, by its dimensions. In a plane most of it is contacts.
+# ``benchmarks/rollout_memory.py`` checks these.
+_FRAMES_HELD = {1: 12, 2: 18}
+_BYTES_PER_RUN = 2048
+
+
+def seconds_of(duration: Duration | None, steps: int | None) -> float | None:
+    if duration is not None and steps is not None:
+        raise FloeError("steps and duration both set the length of the run. Give only one.")
+    return None if duration is None else parse_duration(duration)
+
+
+def length_of(
+    scenario: BaseScenario, steps: int | None, seconds: float | None, every: int | None
+) -> tuple[int, int]:
+    """The steps in all, and between frames. On the globe the default is a day, by the hour."""
+    if steps is None and seconds is None:
+        steps, seconds = (None, _DAY) if scenario.geographic else (DEFAULT_STEPS, None)
+    if seconds is not None:
+        if not 0.5 < (exact := seconds / scenario.dt) <= limits.MAX_STEPS:
+            raise FloeError(
+                f"A duration of {seconds:g} s is {exact:.3g} steps of dt = {scenario.dt:g}. Give "
+                f"one of 1 to {limits.MAX_STEPS:,} steps, or another dt."
+            )
+        steps = round(exact)
+    steps = limits.check_count("steps", steps, limits.MAX_STEPS) if every is None else steps
+    assert steps is not None
+    if every is None and scenario.geographic:
+        spacing = _HOUR if steps * scenario.dt >= _DAY / 2 else _HOUR / 6
+        every = max(1, round(spacing / scenario.dt))
+    elif every is None:
+        every = max(RECORD_EVERY, 0 if seconds is None else steps // _FRAMES_OF_A_DURATION)
+    return steps, every
+
+
+def scenario_without_tracks(
+    source: ScenarioSource,
+    forcing: dict[str, Any],
+    start_time: Moment | None,
+    reading: dict[str, Any],
+) -> BaseScenario:
+    """Here ``start_time`` and ``crs`` are the scenario's, and there is nothing to read."""
+    for name in sorted(reading.keys() - {"crs"}):
+        raise FloeError(f"{name} says how to read tracks. Give them as start, or leave it out.")
+    scenario = load_scenario(source, **forcing, **reading, start_date=start_time)
+    if not isinstance(scenario, Scenario2D) or not scenario.geographic or scenario.start_date:
+        return scenario
+    # The output takes its dates from the forcing.
+    varying = [supply for supply in Flows(scenario).supplies if supply.varies]
+    if not varying or not all(supply.dated for supply in varying):
+        return scenario
+    first = datetime.fromtimestamp(0, UTC) + timedelta(seconds=varying[0].start or 0.0)
+    return scenario.replace(start_date=first)
+
+
+def count_runs(scenario: BaseScenario, start: State | None, runs: int | None) -> int:
+    """How many runs there will be. More than fit in memory are refused before any is made."""
+    held = 1
+    if start is not None and np.ndim(start.position) > len(scenario.floe_shape):
+        held = len(start.position)
+    each = bytes_per_run(scenario)
+    runs = limits.check_count(
+        "runs", held if runs is None else runs, limits.MAX_RUNS, bytes_each=each
+    )
+    what = f"{runs:,} run(s) of {scenario.n_floes:,} floes"
+    limits.check_size(what, runs * each, "Use fewer runs or floes.")
+    return runs
+
+
+def own_start(scenario: BaseScenario, state: State | None, runs: int | None, seed: int) -> Start:
+    """A user's ``State``, or else random starts."""
+    date = scenario.start_date if isinstance(scenario, Scenario2D) else None
+    if state is None:
+        return Start(scenario, random_starts(scenario, runs or 1, seed), start_date=date)
+    if runs is not None:
+        raise FloeError("A start brings its own runs. Give start or runs.")
+    batch = scenario.check_batch(state)
+    # Frames count from 0, unless they have dates, which must be those of the forcing.
+    time = float(batch.time[0]) if date is not None and batch.time is not None else 0.0
+    return Start(scenario, batch, time, start_date=date)
+
+
+def ready_start(start: Start, runs: int, seed: int, traits: Traits) -> Start:
+    """A start from tracks as a checked batch of ``runs``, for a backend with these traits."""
+    scenario, state, notes = start.scenario, start.state, list(start.notes)
+    if (held := len(state.position)) != runs:
+        if held > 1:
+            raise FloeError(f"The start holds {held} runs, which all go on. Leave out runs.")
+        state = perturbed(start, runs, seed, traits.parameters)
+    if isinstance(scenario, Scenario2D):
+        if start.observed and traits.rest:
+            state = scenario.at_rest(state)
+        if scenario.geographic and scenario.wind is None and scenario.current is None:
+            notes.append("Nothing drives or brakes the floes. Give a wind or a current.")
+    return replace(start, state=scenario.check_batch(state), notes=notes)
+
+
+def bytes_per_run(scenario: BaseScenario) -> int:
+    return _FRAMES_HELD[scenario.dimensions] * frame_bytes(scenario) + _BYTES_PER_RUN

@@ -1,1 +1,0 @@
-"""The collision network and its compiled engines."""

@@ -1,1 +1,0 @@
-"""The trained ``cn`` in compiled code, without torch."""

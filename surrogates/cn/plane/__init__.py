@@ -1,1 +1,0 @@
-"""The collision network in a plane: its compiled backend and its training data."""

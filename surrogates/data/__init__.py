@@ -1,0 +1,1 @@
+"""What models learn from: runs of the DEM, and users' tracks."""

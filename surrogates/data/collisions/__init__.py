@@ -1,0 +1,1 @@
+"""Collisions that are too short or too noisy to look inside."""

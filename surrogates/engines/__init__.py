@@ -1,0 +1,1 @@
+"""Trained networks in compiled code. None of them needs torch."""

@@ -1,0 +1,155 @@
+"""``backend="cn"`` with a checkpoint that was learned from measured collisions."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.physics.backends import Backend, Traits
+from floe_env.physics.line.batch import checked_batch
+from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.parameters import FORCING_PARAMETERS, checked_parameters
+from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.rigid.backend import RigidFloes
+from floe_env.physics.rigid.engine import ContactMap
+from floe_env.physics.scenario import BaseScenario, overlaid
+from floe_env.physics.slices import in_slices
+from floe_env.physics.state import State
+from surrogates.checkpoint import Checkpoint
+from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks, sizes_of
+from surrogates.engines.collisions.compiled import constants_of, respond
+from surrogates.engines.collisions.line import advance_runs
+from surrogates.models.collisions.law import CollisionLaws
+
+# In radii for each long step: so little that a collision's normal is right to about a degree.
+_TRAVEL = 0.02
+# As shares of the fastest closing speed measured: see ``advance_runs``, and the speed to warn at.
+_CREEP, _TOO_FAST = 1e-4, 1.5
+# Floes this many times larger or smaller, in radius or mass, are other floes.
+_OTHER_SIZE = 1.25
+_SECONDS_PER_FLOE_STEP = 1e-9
+
+
+def measured_backend(scenario: BaseScenario, checkpoint: Checkpoint) -> Backend:
+    scenario, laws = _completed(scenario, checkpoint), CollisionLaws.of(checkpoint.tensors)
+    _warn_of_other_floes(scenario, checkpoint.scenario)
+    if isinstance(scenario, Scenario2D):
+        return MeasuredPlane(scenario, laws)
+    assert isinstance(scenario, Scenario)
+    return MeasuredLine(scenario, laws)
+
+
+class _SpeedWatch:
+    """Warns, once in its life, of floes far faster than any collision that was measured."""
+
+    def __init__(self, laws: CollisionLaws) -> None:
+        self.fastest = float(max(law.speeds[1] for law in laws))
+        self._warned = False
+
+    def check(self, state: State) -> None:
+        if self._warned:
+            return
+        speed = np.fmax.reduce(np.abs(state.velocity), axis=None, initial=0.0)
+        if _TOO_FAST * self.fastest < speed < np.inf:
+            self._warned = True
+            warnings.warn(
+                f"A state is outside the trained range: a speed of {speed:.4g}, where the measured "
+                f"collisions reached {self.fastest:.4g}. Faster ones rebound as those did. To "
+                "cover them, run `floe train` on tracks of harder collisions.",
+                FloeWarning,
+                stacklevel=3,
+            )
+
+
+class MeasuredPlane(RigidFloes):
+    """The sweeps of rigid floes, with what each contact does learned from measurements."""
+
+    traits = Traits(parameters=FORCING_PARAMETERS, rest=True, own_contact_law=True)
+    own_contact_law = True
+
+    def __init__(self, scenario: Scenario2D, laws: CollisionLaws) -> None:
+        super().__init__(scenario, ContactMap(respond, constants_of(laws), _TRAVEL))
+        self._watch = _SpeedWatch(laws)
+
+    def advance(self, state: State, n_steps: int) -> State:
+        after = super().advance(state, n_steps)
+        self._watch.check(state)
+        return after
+
+
+class MeasuredLine:
+    """Rigid floes on a line. ``dt`` is only the unit in which ``advance`` counts time."""
+
+    traits = Traits(own_contact_law=True)
+    own_contact_law = True
+
+    def __init__(self, scenario: Scenario, laws: CollisionLaws) -> None:
+        self.scenario = scenario
+        self._watch = _SpeedWatch(laws)
+        mobility, creep = np.pad(1 / scenario.masses, 1), _CREEP * self._watch.fastest
+        self._arguments = scenario.reach, mobility, scenario.length, constants_of(laws), creep
+
+    def advance(self, state: State, n_steps: int) -> State:
+        scenario = self.scenario
+        position, velocity = map(np.array, checked_batch(state, scenario.n_floes, n_steps))
+        if state.restitution is not None or state.parameters:
+            checked_parameters(state, scenario, self.traits.parameters)
+        self._watch.check(state)
+
+        def advance_share(first: int, last: int, steps: int) -> None:
+            share = slice(first, last)
+            advance_runs(position[share], velocity[share], *self._arguments, steps * scenario.dt)
+
+        each = scenario.n_floes * _SECONDS_PER_FLOE_STEP
+        in_slices(advance_share, len(position), int(n_steps), each)
+        return State(position, velocity)
+
+
+def _completed(asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
+    """``asked``, with the recordings' floes, domain and ``dt`` wherever it leaves them out."""
+    trained, given = checkpoint.scenario, asked.model_dump(exclude_unset=True)
+    # A scenario that says nothing of its domain is a line only by default.
+    if asked.dimensions > trained.dimensions or (
+        asked.dimensions < trained.dimensions and "length" in given
+    ):
+        raise FloeError(
+            f"This checkpoint is for {trained.dimensions}D scenarios, not {asked.dimensions}D. "
+            "Leave the scenario out to get the tracks' own, or learn from other tracks with "
+            "`floe train --data TRACKS --scenario scenario.toml --out mine.safetensors`."
+        )
+    supplied = left_to_tracks(given, trained)
+    own = trained.model_dump(exclude_unset=True)
+    # The contact settings serve only the DEM that this backend may be compared with.
+    supplied |= {name: own[name] for name in CONTACT_SETTINGS if name in own}
+    if "length" in supplied:
+        supplied = own | supplied
+        if "density" in given:
+            supplied.pop("mass", None)
+        if given.get("radius_range"):
+            supplied.pop("radius", None)
+    elif "length" not in given:
+        # Another number of floes gets as much room each as the recorded ones had.
+        growth = (asked.n_floes / trained.n_floes) ** (1 / trained.dimensions)
+        sides = zip(("length", "width"), trained.extent, strict=False)
+        supplied |= {name: growth * side for name, side in sides}
+    return type(trained)(**overlaid(supplied, given))
+
+
+def _warn_of_other_floes(scenario: BaseScenario, trained: BaseScenario) -> None:
+    wanted, seen = sizes_of(scenario), sizes_of(trained)
+    for name in ("radius", "mass"):
+        low, high = seen[name].min(), seen[name].max()
+        other = wanted[name][
+            (wanted[name] < low / _OTHER_SIZE) | (wanted[name] > high * _OTHER_SIZE)
+        ]
+        if len(other):
+            warnings.warn(
+                f"This checkpoint was learned from floes of {name} about "
+                f"{np.median(seen[name]):.4g}, not {other[0]:.4g}. These will rebound as those did "
+                "at the same speed.",
+                FloeWarning,
+                stacklevel=3,
+            )
+            return

@@ -1,0 +1,130 @@
+"""``backend="cn"`` on a line."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env.errors import FloeError
+from floe_env.physics.backends import Traits
+from floe_env.physics.line.batch import checked_batch
+from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.parameters import checked_parameters
+from floe_env.physics.slices import SLICE_SECONDS, in_slices
+from floe_env.physics.state import Array, State
+from floe_env.runtime.threads import worth_threads
+from surrogates.checkpoint import Checkpoint
+from surrogates.coverage import RangeWatch, covered_scenario
+from surrogates.engines.line import impulse_table, jump_table
+from surrogates.engines.line.events import advance_runs
+from surrogates.engines.line.law import ContactLaw
+from surrogates.engines.line.slots import count_slots, new_slots
+
+# Each kind of edge has 1.5 MB of tables. Rarer kinds call the network at every step.
+MAX_TABLES = 128
+_SECONDS_PER_FLOE = 2e-9
+# For one step of one floe in a half-full pack, and in the fullest.
+_SECONDS_HALF_FULL, _SECONDS_CROWDED = 1.5e-10, 1.2e-9
+_NETWORK_OVER_TABLE = 100
+# Enough runs to keep the lanes full.
+_TOGETHER = 32
+
+
+class LineCN:
+    """A trained ``cn`` in compiled code. ``docs/backends.md`` describes the method."""
+
+    def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
+        self.scenario = covered_scenario(scenario, checkpoint)
+        self.own_contact_law = checkpoint.source == "tracks"
+        self.traits = Traits(own_contact_law=self.own_contact_law)
+        self._law = ContactLaw.of(checkpoint, self.scenario)
+        self._watch = RangeWatch(checkpoint.trained_range)
+        self._engine = _Engine(self.scenario, self._law)
+
+    def advance(self, state: State, n_steps: int) -> State:
+        if state.restitution is not None:
+            raise FloeError(
+                "A cn checkpoint has one restitution built in, so it cannot obey "
+                "state.restitution. Use the backend 'dem'."
+            )
+        if state.parameters:
+            checked_parameters(state, self.scenario, ())
+        start = checked_batch(state, self.scenario.n_floes, n_steps)
+        position, velocity, depth, closing = self._engine.advance(*start, int(n_steps))
+        if depth:
+            self._watch.check(closing=closing, overlap=max(depth - self._law.contact_range, 0.0))
+        return State(position, velocity)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The tables are large, and refill to the same values.
+        return {name: value for name, value in vars(self).items() if name != "_engine"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._engine = _Engine(self.scenario, self._law)
+
+
+class _Engine:
+    """What is kept between calls: the tables, and the slots with the pack's constants in them."""
+
+    def __init__(self, scenario: Any, law: ContactLaw) -> None:
+        kinds, kind = _kinds_by_frequency(law.edges)
+        tables = min(len(kinds), MAX_TABLES)
+        depth_scale = 1 / (law.max_overlap + law.contact_range)
+        scalars = (tables, law.contact_range, depth_scale, 1 / law.max_closing, scenario.dt)
+        shared = _shared_tables(tables, (law.network.tobytes(), kinds[:tables].tobytes(), scalars))
+        self._law = (*shared, law.network, kinds, np.array([scenario.length, *scalars]))
+        self._pack = (scenario.reach + law.contact_range, scenario.masses, kind)
+        # A call takes a set of slots from here, so that no two threads share one.
+        self._free_slots: list[tuple[Any, ...]] = []
+        self._together = min(count_slots(scenario.n_floes), _TOGETHER)
+
+        taken = 2 * scenario.radii.sum()
+        seconds = _SECONDS_HALF_FULL * taken / max(scenario.length - taken, 1e-9 * taken)
+        slowdown = 1 + _NETWORK_OVER_TABLE * np.mean(kind >= tables)
+        self._seconds_per_floe_step = float(min(max(seconds, 1e-11), _SECONDS_CROWDED) * slowdown)
+
+    def advance(self, x: Array, v: Array, n_steps: int) -> tuple[Array, Array, float, float]:
+        """The new positions and velocities, and the greatest depth and speed past the tables."""
+        runs, floes = x.shape
+        seconds = floes * (_SECONDS_PER_FLOE + n_steps * self._seconds_per_floe_step)
+        if n_steps and not worth_threads(runs * seconds) and _TOGETHER * seconds < SLICE_SECONDS:
+            new_x, new_v = np.empty(x.shape), np.empty(x.shape)
+            return new_x, new_v, *self._advance_here(x, v, new_x, new_v, n_steps)
+        x, v, extremes = x.copy(), v.copy(), [(0.0, 0.0)]
+
+        def advance_share(first: int, last: int, steps: int) -> None:
+            share = x[first:last], v[first:last]
+            extremes.append(self._advance_here(*share, *share, steps))
+
+        in_slices(advance_share, runs, n_steps, seconds / max(n_steps, 1), self._together)
+        depth, closing = map(max, zip(*extremes, strict=True))
+        return x, v, depth, closing
+
+    def _advance_here(self, *arguments: Any) -> tuple[float, float]:
+        try:
+            slots = self._free_slots.pop()
+        except IndexError:
+            slots = new_slots(*self._pack)
+        extremes = advance_runs(*arguments, *self._law, *slots)
+        self._free_slots.append(slots)
+        return extremes
+
+
+def _kinds_by_frequency(edges: Array) -> tuple[Array, NDArray[np.intp]]:
+    """The distinct rows of ``edges``, commonest first, and which of them each edge has."""
+    kinds, kind, counts = np.unique(edges, axis=0, return_inverse=True, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    return kinds[order], np.argsort(order)[kind.ravel()]
+
+
+@lru_cache(maxsize=4)
+def _shared_tables(count: int, contents: object) -> tuple[NDArray[np.float32], ...]:
+    """Empty tables, which backends share where ``contents`` says that they would fill alike."""
+    return (
+        np.full(count * impulse_table.ENTRIES, np.nan, dtype=np.float32),
+        np.full(count * jump_table.ENTRIES, np.nan, dtype=np.float32),
+    )

@@ -1,0 +1,1 @@
+"""Scores and pictures of a law that was learned from measured collisions."""

@@ -1,0 +1,108 @@
+"""The Collision-captured Network as published, its ablations, and the Interaction Network."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from floe_env.physics.scenario import BaseScenario
+from surrogates.models.baselines.chain import ChainModel, ChainSettings, Depth, Width
+from surrogates.models.baselines.layers import Activation, perceptron
+from surrogates.settings import Recipe
+
+
+class PaperSettings(ChainSettings):
+    """The defaults are the published network.
+
+    Attributes:
+        positions: How many successive positions a node sees.
+        displacement: Whether an edge sees the displacement. The Interaction Network does not.
+        predicts: What the network adds its output to: the last velocity, or the last position.
+        edge_layers, edge_width, node_width: The hidden layers.
+        message_width: The size of a message, which the paper leaves open.
+        example: What a batch counts. A floe depends on its two neighbours only, so single floes
+            give the same loss as whole frames and waste less work on free flight.
+    """
+
+    positions: Literal[1, 2] = 2
+    displacement: bool = True
+    activation: Activation = "mish"
+    predicts: Literal["velocity", "position"] = "velocity"
+    edge_layers: Depth = 4
+    edge_width: Width = 150
+    node_width: Width = 100
+    message_width: Width = 50
+    example: Literal["floe", "frame"] = "floe"
+
+
+class PaperCN(ChainModel):
+    """One round of message passing (Zhu, equation CN_1D; Battaglia et al. 2016):
+
+        mᵢⱼ = φ([Xᵢ, Xⱼ, xⱼ − xᵢ]),   outputᵢ = γ([Xᵢ, Σⱼ mᵢⱼ]),   X = [xₜ₋₂, xₜ₋₁, vₜ₋₁, r]
+
+    Messages to the walls are not computed, since nothing reads them.
+    """
+
+    settings_type = PaperSettings
+    paper_settings: ClassVar[dict[str, Any]] = {"contact_share": None, "example": "frame"}
+
+    def __init__(self, scenario: BaseScenario, settings: PaperSettings) -> None:
+        super().__init__(scenario, settings)
+        node = settings.positions + 2
+        hidden = [settings.edge_width] * settings.edge_layers
+        edge_sizes = [2 * node + settings.displacement, *hidden, settings.message_width]
+        node_sizes = [node + settings.message_width, settings.node_width, 1]
+        self.edge_network = perceptron(edge_sizes, settings.activation)
+        self.node_network = perceptron(node_sizes, settings.activation)
+
+    @property
+    def whole_frames(self) -> bool:
+        return self.settings.example == "frame"
+
+    def recipe(self) -> Recipe:
+        return Recipe(
+            steps=30_000,
+            batch_size=16 if self.whole_frames else 128,
+            learning_rate=2e-3,
+            final_rate=1e-7,
+            warmup=0.01,
+            clip=1.0,
+            blocks=48,
+        )
+
+    def change(self, position: Tensor, velocities: Tensor, radius: Tensor) -> Tensor:
+        velocity, dt = velocities[..., -1], self.scenario.dt
+        places = torch.stack([position - velocity * dt, position], 2)[
+            ..., -self.settings.positions :
+        ]
+        others = torch.stack([velocity / self.speed_scale, radius / self.radius_scale - 1], 2)
+        nodes = torch.cat([2 * places / self.scenario.length - 1, others], 2)
+
+        # The leading axis holds each floe's edge from the left and its edge from the right.
+        receivers = nodes[:, 1:-1]
+        if self.settings.displacement:
+            displacement = self.scaled_edges(position, radius)[0][..., None]
+            senders = torch.cat([_neighbours(nodes), _inward(displacement)], 3)
+        else:
+            # No first layer learns to subtract two positions to one part in 10⁵, so the sender's
+            # is measured from the receiver's. That is linear: the network could do it itself.
+            offsets = (_neighbours(places) - places[:, 1:-1]) / self.radius_scale
+            senders = torch.cat([offsets, _neighbours(others)], 3)
+        dtype = next(self.parameters()).dtype
+        edges = torch.cat([receivers.expand(2, -1, -1, -1), senders], 3).to(dtype)
+        messages = self.edge_network(edges).sum(0)
+        output = self.node_network(torch.cat([receivers.to(dtype), messages], 2))[..., 0].double()
+        if self.settings.predicts == "velocity":
+            return output * self.change_scale
+        # The next position is the last plus output·speed_scale·dt. Velocity follows from the two.
+        return output * self.speed_scale - velocity[:, 1:-1]
+
+
+def _neighbours(nodes: Tensor) -> Tensor:
+    return torch.stack([nodes[:, :-2], nodes[:, 2:]])
+
+
+def _inward(displacement: Tensor) -> Tensor:
+    return torch.stack([-displacement[:, :-1], displacement[:, 1:]])

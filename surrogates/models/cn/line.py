@@ -1,0 +1,213 @@
+"""The collision network on a line, with its symmetries built in."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, islice
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+from torch import Tensor
+from torch.nn.functional import pad
+
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.scenario import BaseScenario, Positive
+from floe_env.physics.trajectory import Trajectory
+from surrogates.checkpoint import Checkpoint
+from surrogates.coverage import RangeWatch, covered_scenario
+from surrogates.data.line import contacts_in, crowded_runs, rarest, size_ranges
+from surrogates.data.tracks.survey import DROWNED
+from surrogates.engines.line.law import edge_sizes
+from surrogates.models.base import Block, Examples, Model, TensorState
+from surrogates.models.cn.fit import levenberg_marquardt, until_level
+from surrogates.models.cn.line_edge import EdgeNetwork, size_scales
+from surrogates.settings import Recipe, Settings
+
+_EXAMPLES_PER_BLOCK = 400
+_EXAMPLES_FROM_TRACKS = 30_000
+_ROWS_PER_WEIGHT = 6
+_ROUNDS_ON_ALL_ROWS = 40
+_MOST_FLING = 4.0
+# A held-out error, as a share of the impulses, past which a law from tracks is doubted or refused.
+_DOUBTFUL_FIT, _USELESS_FIT = 0.05, 0.25
+
+
+class ContactSettings(Settings):
+    """The size of the edge network, and the states that it learns from the DEM.
+
+    Attributes:
+        width: Units in each hidden layer.
+        hidden_layers: How many hidden layers there are.
+        max_closing: The highest closing speed to cover. Left out, it is six times the scenario's
+            top speed, which is thrice that of a head-on collision, and more for unequal masses.
+    """
+
+    width: Annotated[int, Field(ge=2, le=64)] = 20
+    hidden_layers: Annotated[int, Field(ge=1, le=4)] = 2
+    max_closing: Positive | None = None
+
+
+class ContactNetwork(Model):
+    """The default ``cn``: one learned message for each edge in contact.
+
+    An edge passes its message to one end and the opposite to the other, so momentum is conserved.
+    Its inputs are the same in a mirror, so the dynamics are too. A node adds up its messages and
+    divides by its mass, which gives its change of velocity.
+    """
+
+    settings_type = ContactSettings
+    reach: Tensor
+    masses: Tensor
+    sizes: Tensor
+    covered: Tensor
+
+    def __init__(self, scenario: Scenario, settings: ContactSettings) -> None:
+        super().__init__(scenario, settings)
+        self.edge = EdgeNetwork(settings.width, settings.hidden_layers)
+        self.constant("reach", scenario.reach)
+        self.constant("masses", scenario.masses)
+        self.constant("sizes", edge_sizes(scenario))
+        # The deepest overlap and the highest closing speed trained on.
+        self.register_buffer("covered", torch.zeros(2).double())
+        self._watch = RangeWatch({})
+
+    @classmethod
+    def scenario_for(cls, asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
+        return covered_scenario(asked, checkpoint)
+
+    def step(self, state: TensorState) -> TensorState:
+        position, velocity = state.position, state.velocity
+        left, right = pad(position, (1, 0)), pad(position, (0, 1), value=self.scenario.length)
+        overlap = self.reach - (right - left)
+        closing = pad(velocity, (1, 0)) - pad(velocity, (0, 1))
+        touching = torch.nonzero(overlap + self.edge.contact_range > 0, as_tuple=True)
+        contacts = overlap[touching], closing[touching]
+        self._check_range(*contacts)
+        messages = self.edge(*contacts, self.sizes[touching[1]])
+        impulse = torch.zeros_like(overlap).index_put(touching, messages)
+        velocity = velocity + (impulse[:, :-1] - impulse[:, 1:]) / self.masses
+        return TensorState(position + velocity * self.scenario.dt, velocity)
+
+    def _check_range(self, overlap: Tensor, closing: Tensor) -> None:
+        if len(overlap) and not self._watch.warned and self.covered.any():
+            deepest, fastest = self.covered.tolist()
+            self._watch.trained_range = {"overlap": (0.0, deepest), "closing": (0.0, fastest)}
+            self._watch.check(closing=closing.abs().max().item(), overlap=overlap.max().item())
+
+    def recipe(self) -> Recipe:
+        return Recipe(
+            steps=300,
+            batch_size=256,
+            learning_rate=1e-2,
+            final_rate=1e-3,
+            validations=3,
+            polish_rounds=300,
+            polish_share=0.95,
+            blocks=128,
+            validation_blocks=16,
+        )
+
+    def dem_block(self, index: int, rng: np.random.Generator) -> Block:
+        return Block(*crowded_runs(self.scenario, self._max_closing(), rng))
+
+    def _max_closing(self) -> float:
+        masses = self.scenario.masses
+        # Collisions share out energy, so heavy floes fling light ones.
+        fling = min(float(np.sqrt(masses.max() / masses.min())), _MOST_FLING)
+        closing = self.settings.max_closing or 6 * self.scenario.speed[1] * fling
+        if closing == 0:
+            raise FloeError("Floes at speed 0 never collide. Give the scenario a higher speed.")
+        return closing
+
+    def examples(self, tracks: Trajectory, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+        # Users' tracks come with what surrogates.data.tracks.survey measured in them.
+        measured = tracks.attributes.get("measured", {})
+        contact_range, noise = (measured.get(name, 0.0) for name in ("contact_range", "noise"))
+        found = contacts_in(tracks, contact_range)
+        rows = rng.permutation(len(found["impulse"]))
+        if measured:
+            # Noise can hide whether these floes touch at all, and a dashpot's force jumps there.
+            depth = found["overlap"] + contact_range
+            rows = rows[depth[rows] > 4 * measured["position_noise"]]
+            rows = rows[rarest(depth[rows], found["closing"][rows], _EXAMPLES_FROM_TRACKS)]
+        else:
+            covered = np.abs(found["closing"][rows]) <= 1.05 * self._max_closing()
+            rows = rows[covered][:_EXAMPLES_PER_BLOCK]
+        return {name: values[rows] for name, values in found.items()} | {
+            "contact_range": np.full(len(rows), float(contact_range)),
+            "noise": np.full(len(rows), float(noise)),
+        }
+
+    def calibrate(self, examples: Examples) -> None:
+        edge, sizes = self.edge, examples["sizes"]
+        overlap, closing = examples["overlap"], examples["closing"]
+        edge.contact_range.copy_(examples["contact_range"].max())
+        edge.depth_scale.copy_(overlap.max() + edge.contact_range)
+        edge.closing_scale.copy_(closing.abs().max())
+        edge.change_scale.copy_((examples["impulse"] / sizes[:, 0].exp()).abs().max())
+        strength = edge.strength(overlap, closing).sort().values
+        # The DEM's runs thin out below their slowest speed. In tracks, every collision counts.
+        sparse = 2 if _from_tracks(examples) else len(strength) // 200
+        drowned = DROWNED * examples["noise"].max() / edge.closing_scale
+        edge.strongest.copy_(strength[-1])
+        edge.weakest.copy_(drowned.clamp(strength[: sparse + 1][-1], strength[-1]))
+        edge.size_centre[:], edge.size_gain[:] = size_scales(sizes)
+        self.covered.copy_(torch.stack([overlap.max(), edge.closing_scale]))
+
+    def trained_range(self, examples: Examples) -> dict[str, tuple[float, float]]:
+        deepest, fastest = self.covered.tolist()
+        states = {
+            "overlap": (0.0 - float(self.edge.contact_range), deepest),
+            "closing": (0.0, fastest),
+        }
+        return states if _from_tracks(examples) else states | size_ranges(self.scenario)
+
+    def loss(self, batch: Examples) -> Tensor:
+        return self._residuals(batch).square().mean()
+
+    def _errors(self, batch: Examples) -> Tensor:
+        """The error in each contact's change of closing speed."""
+        predicted = self.edge(batch["overlap"], batch["closing"], batch["sizes"])
+        return (predicted - batch["impulse"]) / batch["sizes"][:, 0].exp()
+
+    def _residuals(self, batch: Examples) -> Tensor:
+        """Errors relative to the contact's strength, or to the noise where that is what counts."""
+        strength = self.edge.strength(batch["overlap"], batch["closing"])
+        typical = self.edge.change_scale * strength.clamp(min=self.edge.weakest)
+        return self._errors(batch) / torch.hypot(typical, 100 * batch["noise"])
+
+    def polish(self, examples: Examples) -> Iterator[float]:
+        weights = sum(parameter.numel() for parameter in self.edge.parameters())
+        descend = partial(levenberg_marquardt, self.edge, self._residuals, examples)
+        if not _from_tracks(examples):
+            return descend(_ROWS_PER_WEIGHT * weights)
+        # A batch soon fits its own noise, which only all the rows together average out.
+        on_all_rows = islice(descend(len(examples["noise"])), _ROUNDS_ON_ALL_ROWS)
+        return chain(until_level(descend(_ROWS_PER_WEIGHT * weights)), until_level(on_all_rows))
+
+    @torch.no_grad()
+    def check_fit(self, validation: Examples, *, from_tracks: bool) -> dict[str, float]:
+        changes = validation["impulse"] / validation["sizes"][:, 0].exp()
+        error = float(self._errors(validation).norm() / changes.norm())
+        noise = float(2 * validation["noise"].norm() / changes.norm())
+        finding = (
+            f"The learned law misses the held-out impulses by {error:.0%}. Either training was too "
+            "short, or the force depends on more than overlap, closing speed and size: check the "
+            "radii and masses, and look for drag, friction or noise in the tracks."
+        )
+        if from_tracks and not error < _USELESS_FIT:
+            raise FloeError(finding)
+        if from_tracks and error > _DOUBTFUL_FIT + noise:
+            warnings.warn(finding, FloeWarning, stacklevel=2)
+        return {"relative_impulse_error": error}
+
+
+def _from_tracks(examples: Examples) -> bool:
+    """Tracks always have some noise, if only from rounding. The DEM's examples have none."""
+    return bool(examples["noise"].any())
