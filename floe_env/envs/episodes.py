@@ -44,7 +44,7 @@ class Episodes:
         self,
         scenario: BaseScenario,
         task: Task,
-        backend: str | Backend,
+        backend: str | Backend | None,
         checkpoint: PathArg | None,
         lead: tuple[int, ...],
     ) -> None:

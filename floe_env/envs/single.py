@@ -52,7 +52,7 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         scenario: ScenarioSource = None,
         *,
         task: str | Task = "calm",
-        backend: str | Backend = "dem",
+        backend: str | Backend | None = None,
         checkpoint: PathArg | None = None,
         render_mode: str | None = None,
         dimensions: int | None = None,

@@ -55,7 +55,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         scenario: ScenarioSource = None,
         *,
         task: str | Task = "calm",
-        backend: str | Backend = "dem",
+        backend: str | Backend | None = None,
         checkpoint: PathArg | None = None,
         render_mode: str | None = None,
         max_episode_steps: int | None = EPISODE_STEPS,

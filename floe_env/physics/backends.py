@@ -89,12 +89,27 @@ def register_backend(name: str, entry_point: str) -> None:
         raise FloeError(f"The backend name {name!r} is taken. Choose another.")
 
 
+def chosen_backend(backend: str | Backend | None, checkpoint: object, usual: str) -> str | Backend:
+    """``backend``. Where none is named, it is a checkpoint's own, or else ``usual``."""
+    if backend is not None:
+        return backend
+    return usual if checkpoint is None else "learned"
+
+
+def backend_name(backend: str | Backend) -> str:
+    return backend if isinstance(backend, str) else type(backend).__name__
+
+
 def make_backend(
-    backend: str | Backend,
+    backend: str | Backend | None,
     scenario: BaseScenario,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Backend:
-    """A backend from its name, from a ``"module:attribute"`` factory, or your own object."""
+    """A backend from its name, from a ``"module:attribute"`` factory, or your own object.
+
+    ``None`` gives the model of ``checkpoint``, and without one the DEM.
+    """
+    backend = chosen_backend(backend, checkpoint, "dem")
     if not isinstance(backend, str):
         if not isinstance(backend, Backend) or isinstance(backend, type):
             raise FloeError(
