@@ -26,7 +26,7 @@ from floe_env.runtime.compiler.jit import inlined, kernel
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
 from floe_env.runtime.compiler.pointers import pointer
 from surrogates.checkpoint import Checkpoint
-from surrogates.models.long.features import INPUTS, OUTPUTS, activation, features, freedom
+from surrogates.engines.long.features import INPUTS, OUTPUTS, activation, features, freedom
 
 # The constants start with these, and go on with each layer's rows: a bias, then the weights.
 _WIDTH, _LAYERS, _MOST_FRICTION, _WEIGHTS = range(4)

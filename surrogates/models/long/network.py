@@ -19,9 +19,9 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
 from surrogates.data.long import loaded_pairs, pair_examples
+from surrogates.engines.long.features import INPUTS, OUTPUTS, activation, features, freedom
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.models.cn.fit import levenberg_marquardt, perceptron
-from surrogates.models.long.features import INPUTS, OUTPUTS, activation, features, freedom
 from surrogates.settings import Recipe, Settings
 
 # A tangential impulse changes the slip of two disks this many times more than a normal one of the
