@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from filters.ensemble.cycle.forecast import Forecaster
 from filters.ensemble.cycle.method import Method
 from filters.ensemble.geometry import geometry_of
@@ -15,7 +17,7 @@ from filters.problems.experiments import (
     measured_experiment,
     twin_experiment,
 )
-from filters.problems.hold_out import choose_hidden, score_hidden, without
+from filters.problems.hold_out import choose_hidden, pooled_rows, score_hidden
 from filters.problems.solving import Outcome, solve
 from filters.reporting.parameters import listed_collisions
 from filters.reporting.report import Assimilation, gather
@@ -50,11 +52,17 @@ class Runner:
 
     def _held_out(self, method: Method, tracks: Trajectory, share: float) -> dict[str, Any]:
         """The hidden sightings have no part in this run, not even in choosing its noises."""
-        hidden = choose_hidden(tracks, share, stream(self.options.seed, Purpose.OBSERVATION))
-        blind = self.measured(replace(method, smooth=True), without(tracks, hidden), None, False)
-        estimates = {"filter": blind.filtered, "smoother": blind.estimate}
-        geometry = geometry_of(self.forecaster.scenario)
-        return score_hidden(tracks, hidden, estimates, blind.settings["obs_noise"], geometry)
+        rows, floes = pooled_rows(tracks), tracks.n_floes
+        rng = stream(self.options.seed, Purpose.OBSERVATION)
+        # Persistence needs two sightings before, and interpolation one after.
+        hidden = choose_hidden(rows, share, rng, keep=(2, 1))
+        position, (run, floe) = tracks.position.copy(), np.divmod(rows.floe[hidden], floes)
+        position[run, np.searchsorted(tracks.time, rows.time[hidden]), floe] = np.nan
+        thinned = replace(tracks, position=position)
+        blind = self.measured(replace(method, smooth=True), thinned, None, False)
+        found = {"filter": pooled_rows(blind.filtered), "smoother": pooled_rows(blind.estimate)}
+        shortest = geometry_of(self.forecaster.scenario).shortest
+        return score_hidden(rows, hidden, found, blind.settings["obs_noise"], shortest=shortest)
 
     def _run(self, experiment: Experiment, method: Method, baselines: bool) -> Assimilation:
         forecaster, runs = self.forecaster, experiment.settings["runs"]

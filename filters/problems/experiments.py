@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import cache, partial
 from typing import Any
 
@@ -18,12 +15,12 @@ from filters.ensemble.parameters.likelihood import Estimation, estimate_paramete
 from filters.ensemble.parameters.rebounds import measure_rebounds
 from filters.problems.measured import Measured
 from filters.problems.noise import choose_noises, first_noises
+from filters.problems.options import solver_steps as solver_steps  # forward
 from filters.problems.problem import Problem, check_observed
 from filters.problems.trials import Noises
 from filters.problems.twin import Twin, default_model_noise, default_obs_noise
 from filters.reporting.diagnostics import Scoring
 from floe_env.errors import FloeError
-from floe_env.ocean.durations import parse_duration
 from floe_env.physics.backends import make_backend, traits_of
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
@@ -34,15 +31,6 @@ _SPIN_UP_INTERVALS = 5
 # In units of the observation noise.
 _LEAST_CONTACT_NOISE = 1.0
 _USUAL_TRIALS = 20
-
-
-def solver_steps(forecast: Any, dt: float) -> int:
-    """A number counts steps already, also as text. A time is covered by whole steps."""
-    if isinstance(forecast, str) and re.fullmatch(r"\s*[0-9]{1,18}\s*", forecast):
-        return int(forecast)
-    if isinstance(forecast, str | timedelta):
-        return math.ceil(min(parse_duration(forecast, "forecast") / dt, 1e18) - 1e-6)
-    return forecast
 
 
 @dataclass(frozen=True)

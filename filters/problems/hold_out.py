@@ -1,104 +1,161 @@
-"""Hiding some of users' sightings, to learn how well they are found again."""
+"""Cross-validation: hiding some of users' sightings, to learn how well they are found again."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.geometry import Geometry
+from filters.problems.innovations import REGION_90
+from filters.problems.ragged import brackets
 from floe_env.errors import FloeError
+from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.limits import check_number
 
 Mask = NDArray[np.bool_]
+# From a displacement to that of the nearest periodic image.
+Shortest = Callable[[Array], Array]
 
 # Each estimate stands beside the baseline that uses the same sightings.
 RIVALS = {"filter": "persistence", "smoother": "interpolation"}
-# The squared radius, in standard deviations, of a normal's 90% region in one and two dimensions.
-_REGION = {1: 2.706, 2: 4.605}
+_DAY, _FEWEST_BLOCKS = 86_400.0, 10
 
 
-def choose_hidden(tracks: Trajectory, share: float, rng: np.random.Generator) -> Mask:
-    """(runs, times, floes) a random ``share`` of the sightings.
+def block_length(rows: Sightings) -> float:
+    """For real ice: a day, or a tenth of a record that is shorter than ten.
 
-    A floe keeps its first two and its last, which persistence and interpolation need.
+    Single sightings would be too easy there, since another pass is often only minutes away.
+    """
+    return min(_DAY, float(np.ptp(rows.time[rows.seen])) / _FEWEST_BLOCKS) or _DAY
+
+
+def pooled_rows(tracks: Trajectory) -> Sightings:
+    """A row for every floe at every time, with the floes of later runs numbered on."""
+
+    def flat(values: Array | None) -> Any:
+        return None if values is None else values.swapaxes(0, 1).reshape(-1, *values.shape[3:])
+
+    floes = tracks.n_runs * tracks.n_floes
+    time, floe = tracks.time.repeat(floes), np.tile(np.arange(floes), len(tracks.time))
+    spread = flat(tracks.position_spread)
+    return Sightings(time, floe, flat(tracks.position), position_spread=spread)
+
+
+def choose_hidden(
+    rows: Sightings,
+    share: float,
+    rng: np.random.Generator,
+    block: float = 0.0,
+    keep: tuple[int, int] = (1, 0),
+) -> Mask:
+    """Which rows to hide: random blocks of time of random floes, or else single sightings.
+
+    ``keep`` counts the blocks at the start and at the end of each track that are never hidden.
     """
     if check_number("hold_out", share) >= 1:
         raise FloeError(f"hold_out is the share of sightings to hide: under 1, not {share}.")
-    seen = _whole(tracks.position)
-    so_far = np.cumsum(seen, axis=1)
-    inner = np.flatnonzero(seen & (so_far > 2) & (so_far < so_far[:, -1:]))
-    if not len(inner):
-        raise FloeError("hold_out needs a floe that is seen four times or more. Leave it out.")
-    hidden = np.zeros(seen.shape, dtype=np.bool_)
-    count = np.clip(round(share * seen.sum()), 1, len(inner))
-    hidden.flat[rng.choice(inner, count, replace=False)] = True
+    seen = np.flatnonzero(rows.seen)
+    when = rows.time[seen] // block if block else rows.time[seen]
+    blocks, which, counts = np.unique(
+        rows.floe[seen] + 1j * when, return_inverse=True, return_counts=True
+    )
+    floe, place = blocks.real, np.arange(len(blocks))
+    earlier = place - np.searchsorted(floe, floe)
+    later = np.searchsorted(floe, floe, "right") - 1 - place
+    free = rng.permutation(np.flatnonzero((earlier >= keep[0]) & (later >= keep[1])))
+    if not len(free):
+        raise FloeError(
+            f"hold_out needs a floe that is seen at {sum(keep) + 1} times or more. Leave it out."
+        )
+    enough = np.searchsorted(np.cumsum(counts[free]), share * len(seen))
+    hidden = np.zeros(len(rows), bool)
+    hidden[seen] = np.isin(which, free[: enough + 1])
     return hidden
 
 
-def without(tracks: Trajectory, hidden: Mask) -> Trajectory:
-    position = tracks.position.copy()
+def as_requests(rows: Sightings, hidden: Mask) -> Sightings:
+    position = rows.position.copy()
     position[hidden] = np.nan
-    return replace(tracks, position=position)
+    return replace(rows, position=position)
 
 
 def score_hidden(
-    tracks: Trajectory,
+    rows: Sightings,
     hidden: Mask,
-    estimates: dict[str, Trajectory],
+    estimates: Mapping[str, Sightings],
     obs_noise: float | None,
-    geometry: Geometry,
+    block: float = 0.0,
+    shortest: Shortest = np.asarray,
 ) -> dict[str, Any]:
-    """The mean distance from the hidden sightings, and how many lie in the 90% regions."""
-    run, frame, floe = np.nonzero(hidden)
-    sighted = tracks.position[hidden]
-    noise = np.full(sighted.shape, obs_noise or np.nan)
-    if tracks.position_spread is not None:
-        stated = tracks.position_spread[hidden]
-        noise = np.where(np.isnan(stated), noise, stated)
+    """Mean distances from the hidden sightings, and the share that lie in the 90% regions.
 
-    def misses(position: Array) -> Array:
-        return geometry.shortest(position - sighted).reshape(len(sighted), -1)
+    ``estimates`` are the "filter" and the "smoother" of a run that did not see them, each with a
+    row for every one. The smoother and interpolation are scored where the floe was seen again.
+    """
+    wanted, kept = rows.select(hidden), rows.select(rows.seen & ~hidden)
+    kept = kept.select(np.lexsort((kept.time, kept.floe)))
+    noise = np.full(wanted.position.shape, obs_noise or np.nan)
+    if wanted.position_spread is not None:
+        noise = np.where(np.isnan(wanted.position_spread), noise, wanted.position_spread)
+    in_gap = kept.time[brackets(kept.floe, kept.time, wanted.floe, wanted.time)[1]] > wanted.time
+    scored = {"filter": np.ones_like(in_gap), "smoother": in_gap}
+    baselines = {
+        "persistence": persistence(kept, wanted, block, shortest),
+        "interpolation": interpolation(kept, wanted, shortest),
+    }
 
-    found: dict[str, Any] = {"sightings": len(sighted), "error": {}, "coverage": {}}
-    guesses = _baselines(tracks, hidden, geometry)
+    def misses(position: Array, unit: Array | float = 1.0) -> Array:
+        scaled = shortest(position - wanted.position) / unit
+        return np.linalg.norm(scaled.reshape(len(wanted), -1), axis=1)
+
+    error, coverage, region = {}, {}, REGION_90[wanted.position.ndim]
     for name, estimate in estimates.items():
-        rows = run, np.searchsorted(estimate.time, tracks.time[frame]), floe
-        guesses[name] = estimate.position[rows]
-        spread = np.hypot(np.asarray(estimate.position_spread)[rows], noise)
-        squares = (misses(guesses[name]) / spread.reshape(len(spread), -1)) ** 2
-        found["coverage"][name] = np.mean(squares.sum(axis=1) <= _REGION[tracks.dimensions])
-    errors = found["error"]
-    errors |= {name: np.linalg.norm(misses(at), axis=1).mean() for name, at in guesses.items()}
-    found["baselines_that_win"] = [
-        theirs for ours, theirs in RIVALS.items() if not errors[ours] < errors[theirs]
-    ]
-    return found
-
-
-def _baselines(tracks: Trajectory, hidden: Mask, geometry: Geometry) -> dict[str, Array]:
-    """At each hidden sighting: the line through the last two, and through the two around it."""
-    kept = _whole(tracks.position) & ~hidden
-    frames = np.arange(len(tracks.time))[:, None]
-    latest = np.maximum.accumulate(np.where(kept, frames, 0), axis=1)
-    soonest = np.minimum.accumulate(np.where(kept, frames, len(frames))[:, ::-1], axis=1)[:, ::-1]
-    run, frame, floe = np.nonzero(hidden)
-    last, time = latest[hidden], tracks.time
-    start = tracks.position[run, last, floe]
-
-    def along_line_to(other: NDArray[np.intp]) -> Array:
-        share = (time[frame] - time[last]) / (time[other] - time[last])
-        return start + (share * geometry.shortest(tracks.position[run, other, floe] - start).T).T
-
+        if not (which := scored[name]).any():
+            continue
+        at = np.searchsorted(estimate.time + 1j * estimate.floe, wanted.time + 1j * wanted.floe)
+        position, spread = estimate.position[at], np.asarray(estimate.position_spread)[at]
+        error[name] = misses(position)[which].mean()
+        error[RIVALS[name]] = misses(baselines[RIVALS[name]])[which].mean()
+        coverage[name] = np.mean(misses(position, np.hypot(spread, noise))[which] ** 2 <= region)
     return {
-        "persistence": along_line_to(latest[run, last - 1, floe]),
-        "interpolation": along_line_to(soonest[hidden]),
+        "sightings": len(wanted),
+        "in_gaps": int(in_gap.sum()),
+        "block": block,
+        "error": error,
+        "coverage": coverage,
+        "baselines_that_win": [RIVALS[n] for n in coverage if not error[n] < error[RIVALS[n]]],
     }
 
 
-def _whole(position: Array) -> Mask:
-    return np.all(np.isfinite(position).reshape(*position.shape[:3], -1), axis=3)
+def interpolation(kept: Sightings, wanted: Sightings, shortest: Shortest = np.asarray) -> Array:
+    """The straight line between the sightings around each row. ``kept`` is in order of floe."""
+    last, following = brackets(kept.floe, kept.time, wanted.floe, wanted.time)
+    return _along_line(kept, last, following, wanted.time, 0.0, shortest)
+
+
+def persistence(
+    kept: Sightings, wanted: Sightings, span: float, shortest: Shortest = np.asarray
+) -> Array:
+    """Each floe's last position, moved on at its mean velocity over about ``span`` before.
+
+    With a ``span`` of 0, that is its velocity between its last two sightings.
+    """
+    track = kept.floe, kept.time, wanted.floe
+    last = brackets(*track, wanted.time)[0]
+    earlier = brackets(*track, np.nextafter(kept.time[last] - 0.9 * span, -np.inf))[0]
+    # Over a much shorter time, the sightings' errors would pass for speed.
+    return _along_line(kept, last, earlier, wanted.time, span / 4, shortest)
+
+
+def _along_line(
+    rows: Sightings, first: Any, second: Any, time: Array, least: float, shortest: Shortest
+) -> Array:
+    """From the ``first`` rows on, which stand still if the ``second`` are within ``least``."""
+    took, start = rows.time[second] - rows.time[first], rows.position[first]
+    share = (time - rows.time[first]) / np.where(np.abs(took) > least, took, np.inf)
+    return start + (share * shortest(rows.position[second] - start).T).T

@@ -99,10 +99,12 @@ class Assimilation:
         found |= {"rejected_sightings": len(self.rejected), "rejected": self.rejected}
         if self.collisions is not None:
             found["collisions"] = self.collisions
-        if self.hold_out is not None:
-            found["hold_out"] = self.hold_out
-        health = {"diverged": self.diverged, "blown_up_members": self.blown_up.sum()}
-        return json_ready(found | means | health)
+        return json_ready(found | means | self._health())
+
+    def _health(self) -> dict[str, Any]:
+        """The end of every summary."""
+        held_out = {} if self.hold_out is None else {"hold_out": self.hold_out}
+        return held_out | {"diverged": self.diverged, "blown_up_members": self.blown_up.sum()}
 
     def tables(self) -> list[Table]:
         return tables_of(self.summary(), self.scores)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ _COLUMNS = {
 def tables_of(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> list[Table]:
     tables = [_settings(summary), _skill(summary, scores), _diagnostics(summary, scores)]
     if "hold_out" in summary:
-        tables.append(_hold_out(summary["hold_out"]))
+        tables.append(hold_out_table(summary["hold_out"]))
     if summary["rejected"]:
         tables.append(_rejected(summary))
     if summary.get("collisions"):
@@ -106,24 +106,43 @@ def _diagnostics(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Tab
     return Table("Diagnostics", ("diagnostic", "value", "ideal"), rows)
 
 
-def _hold_out(found: Mapping[str, Any]) -> Table:
-    rows, verdicts = [], [f"A second run was not shown {found['sightings']:,} of the sightings."]
-    for (ours, theirs), uses in zip(RIVALS.items(), ("earlier", "earlier and later"), strict=True):
-        rows.append((ours, uses, found["error"][ours], f"{found['coverage'][ours]:.0%}"))
-        rows.append((theirs, uses, found["error"][theirs], ""))
-        if theirs in found["baselines_that_win"]:
-            verdicts.append(f"Plain {theirs} does better than the {ours} on these tracks.")
-    columns = ("estimate", "sightings used", "mean distance", "inside the 90% region")
-    return Table("Hidden sightings", columns, rows, " ".join(verdicts))
-
-
 def _rejected(summary: Mapping[str, Any]) -> Table:
-    listed = summary["rejected"]
     names = ["run"] * (summary["runs"] > 1) + ["floe", "time", "deviations"]
-    rows = [
-        [f"{row[n]:.10g}" if n == "time" else row[n] for n in names] for row in listed[:_LISTED]
-    ]
+    rows = [[f"{r[n]:.10g}" if n == "time" else r[n] for n in names] for r in summary["rejected"]]
     note = "Each lay this many standard deviations from its forecast, and no later one bore it out."
-    if len(listed) > _LISTED:
-        note += f" --json lists all {len(listed):,}."
-    return Table("Wild sightings, not used", names, rows, note)
+    return listing("Wild sightings, not used", names, rows, note)
+
+
+def hold_out_table(found: Mapping[str, Any], length: Callable[[float], object] = float) -> Table:
+    """What ``score_hidden`` found, with ``length`` to write a distance."""
+    rows, notes = [], [f"A second run was not shown {found['sightings']:,} of the sightings"]
+    notes[0] += f", {duration_text(found['block'])} at a time." if found["block"] else "."
+    for ours, covered in found["coverage"].items():
+        theirs, count = RIVALS[ours], f"{found['sightings' if ours == 'filter' else 'in_gaps']:,}"
+        uses = "earlier" if ours == "filter" else "earlier and later"
+        rows.append((ours, uses, count, length(found["error"][ours]), f"{covered:.0%}"))
+        rows.append((theirs, uses, count, length(found["error"][theirs]), ""))
+        if theirs in found["baselines_that_win"]:
+            notes.append(f"Plain {theirs} does better than the {ours} on these tracks.")
+    columns = ("estimate", "sightings used", "scored", "mean distance", "inside the 90% region")
+    return Table("Hidden sightings", columns, rows, " ".join(notes))
+
+
+def listing(
+    title: str, columns: Sequence[str], rows: Sequence[Sequence[object]], note: str
+) -> Table:
+    """The first few of a list that the summary has in full."""
+    if len(rows) > _LISTED:
+        note += f" --json lists all {len(rows):,}."
+    return Table(title, columns, rows[:_LISTED], note)
+
+
+def length_text(metres: float | None) -> str:
+    if not metres:
+        return ""
+    return f"{metres:.3g} m" if metres < 999 else f"{float(f'{metres / 1e3:.3g}'):,g} km"
+
+
+def duration_text(seconds: float) -> str:
+    hours = seconds / 3600
+    return f"{hours:.2g} hours" if hours < 48 else f"{hours / 24:.0f} days"

@@ -9,8 +9,6 @@ from typing import Protocol
 
 import numpy as np
 
-from filters.ensemble.analysis.inflation import inflate_seen
-from filters.ensemble.analysis.localisation import Taper
 from filters.ensemble.cycle.columns import as_columns, from_columns
 from filters.ensemble.cycle.contact_error import ContactError
 from filters.ensemble.cycle.gate import Gate, Mask
@@ -20,6 +18,8 @@ from filters.ensemble.cycle.observations import Observations, drifted, measure
 from filters.ensemble.cycle.recovery import speed_limit, widened
 from filters.ensemble.cycle.tuning import Tuning
 from filters.ensemble.geometry import Geometry
+from filters.ensemble.inflation import inflate_seen
+from filters.ensemble.localisation import Taper
 from floe_env.physics.state import Array, State
 
 # Until a floe's velocity is known, its innovations tell of the first guess and not of the model.

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from filters.ensemble.analysis.schemes import enkf, etkf
 from filters.ensemble.geometry import geometry_of
 from filters.ensemble.parameters.priors import Prior
-from floe_env.errors import FloeError, unknown_name
+from filters.ensemble.schemes import SCHEMES as SCHEMES  # forward
+from filters.ensemble.schemes import checked_filter as checked_filter  # forward
+from filters.problems.options import number_or_word as number_or_word  # forward
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
-
-SCHEMES: dict[str, Callable[..., Array]] = {"enkf": enkf, "etkf": etkf}
 
 
 @dataclass(frozen=True)
@@ -44,12 +40,6 @@ class Method:
     may_deflate: bool = True
 
 
-def checked_filter(name: str) -> str:
-    if not isinstance(name, str) or name.lower() not in SCHEMES:
-        raise unknown_name("filter", name, SCHEMES)
-    return name.lower()
-
-
 def checked_inflation(inflation: float | str) -> float | None:
     return number_or_word("inflation", inflation, {"adaptive": None})
 
@@ -57,17 +47,3 @@ def checked_inflation(inflation: float | str) -> float | None:
 def checked_half_width(localisation: float | str, scenario: BaseScenario) -> float | None:
     words = {"auto": geometry_of(scenario).half_width, "off": None}
     return number_or_word("localisation", localisation, words)
-
-
-def number_or_word(name: str, given: float | str, words: dict[str, float | None]) -> float | None:
-    """A word's meaning, or a number above zero, which a command line gives as text."""
-    if isinstance(given, str) and given.lower() in words:
-        return words[given.lower()]
-    try:
-        number = math.nan if isinstance(given, bool) else float(given)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not 0 < number < math.inf:
-        choices = " or ".join(map(repr, words))
-        raise FloeError(f"{name} must be {choices}, or a number above zero, not {given!r}.")
-    return number

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.analysis.inflation import AdaptiveInflation
+from filters.ensemble.inflation import AdaptiveInflation
 from floe_env.physics.state import Array
 
 # Under the lowest factor, a fifth of the model noise is left.

@@ -7,10 +7,10 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.analysis.localisation import Taper
 from filters.ensemble.geometry.alignment import Alignment
 from filters.ensemble.geometry.line import Line
 from filters.ensemble.geometry.plane import Plane
+from filters.ensemble.localisation import Taper
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.scenario import Neighbours, Scenario2D
 from floe_env.physics.scenario import BaseScenario

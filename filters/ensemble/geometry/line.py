@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.analysis.localisation import Taper
 from filters.ensemble.geometry.alignment import Alignment
+from filters.ensemble.localisation import Taper
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.scenario import Neighbours
 from floe_env.physics.state import Array, State

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.analysis.localisation import Taper
+from filters.ensemble.localisation import Taper
 from floe_env.errors import FloeError
 from floe_env.physics.plane.domain import WALLS
 from floe_env.physics.plane.neighbours import coast_overlaps
