@@ -5,15 +5,23 @@ release the GIL and run on plain Python threads, which a forked child starts afr
 """
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from threading import BrokenBarrierError, Event
+from typing import TypeVar
 
 from floe_env.errors import FloeError
 from floe_env.runtime.limits import check_count
 
+Result = TypeVar("Result")
+
 MAX_THREADS = 1024
+# By the callers' rough costs, which a dense pack under gridded forcing exceeds fifty times.
+SLICE_SECONDS = 0.02
+_POLL_SECONDS = 1e-5
 # Waking a thread takes tens of microseconds, so a smaller share is not worth handing over.
 _MIN_SECONDS_PER_THREAD = 2e-4
 _VARIABLES = ("FLOE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
@@ -64,6 +72,81 @@ def in_parallel(work: Callable[[int, int], object], items: int, seconds: float) 
         wait(others)
     for other in others:
         other.result()
+
+
+@contextmanager
+def stop_on_error(stop: Event) -> Iterator[None]:
+    """Set ``stop`` if the block is interrupted or fails, so that other threads give up too."""
+    try:
+        yield
+    except BaseException:
+        stop.set()
+        raise
+
+
+def in_slices(
+    advance: Callable[[int, int, int], object],
+    runs: int,
+    n_steps: int,
+    seconds_each: float,
+    together: int = 1,
+) -> None:
+    """Call ``advance(first, last, steps)``, on threads, until each run has taken ``n_steps``.
+
+    Calls are short, since Python hears Ctrl-C only between two calls of a kernel.
+    ``seconds_each`` is the rough cost of one step of one run. A call has at least ``together``
+    runs where there are as many. The steps are cut in the same places whatever the batch.
+    """
+    seconds = runs * n_steps * seconds_each
+    if seconds <= SLICE_SECONDS and n_steps * together * seconds_each <= SLICE_SECONDS:
+        in_parallel(lambda first, last: advance(first, last, n_steps), runs, seconds)
+        return
+    stride = min(n_steps, max(1, int(SLICE_SECONDS / (together * seconds_each))))
+    group = together * max(1, int(SLICE_SECONDS / (together * stride * seconds_each)))
+    stop = Event()
+
+    def advance_share(first: int, last: int) -> None:
+        with stop_on_error(stop):
+            for start in range(first, last, group):
+                for done in range(0, n_steps, stride):
+                    if stop.is_set():
+                        return
+                    advance(start, min(start + group, last), min(stride, n_steps - done))
+
+    with stop_on_error(stop):
+        in_parallel(advance_share, runs, seconds)
+
+
+def in_lockstep(
+    work: Callable[[int, int, Callable[[], None]], Result], items: int, threads: int
+) -> list[Result]:
+    """The results of ``work(first, last, meet)`` on shares of ``range(items)``, in their order.
+
+    ``meet()`` returns once every share has called it as often. If one share fails, all stop.
+    """
+    arrivals, failed = [0] * threads, False
+    results: dict[int, Result] = {}
+
+    def run(first: int, last: int) -> None:
+        nonlocal failed
+
+        def meet() -> None:
+            arrivals[first:last] = [arrivals[first] + 1] * (last - first)
+            # Polled, because a thread that another wakes is often put on that one's core.
+            while min(arrivals) < arrivals[first]:
+                if failed:
+                    raise BrokenBarrierError
+                time.sleep(_POLL_SECONDS)
+
+        try:
+            with suppress(BrokenBarrierError):
+                results[first] = work(items * first // threads, items * last // threads, meet)
+        except BaseException:
+            failed = True
+            raise
+
+    in_parallel(run, threads, seconds=threads)
+    return [results[first] for first in sorted(results)]
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Eight values that compiled code treats as one.
+"""SIMD vectors: eight values that compiled code treats as one.
 
 Numba's automatic vectoriser cannot carry a value from one floe to the next in a register. This
 type says so directly, and LLVM maps it onto whatever vector instructions the processor has.
@@ -17,8 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from floe_env.runtime.compiler.jit import INTERPRETED, intrinsic
-from floe_env.runtime.compiler.pointers import element_address
+from floe_env.runtime.compiler.jit import INTERPRETED, element_address, intrinsic
 
 WIDTH = 8
 # For annotations. The kind of element is plain from how the lanes were made.
@@ -51,8 +50,8 @@ class _LanesModel(models.PrimitiveModel):
 MASK, WHOLE = LanesType(types.boolean), LanesType(types.int32)
 
 
-def shuffle(builder: Any, a: Any, b: Any, order: Any) -> Any:
-    """The elements of ``a`` and then ``b`` in a new order, for use in intrinsics."""
+def _shuffle(builder: Any, a: Any, b: Any, order: Any) -> Any:
+    """The elements of ``a`` and then ``b`` in a new order."""
     order = list(order)
     return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(order))
 
@@ -73,7 +72,7 @@ def _as(context: Any, builder: Any, kind: Any, given: Any, values: Any) -> list[
         elif isinstance(kind, LanesType):
             number = context.cast(builder, value, own, kind.dtype)
             first = builder.insert_element(kind.vector(None), number, ir.IntType(32)(0))
-            found.append(shuffle(builder, first, first, [0] * WIDTH))
+            found.append(_shuffle(builder, first, first, [0] * WIDTH))
         else:
             found.append(context.cast(builder, value, own, kind))
     return found
@@ -190,13 +189,13 @@ def _either(emit: Callable[..., Any], *operands: Any) -> Any:
 @intrinsic
 def right_neighbours(typing: Any, a: Any, b: Any) -> Any:
     """The right neighbours of ``a``, which ``b`` follows."""
-    return _either(partial(shuffle, order=range(1, WIDTH + 1)), a, b)
+    return _either(partial(_shuffle, order=range(1, WIDTH + 1)), a, b)
 
 
 @intrinsic
 def left_neighbours(typing: Any, a: Any, b: Any) -> Any:
     """The left neighbours of ``b``, which follows ``a``."""
-    return _either(partial(shuffle, order=range(WIDTH - 1, 2 * WIDTH - 1)), a, b)
+    return _either(partial(_shuffle, order=range(WIDTH - 1, 2 * WIDTH - 1)), a, b)
 
 
 @intrinsic
@@ -258,13 +257,13 @@ def lane_numbers(typing: Any) -> Any:
 @intrinsic
 def count_true(typing: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(as_bits(builder, *arguments))
+        return builder.ctpop(_as_bits(builder, *arguments))
 
     return types.int64(MASK), generate
 
 
-def as_bits(builder: Any, mask: Any) -> Any:
-    """A mask as an integer with a bit for each lane, for use in intrinsics."""
+def _as_bits(builder: Any, mask: Any) -> Any:
+    """A mask as an integer with a bit for each lane."""
     return builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64))
 
 
@@ -287,11 +286,141 @@ def smallest(typing: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         least = arguments[0]
         for distance in (4, 2, 1):
-            partners = shuffle(builder, least, least, (lane ^ distance for lane in range(WIDTH)))
+            partners = _shuffle(builder, least, least, (lane ^ distance for lane in range(WIDTH)))
             least = _choose("<", builder, least, partners)
         return builder.extract_element(least, ir.IntType(32)(0))
 
     return values.dtype(values), generate
+
+
+# Gathers and scatters check no bounds. ``places`` is a pointer to eight int32. The processor's own
+# gather is slower than this on many machines, and cannot take a place's neighbours in one read.
+
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+
+
+def _addresses(builder: Any, arguments: Any, record: Any) -> list[Any]:
+    base, places = arguments[:2]
+    numbers = (builder.load(builder.gep(places, [_I32(lane)])) for lane in range(WIDTH))
+    found = [builder.gep(base, [builder.sext(number, _I64)]) for number in numbers]
+    return [builder.bitcast(address, record.as_pointer()) for address in found]
+
+
+@intrinsic
+def listed(typing: Any, numbers: Any) -> Any:
+    """A pointer to a copy of int32 lanes, which must not outlive the calling kernel."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        copy = builder.bitcast(cgutils.alloca_once_value(builder, *arguments), _I32.as_pointer())
+        # Reading numbers from memory is cheaper than taking them out of a register. This empty
+        # assembly keeps LLVM from doing the latter.
+        builder.asm(ir.FunctionType(ir.VoidType(), [copy.type]), "", "r,~{memory}", [copy], True)
+        return copy
+
+    return types.CPointer(types.int32)(WHOLE), generate
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return parts[0]
+
+
+def _lanes_by_vector(count: int, block: int) -> list[list[int]]:
+    """Whose records make up each of ``count`` vectors, if each stays in its lane's 128 bits."""
+    return [
+        [lane for lane in range(WIDTH) if lane % block * count // block == vector]
+        for vector in range(count)
+    ]
+
+
+def _dealt(builder: Any, vectors: list[Any], block: int) -> list[Any]:
+    """Interleaved fields taken apart. No value leaves its 128 bits, which is the cheap way."""
+    if len(vectors) == 1:
+        return vectors
+    halves = []
+    for parity in (0, 1):
+        order = [
+            start + side + place
+            for start in range(0, WIDTH, block)
+            for side in (0, WIDTH)
+            for place in range(parity, block, 2)
+        ]
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        halves.append(_dealt(builder, [_shuffle(builder, a, b, order) for a, b in pairs], block))
+    return [field for pair in zip(*halves, strict=True) for field in pair]
+
+
+def _gather(count: int) -> Any:
+    @intrinsic
+    def gather(typing: Any, source: Any, places: Any) -> Any:
+        kind, block = LanesType(source.dtype), 128 // source.dtype.bitwidth
+        result = kind if count == 1 else types.UniTuple(kind, count)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            addresses = _addresses(builder, arguments, ir.VectorType(kind.vector.element, count))
+            records = [builder.load(address, align=4) for address in addresses]
+            groups = _lanes_by_vector(count, block)
+            vectors = [_joined(builder, [records[lane] for lane in lanes]) for lanes in groups]
+            fields = _dealt(builder, vectors, block)
+            return fields[0] if count == 1 else context.make_tuple(builder, result, fields)
+
+        return result(source, places), generate
+
+    return gather
+
+
+# ``source[places]``, then also ``source[places + 1]`` and so on. Fours are for 32-bit values.
+gather, gather_pairs, gather_fours = map(_gather, (1, 2, 4))
+
+
+@intrinsic
+def scatter(typing: Any, target: Any, places: Any, values: Any) -> Any:
+    """The reverse of a gather: ``values`` is a tuple of one, two or four lanes."""
+    count, block = len(values), 128 // target.dtype.bitwidth
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        fields = cgutils.unpack_tuple(builder, arguments[2])
+        addresses = _addresses(builder, arguments, ir.VectorType(fields[0].type.element, count))
+        every = _joined(builder, fields)
+        for lanes in _lanes_by_vector(count, block):
+            order = (lane + WIDTH * field for lane in lanes for field in range(count))
+            records = _shuffle(builder, every, every, order)
+            for index, lane in enumerate(lanes):
+                record = _shuffle(
+                    builder, records, records, range(index * count, (index + 1) * count)
+                )
+                builder.store(record, addresses[lane], align=4)
+
+    return types.void(target, places, types.UniTuple(LanesType(target.dtype), count)), generate
+
+
+@intrinsic
+def list_true(typing: Any, target: Any, mask: Any, first: Any) -> Any:
+    """Write ``first`` + the number of each true lane at an int32 pointer, and return how many.
+
+    It writes eight values in all.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lists = b"".join(
+            bytes(lane for lane in range(WIDTH) if bits >> lane & 1).ljust(WIDTH, b"\0")
+            for bits in range(1 << WIDTH)
+        )
+        table = context.insert_unique_const(
+            builder.module, "true_lanes", cgutils.make_bytearray(lists)
+        )
+        bits, row = _as_bits(builder, arguments[1]), ir.VectorType(_I8, WIDTH)
+        lanes = builder.load(builder.gep(builder.bitcast(table, row.as_pointer()), [bits]), align=1)
+        start = builder.insert_element(WHOLE.vector(None), arguments[2], _I32(0))
+        found = builder.add(
+            builder.zext(lanes, WHOLE.vector), _shuffle(builder, start, start, [0] * WIDTH)
+        )
+        builder.store(found, builder.bitcast(arguments[0], WHOLE.vector.as_pointer()), align=4)
+        return builder.ctpop(bits)
+
+    return types.int64(target, MASK, types.int32), generate
 
 
 if INTERPRETED:
@@ -301,12 +430,18 @@ if INTERPRETED:
         as_int32,
         count_true,
         floor,
+        gather,
+        gather_fours,
+        gather_pairs,
         lane_numbers,
         left_neighbours,
+        list_true,
+        listed,
         load,
         multiply_add,
         octaves,
         right_neighbours,
+        scatter,
         smallest,
         store,
         where,

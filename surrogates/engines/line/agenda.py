@@ -7,8 +7,7 @@ of each group of 32 edges in ``Slots.minima``, and numbers the edges within thei
 
 import math
 
-from floe_env.runtime.compiler.gathers import list_true
-from floe_env.runtime.compiler.jit import inlined
+from floe_env.runtime.compiler.jit import Pointer, inlined, pointer
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -17,12 +16,12 @@ from floe_env.runtime.compiler.lanes import (
     count_true,
     floor,
     lane_numbers,
+    list_true,
     load,
     smallest,
     store,
     where,
 )
-from floe_env.runtime.compiler.pointers import Pointer, pointer
 from surrogates.engines.line.slots import Slots
 
 # With steps below 2¹⁵, a key is exact in float32.

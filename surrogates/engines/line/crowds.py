@@ -2,18 +2,20 @@
 
 import math
 
-from floe_env.runtime.compiler.gathers import gather, gather_pairs, list_true, scatter
-from floe_env.runtime.compiler.jit import inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     as_float32,
     as_float64,
+    gather,
+    gather_pairs,
     left_neighbours,
+    list_true,
     load,
     multiply_add,
+    scatter,
     store,
 )
-from floe_env.runtime.compiler.pointers import Pointer, pointer
 from surrogates.engines.line.impulse_table import CONTACTS, TabulatedLaw, kicks, locate
 from surrogates.engines.line.slots import Slots
 

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined, kernel
-from floe_env.runtime.compiler.pointers import pointer
+from floe_env.runtime.compiler.jit import inlined, kernel, pointer
 from surrogates.engines.line.agenda import book_run, list_events
 from surrogates.engines.line.crowds import step_crowds
 from surrogates.engines.line.impulse_table import TabulatedLaw

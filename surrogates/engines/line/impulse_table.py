@@ -15,22 +15,22 @@ from typing import NamedTuple
 
 from numpy import float64
 
-from floe_env.runtime.compiler.gathers import gather_pairs, listed
-from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import Pointer, as_index, inlined, kernel, out_of_line, pointer
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
     as_int32,
     count_true,
     floor,
+    gather_pairs,
     lane_numbers,
+    listed,
     load,
     multiply_add,
     octaves,
     store,
     where,
 )
-from floe_env.runtime.compiler.pointers import Pointer, pointer
 from surrogates.engines.line.law import EDGE_FEATURES, impulse
 
 OCTAVES = 18

@@ -9,8 +9,7 @@ stick, is never jumped.
 
 import math
 
-from floe_env.runtime.compiler.gathers import gather, gather_fours, listed
-from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import Pointer, as_index, inlined, kernel, out_of_line, pointer
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -18,11 +17,13 @@ from floe_env.runtime.compiler.lanes import (
     as_float64,
     as_int32,
     count_true,
+    gather,
+    gather_fours,
+    listed,
     load,
     multiply_add,
     where,
 )
-from floe_env.runtime.compiler.pointers import Pointer, pointer
 from surrogates.engines.line.impulse_table import (
     OCTAVES,
     SIZE,

@@ -14,10 +14,9 @@ from numpy.typing import ArrayLike
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import kernel, out_of_line
-from floe_env.runtime.compiler.pointers import Pointer, pointer
+from floe_env.runtime.compiler.jit import Pointer, kernel, out_of_line, pointer
 from surrogates.checkpoint import Checkpoint
-from surrogates.engines.line.mlp import pack_mlp, run_mlp, scratch
+from surrogates.engines.mlp import pack_mlp, run_mlp, scratch
 
 STATE_FEATURES = 3
 SIZE_FEATURES = 6

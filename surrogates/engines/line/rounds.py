@@ -7,8 +7,7 @@ eight at a time, and no result depends on its company. The pair's nodes are call
 their neighbours 0 and 3.
 """
 
-from floe_env.runtime.compiler.gathers import gather, gather_fours, gather_pairs, scatter
-from floe_env.runtime.compiler.jit import inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -16,12 +15,15 @@ from floe_env.runtime.compiler.lanes import (
     as_float64,
     count_true,
     floor,
+    gather,
+    gather_fours,
+    gather_pairs,
     load,
     multiply_add,
+    scatter,
     store,
     where,
 )
-from floe_env.runtime.compiler.pointers import Pointer, pointer
 from surrogates.engines.line.agenda import steps_to_touch
 from surrogates.engines.line.impulse_table import CLOSING, DEPTH, TabulatedLaw, kicks, locate
 from surrogates.engines.line.jump_table import jumps, mended_jumps, step_pairs

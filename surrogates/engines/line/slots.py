@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined
+from floe_env.runtime.compiler.jit import Pointer, inlined, pointer
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
-from floe_env.runtime.compiler.pointers import Pointer, pointer
 from surrogates.engines.line.impulse_table import CONTACTS
 
 # A plan is a record of eight contacts, and then what the tables say of them.

@@ -2,13 +2,15 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import pytest
 
-from floe_env.runtime.compiler import compile_notice
+from floe_env.runtime.compiler import jit
 
 STEP = """
 import floe_env as f
@@ -27,12 +29,12 @@ def doubled():
 print(doubled(), len(doubled.stats.cache_hits))
 """
 LOOPS = """
-import numba
 from callee import number
+from floe_env.runtime.compiler.jit import expanded
 def closure():
     def inner():
         return number()
-    return numba.njit(inner, inline="always")
+    return expanded(inner)
 """
 CLOSURE = "from loops import closure\nnumber = closure()"
 SHARED = """
@@ -55,6 +57,34 @@ for number in (3, -1):
     except Exception as error:
         print(type(error).__name__, end=" ")
 print(caller(6), halves(2), len(caller.stats.cache_hits), gc.isenabled())
+"""
+EVERY_KIND = """
+import sys, typing, warnings
+with warnings.catch_warnings(record=True) as notes:
+    from floe_env.runtime.compiler.jit import *
+from floe_env.runtime.compiler.lanes import load, smallest
+class Plan(typing.NamedTuple):
+    law: Handle
+    amount: float
+@separate
+def add(values, amount) -> None:
+    values[0] += amount
+@separate
+def scale(values, amount) -> None:
+    values[0] *= amount
+@borrowing
+def least(values):
+    return smallest(load(pointer(values, 0), 0))
+@kernel
+def apply(plan):
+    values = stack_array(8)
+    for k in range(8):
+        values[k] = 100.0 * k + 1
+    add(values, 2.0)
+    call_handle(plan.law, (values, plan.amount))
+    return least(values)
+found = [apply(Plan(handle_of(law), 5.0)) for law in LAWS]
+print(*found, len(apply.stats.cache_hits), *(str(note.message) for note in notes))
 """
 INTERRUPTED = """
 import signal, typing, numpy as np
@@ -152,6 +182,35 @@ def test_a_separate_kernel_is_compiled_when_reached_and_its_errors_arrive(tmp_pa
     assert printed == [f"ValueError TypingError 5.0 (1, 1.0) {hits} True" for hits in (0, 1)]
 
 
+def test_a_cached_caller_reaches_the_kernel_that_its_handle_stands_for_now(tmp_path):
+    (tmp_path / "kinds.py").write_text(EVERY_KIND.replace("LAWS", "eval(sys.argv[1])"))
+    assert run("-c", "import kinds", "add, scale", cwd=tmp_path) == "8.0 15.0 0"
+    assert run("-c", "import kinds", "scale, add", cwd=tmp_path) == "15.0 8.0 1"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("del numba.core.caching.IndexDataCacheFile._dump", "_dump"),
+        ("llvmlite.binding.FunctionPassManager.add_sroa_pass = None", "TypeError"),
+    ],
+)
+def test_another_numba_falls_back_to_plain_njit_with_a_note(change, cause, tmp_path):
+    script = f"import llvmlite, numba\n{change}\n{EVERY_KIND.replace('LAWS', '[add, scale]')}"
+    (tmp_path / "kinds.py").write_text(script)
+    printed = run(tmp_path / "kinds.py", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert re.fullmatch(rf"8.0 15.0 0 .*Numba {numba.__version__} .*{cause}.*plain.*", printed)
+
+
+def test_only_the_compiler_folder_imports_numba():
+    compiler = Path(jit.__file__).parent
+    root = compiler.parents[2]
+    sources = [path for package in jit.PACKAGES for path in (root / package).rglob("*.py")]
+    importing = re.compile(r"^\s*(import|from) (numba|llvmlite)\b", re.M)
+    users = {path for path in sources if importing.search(path.read_text("utf-8"))}
+    assert {path.parent for path in users} == {compiler}
+
+
 def test_kernels_run_as_plain_python_and_agree():
     names = {}
     exec(FEW_STEPS, names)
@@ -164,7 +223,7 @@ def test_kernels_run_as_plain_python_and_agree():
 
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_compilation_is_announced_once_on_a_terminal(is_terminal, monkeypatch, capsys):
-    monkeypatch.setattr(compile_notice._NOTICE, "told", False)
+    monkeypatch.setattr(jit._NOTICE, "told", False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     numba.njit(lambda: 1)()
     assert not capsys.readouterr().err

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from floe_env import FloeError, FloeWarning
-from floe_env.runtime.shadowing import resolve, warn_of_hidden_packages
+from floe_env.runtime.imports import resolve, warn_of_hidden_packages
 
 
 @pytest.mark.parametrize("own", ["filters.py", "surrogates.py", "filters/__init__.py"])

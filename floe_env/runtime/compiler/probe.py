@@ -1,0 +1,52 @@
+"""A check that ``patches`` fits the Numba that is installed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from floe_env.runtime.compiler.patches import (
+    OVERRIDDEN,
+    call_handle,
+    compile_kernel,
+    compile_separately,
+    handle_of,
+)
+
+_PASSED = ("passed",)
+
+
+class _Total(NamedTuple):
+    value: float
+
+
+@compile_kernel
+def _doubled(value: float) -> float:
+    return 2 * value
+
+
+@compile_separately
+def _add(total: np.ndarray, value: float) -> None:
+    total[0] += value
+
+
+@compile_kernel
+def _sample(total: np.ndarray, handle: int) -> _Total:
+    _add(total, _doubled(1.0))
+    call_handle(handle, (total, 3.0))
+    return _Total(total[0])
+
+
+def check_patches() -> None:
+    """Raise an error unless every patch works. Kernels are tried once for each version of Numba."""
+    for owner, names in OVERRIDDEN.items():
+        for name in names:
+            getattr(owner, name)
+    files = _sample.files
+    if files and files.load(_PASSED):
+        return
+    # The second is read from the disk, where there is one to write to.
+    for sample in (_sample, compile_kernel(_sample.py_func)):
+        if sample(np.ones(1), handle_of(_add)) != _Total(6.0):
+            raise ArithmeticError("a sample kernel gave a wrong result")
+    if files:
+        files.save(_PASSED, True)
