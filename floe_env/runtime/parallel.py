@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import dataclasses
+import hashlib
 import json
 import multiprocessing
 import os
@@ -19,9 +21,11 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.cells import CellStore
-from floe_env.files.shipping import pack_with_files, ship
+from floe_env.files.atomic import PathArg, atomic_path, check_writable
+from floe_env.files.shipping import ShippedFile, pack_with_files, ship
 from floe_env.physics.backends import FACTORIES
 from floe_env.runtime import limits
 from floe_env.runtime.progress import progress_bar
@@ -33,6 +37,9 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 MAX_WORKERS = 256
+# Windows waits on at most 63 handles at once, and the pool needs two for itself.
+_MOST_ON_WINDOWS = 61
+CELL_FORMAT, CELL_VERSION = "floe-env cell", 1
 _RESTARTS = 2
 _CONNECT_SECONDS = 10.0
 _PATIENCE_SECONDS = 30.0
@@ -47,6 +54,81 @@ class _Outcome(NamedTuple):
 
 
 _Outcomes = Generator[tuple[int, _Outcome], None, None]
+
+
+class CellStore:
+    """Lets a long job resume: a JSON file in ``folder`` for each cell, found by its settings.
+
+    ``shared`` holds the settings that all cells have in common. Settings are JSON values, arrays,
+    dataclasses, scenarios and shipped files, which count by their content. Results are JSON
+    values and arrays; floats come back exactly, NaN included, and tuples come back as lists.
+    """
+
+    def __init__(self, folder: PathArg, shared: object = None) -> None:
+        self.folder = check_writable(Path(folder, "cell.json")).parent
+        self._shared = json.loads(json.dumps(shared, default=_describe))
+
+    def get(self, settings: object) -> Any:
+        """The result that was put under ``settings``, or ``None``."""
+        path, _ = self._place(settings)
+        try:
+            cell = json.loads(path.read_bytes(), object_hook=_decode)
+            newer, result = cell["format_version"] > CELL_VERSION, cell["result"]
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, KeyError, TypeError):
+            warnings.warn(f"{path} is damaged, so its cell is run again.", FloeWarning, 2)
+            return None
+        if newer:
+            raise FloeError(f"{path} is from a newer floe-env. Upgrade, or use another folder.")
+        return result
+
+    def put(self, settings: object, result: object) -> Any:
+        """Keep ``result``, and return it as ``get`` will."""
+        path, key = self._place(settings)
+        cell = {
+            "format": CELL_FORMAT,
+            "format_version": CELL_VERSION,
+            **json.loads(key),
+            "result": result,
+        }
+        text = json.dumps(cell, default=_encode)
+        with atomic_path(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+        return json.loads(text, object_hook=_decode)["result"]
+
+    def _place(self, settings: object) -> tuple[Path, str]:
+        both = {"shared": self._shared, "settings": settings}
+        key = json.dumps(both, default=_describe, sort_keys=True)
+        return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json", key
+
+
+def _describe(setting: Any) -> object:
+    if isinstance(setting, ShippedFile):
+        return {"sha256": setting.digest}
+    if isinstance(setting, os.PathLike):
+        return os.fspath(setting)
+    if callable(getattr(setting, "settings", None)):
+        return setting.settings()
+    if isinstance(setting, range):
+        return [setting.start, setting.stop, setting.step]
+    if dataclasses.is_dataclass(setting):
+        return {field.name: getattr(setting, field.name) for field in dataclasses.fields(setting)}
+    return _encode(setting)
+
+
+def _encode(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        return {"array": value.ravel().tolist(), "dtype": value.dtype.str, "shape": value.shape}
+    if isinstance(value, np.generic):
+        return value.item()
+    raise FloeError(f"A {type(value).__name__} cannot be kept in a cell. Use plain values.")
+
+
+def _decode(value: dict[str, Any]) -> Any:
+    if value.keys() == {"array", "dtype", "shape"}:
+        return np.array(value["array"], dtype=value["dtype"]).reshape(value["shape"])
+    return value
 
 
 def check_workers(workers: int | None, scheduler: object) -> None:
@@ -132,10 +214,22 @@ def _outcomes(
     if scheduler is not None and tasks:
         yield from _on_cluster(_pack((function, FACTORIES), with_files=True), tasks, scheduler)
     elif workers is not None and min(workers, len(tasks)) > 1:
-        yield from _in_processes(_pack((function, FACTORIES)), tasks, workers)
+        yield from _in_processes(_pack((function, FACTORIES)), tasks, _allowed(workers))
     else:
         for index, task in tasks.items():
             yield index, _run(function, task)
+
+
+def _allowed(workers: int) -> int:
+    if sys.platform != "win32" or workers <= _MOST_ON_WINDOWS:
+        return workers
+    warnings.warn(
+        f"Windows allows {_MOST_ON_WINDOWS} worker processes, so that many are used in place of "
+        f"{workers}. The results are the same. For more, use a Dask scheduler.",
+        FloeWarning,
+        stacklevel=4,
+    )
+    return _MOST_ON_WINDOWS
 
 
 def _pack(value: object, *, with_files: bool = False) -> bytes:
