@@ -1,16 +1,13 @@
-"""Currents and winds: their settings, and the fields that a scenario's runs feel.
-
-Compiled code is renewed whenever a module that it imports changes, so the readers of files are
-imported only where they are used.
-"""
+"""Currents and winds: their settings, and their fields over the time of a run."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from os import PathLike, fspath
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Protocol
 
 import numpy as np
 import pydantic
@@ -18,18 +15,18 @@ from numpy.typing import ArrayLike
 
 from floe_env.errors import FloeError, FloeWarning, unknown_name
 from floe_env.ocean.field import Field, sample
-from floe_env.physics.scenario import Positive
-from floe_env.physics.state import Array
-
-if TYPE_CHECKING:
-    from shapely import Geometry
-
-    from floe_env.files.gridded.supply import Supply
-    from floe_env.physics.plane.scenario import Scenario2D
-
-NAMES = ("current", "wind")
+from floe_env.ocean.projection import STRETCHED, Region, as_pairs, mesh, place_text, suited_crs
+from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Complex, Mask
 
 Reading = tuple[float, float, float, float, float, float]
+
+# Enough for east to be right to 0.01° from 300 km off a pole, in a box of 3,000 km.
+_COMPASS_NODES = 193
+_SCALE_NODES = 17
+_STATION_NODES = 49
+# In m/s. A station that has stopped, or not begun, counts as far off as weather travels since.
+_WEATHER_SPEED = 10.0
 
 
 class Flow(pydantic.BaseModel):
@@ -56,7 +53,7 @@ class Flow(pydantic.BaseModel):
 
     velocity: tuple[float, float] = (0.0, 0.0)
     eddy_speed: float = 0.0
-    eddy_size: Positive | None = None
+    eddy_size: pydantic.PositiveFloat | None = None
     file: str | Annotated[tuple[str, ...], pydantic.Field(min_length=1)] | None = None
     variables: tuple[str, str] | None = None
     components: Literal["east-north", "grid"] | None = None
@@ -105,31 +102,288 @@ def _paths(given: Any) -> str | tuple[str, ...] | None:
     return None
 
 
+class Frames(Protocol):
+    """A flow on the axes ``x`` and ``y`` of the plane, at a series of times.
+
+    Attributes:
+        origin: Where it comes from, as a message says it: "in era5.nc".
+        times: In seconds since 1970 where it is ``dated``, and else on the clock of the run.
+        holes: The frames after which others are missing.
+        block: How many frames are best asked for at once.
+        fresh: Whether what it was read from is still as it was.
+    """
+
+    origin: str
+    x: Array
+    y: Array
+    times: Array
+    dated: bool
+    holes: tuple[int, ...]
+    block: int
+
+    @property
+    def fresh(self) -> bool: ...
+
+    def fill(self, values: Complex, first: int) -> None:
+        """Write the frames from ``first`` on into (frames, nodes) ``values``."""
+
+    def outside(self, points: Array) -> Mask:
+        """Which (n, 2) points it says nothing of. A point that is NaN is not among them."""
+
+
+class Stations:
+    """(station, time, x, y, u, v) readings as ``Frames``.
+
+    Each station's place and flow are linear between its readings. Stations are weighted by the
+    inverse fourth power of distance, so that each rules its own surroundings.
+    """
+
+    origin = "that was measured"
+    holes: tuple[int, ...] = ()
+    dated, fresh, block = False, True, 48
+
+    def __init__(self, readings: tuple[tuple[float, ...], ...], region: Region) -> None:
+        rows = np.array(sorted(readings))
+        self._stations = np.split(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1)
+        self.times = np.unique(rows[:, 1])
+        margin = 0.1 * np.ptp(rows[:, 2:4], axis=0).max() + 1e-3 * abs(region.high - region.low)
+        ends = rows[:, 2:4].min(axis=0) - margin, rows[:, 2:4].max(axis=0) + margin
+        self.x, self.y = np.linspace(*ends, _STATION_NODES if len(self._stations) > 1 else 2).T
+        self._nearest = 1e-3 * margin
+
+    def fill(self, values: Complex, first: int) -> None:
+        times, nodes = self.times[first : first + len(values)], mesh(self.x, self.y).ravel()
+        total, weights = np.zeros(values.shape, complex), np.zeros(values.shape)
+        for when, x, y, u, v in (station.T for station in self._stations):
+            place, flow = (np.interp(times, when, z)[:, None] for z in (x + 1j * y, u + 1j * v))
+            silence = _WEATHER_SPEED * (times - np.clip(times, when[0], when[-1]))[:, None]
+            weight = (np.abs(nodes - place) ** 2 + silence**2 + self._nearest**2) ** -2.0
+            total += weight * flow
+            weights += weight
+        values[:] = total / weights
+
+    def outside(self, points: Array) -> Mask:
+        return np.zeros(len(points), dtype=bool)
+
+
+class FlowSeries:
+    """The current or the wind, by ``role``, as fields for spans of a run's time.
+
+    Attributes:
+        times: The run's time at each frame.
+        start: The date of time 0 in seconds since 1970, where it has one.
+    """
+
+    def __init__(
+        self, role: str, flow: Flow, frames: Frames | None, region: Region, start: float | None
+    ) -> None:
+        self.role, self.start = role, start
+        self._flow, self._frames, self._region = flow, frames, region
+        self.dated = frames is not None and frames.dated
+        self.times = np.zeros(1) if frames is None else frames.times - self.dated * (start or 0.0)
+        self.varies = len(self.times) > 1
+        self._block, self._holes = (frames.block, frames.holes) if frames else (1, ())
+        self._held: tuple[float, float, Field] | None = None
+        self._has_warned = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held": None}
+
+    @property
+    def fresh(self) -> bool:
+        return self._frames is None or self._frames.fresh
+
+    def good_until(self, time: float) -> float:
+        """When the block of frames that holds ``time`` ends."""
+        return self._time_at(self._blocks(time, time)[1], math.inf)
+
+    def during(self, first: float, last: float) -> Field:
+        if self._holes:
+            self._warn_of_holes(first, last)
+        held = self._held
+        if held is None or first < held[0] or last > held[1]:
+            low, high = self._blocks(first, last)
+            span = self._time_at(low, -math.inf), self._time_at(high, math.inf)
+            self._held = held = (*span, self._field(low, high))
+        return held[2]
+
+    def at(self, places: Array, times: Array) -> Array:
+        """(n, 2) velocities at (n, 1, 2) places, each at its own time."""
+        clocks, found = np.nan_to_num(times), np.empty((len(times), 2))
+        groups: list[Any] = [slice(None)] * bool(len(times))
+        if groups and self.varies and clocks.max() > self.good_until(clocks.min()):
+            block = np.searchsorted(self.times[self._block : -1 : self._block], clocks, "right")
+            groups = [np.flatnonzero(block == number) for number in np.unique(block)]
+        for rows in groups:
+            field = self.during(clocks[rows].min(), clocks[rows].max())
+            found[rows] = sample(field, places[rows], times[rows])[:, 0]
+        return found
+
+    def warn_if_outside(self, position: Array, time: ArrayLike, slack: float) -> None:
+        """Warn, once, if one of (runs, floes, 2) positions is off the grid or its dates."""
+        if self._frames is None or self._has_warned:
+            return
+        points, name = position.reshape(-1, 2), f"{self.role} {self._frames.origin}"
+        times = np.broadcast_to(np.reshape(time, (-1, 1)), position.shape[:-1])
+        first, last = self.times[0], self.times[-1]
+        if not self._region.periodic and (outside := self._frames.outside(points)).any():
+            at = int(outside.argmax())
+            text = (
+                f"A floe is off the {self.role}'s grid {self._where(points[at], times.flat[at])}, "
+                f"where the nearest values {self._frames.origin} are held. Give a file, and a "
+                "box, that cover the drift."
+            )
+        elif not self.varies or (first - slack <= np.min(time) and np.max(time) <= last + slack):
+            return
+        else:
+            strayed = (np.clip(times, first - slack, last + slack) != times).ravel()
+            if not (strayed := strayed & np.isfinite(points[:, 0] + times.ravel())).any():
+                return
+            at = int(strayed.argmax())
+            late = times.flat[at] > last
+            text = (
+                f"The {name} {'ends' if late else 'starts'} at "
+                f"{self._when(last if late else first)}, so its {'last' if late else 'first'} "
+                f"field is held for a floe {self._where(points[at], times.flat[at])}. Give a "
+                f"{self.role} for the whole period, or a shorter run."
+            )
+        self._has_warned = True
+        warnings.warn(text, FloeWarning, stacklevel=5)
+
+    def _warn_of_holes(self, first: float, last: float) -> None:
+        assert self._frames is not None
+        slack = np.diff(self.times).min() / 2
+        for frame in self._holes:
+            begin, end = self.times[frame : frame + 2]
+            if first < end - slack and last > begin + slack:
+                self._holes = ()
+                warnings.warn(
+                    f"The {self.role} {self._frames.origin} has a hole in time, from "
+                    f"{self._when(begin)} to {self._when(end)}. The run falls in this gap, which "
+                    f"is bridged by a straight line. Give a {self.role} for the whole period.",
+                    FloeWarning,
+                    stacklevel=5,
+                )
+                return
+
+    def _when(self, time: float) -> str:
+        date = "" if self.start is None else f" ({date_text(self.start + time)})"
+        return f"time {time:.10g}{date}"
+
+    def _where(self, point: Array, time: float) -> str:
+        place = "({:g}, {:g})".format(*point)
+        if self._region.crs is not None:
+            place = place_text(*map(float, self._region.projection.to_degrees(point)))
+        return f"at {place} at {self._when(time)}"
+
+    def _blocks(self, first: float, last: float) -> tuple[int, int]:
+        """The first and last frame of the whole blocks that hold a span."""
+        if not self.varies:
+            return 0, 0
+        block, end = self._block, len(self.times) - 1
+        low, high = np.clip(np.searchsorted(self.times, [first, last], "right") - 1, 0, end - 1)
+        return int(low // block * block), int(min((high // block + 1) * block, end))
+
+    def _time_at(self, frame: int, beyond: float) -> float:
+        """Before the first frame and after the last one, those frames hold."""
+        at_end = frame == (0 if beyond < 0 else len(self.times) - 1)
+        return beyond if at_end else float(self.times[frame])
+
+    def _field(self, low: int, high: int) -> Field:
+        flow, frames, region = self._flow, self._frames, self._region
+        velocity = complex(*flow.velocity)
+        turning = velocity != 0 and region.crs is not None
+        axes = [np.empty(0)] * 3
+        if frames is not None:
+            axes = [self.times[low : high + 1], frames.y, frames.x]
+        elif turning:
+            axes = [np.zeros(1), *_even_axes(region, _COMPASS_NODES)[::-1]]
+        times, rows, columns = map(len, axes)
+        remedy = "Give runs whose clocks are closer together, or a shorter file."
+        limits.check_size(f"The {self.role}", 16.0 * times * rows * columns, remedy)
+        grid = np.zeros(times + rows + columns + 2 * times * rows * columns)
+        grid[: times + rows + columns] = np.concatenate(axes)
+        values = grid[times + rows + columns :].view(np.complex128).reshape(times, rows * columns)
+        if frames is not None:
+            frames.fill(values, low)
+        if turning:
+            values += velocity * _east(region, tuple(axes[2]), tuple(axes[1]))
+            velocity = 0j
+        if times and _is_rescaled(region):
+            values *= _scale(region, tuple(axes[2]), tuple(axes[1]))
+        in_time, in_y, in_x = ((len(a) - 1) / float(np.ptp(a)) if len(a) > 1 else 0.0 for a in axes)
+        period = region.high - region.low if region.periodic else 0j
+        return Field(
+            velocity.real,
+            velocity.imag,
+            flow.eddy_speed * map_scale(region),
+            flow.eddy_size or 1.0,
+            (times, rows, columns),
+            (in_time, in_y, in_x),
+            grid,
+            (region.low.real, region.low.imag),
+            (period.real, period.imag),
+        )
+
+
 class Flows:
-    """A scenario's current and wind. Files are held in memory a span of time at once."""
+    """A current and a wind over a box, of which a span of time is held in memory at once.
 
-    def __init__(self, scenario: Scenario2D) -> None:
-        from floe_env.files.gridded.supply import supplies_of
+    Args:
+        flows: The settings of the current and of the wind.
+        grids: What the files of each hold, where it has any.
+        start: The date of time 0 in seconds since 1970. It defaults to the later first date.
+        dt: The time of one step.
+    """
 
-        self._dt = scenario.dt
-        self.supplies: list[Supply] = supplies_of(scenario)
-        self._varying = [supply for supply in self.supplies if supply.varies]
-        self._watched = [supply for supply in self.supplies if supply.has_file or supply.varies]
+    def __init__(
+        self,
+        flows: Any,
+        grids: Any = None,
+        region: Any = None,
+        start: Any = None,
+        dt: Any = None,
+    ) -> None:
+        if grids is None:  # forward: Flows(scenario) is now scenario.flows()
+            vars(self).update(vars(flows.flows()))
+            self.supplies = [self.current, self.wind]
+            return
+        dated = [grid.times for grid in grids.values() if grid.dated]
+        if start is None and dated:
+            start = float(max(times[0] for times in dated))
+            if any(times[-1] <= start for times in dated):
+                raise FloeError(
+                    "The dates in the current's file and in the wind's do not overlap. "
+                    "Give files for the same period."
+                )
+
+        def series(role: str) -> FlowSeries:
+            flow = flows[role] or Flow()
+            frames = Stations(flow.readings, region) if flow.readings else grids.get(role)
+            return FlowSeries(role, flow, frames, region, start)
+
+        self.start, self._dt, self._region = start, dt, region
+        self.current, self.wind = series("current"), series("wind")
+        self.varying = [each for each in (self.current, self.wind) if each.varies]
+        self._may_distort = region.crs is not None and bool(_distortion(region).max() > STRETCHED)
+
+    @property
+    def fresh(self) -> bool:
+        return self.current.fresh and self.wind.fresh
 
     def during(self, first: float, last: float) -> tuple[Field, Field]:
         """The current and the wind, good from time ``first`` to ``last``."""
-        current, wind = self.supplies
-        return current.during(first, last), wind.during(first, last)
+        return self.current.during(first, last), self.wind.during(first, last)
 
     def legs(self, time: ArrayLike, n_steps: int) -> Iterator[tuple[int, Field, Field]]:
         """(steps, current, wind) for the legs of ``n_steps`` steps from the runs' clocks."""
-        if not self._varying:
+        if not self.varying:
             yield n_steps, *self.during(0.0, 0.0)
             return
         clocks = np.nan_to_num(np.ravel(time))
         first, last = (float(clocks.min()), float(clocks.max())) if clocks.size else (0.0, 0.0)
         while True:
-            room = min(supply.good_until(last) for supply in self._varying) - last
+            room = min(series.good_until(last) for series in self.varying) - last
             steps = n_steps if room >= n_steps * self._dt else math.floor(room / self._dt)
             span = (steps := min(max(steps, 1), n_steps)) * self._dt
             # The clocks are sums of steps, which may round to just before ``first``.
@@ -138,40 +392,80 @@ class Flows:
             if not n_steps:
                 return
 
-    def warn_if_outside(self, position: Array, time: ArrayLike, name: str | None = None) -> None:
-        """Warn, once a file, of (runs, floes, 2) positions that are off its grid or its dates."""
-        for supply in self._watched:
-            if name in (None, supply.role) and (text := supply.trespass(position, time, self._dt)):
-                self._watched = [other for other in self._watched if other is not supply]
-                warnings.warn(text, FloeWarning, stacklevel=4)
+    def at(self, role: str, points: ArrayLike, time: ArrayLike) -> Array:
+        """The current or the wind at (..., 2) points, at one time or at one for each point."""
+        points = np.array(points, dtype=np.float64, order="C")
+        if role not in ("current", "wind") or points.shape[-1:] != (2,):
+            raise FloeError("flow takes 'current' or 'wind', and points with a last axis of 2.")
+        series = self.current if role == "current" else self.wind
+        places = points.reshape(-1, 1, 2)
+        times = np.full(points.shape[:-1], time, np.float64).ravel()
+        found = series.at(places, times)
+        series.warn_if_outside(places, times, self._dt)
+        self._warn_if_distorted(places)
+        return found.reshape(points.shape)
+
+    def warn_if_outside(self, position: Array, time: ArrayLike) -> None:
+        """Warn, once each, of (runs, floes, 2) positions that a file or the map does not serve."""
+        self.current.warn_if_outside(position, time, self._dt)
+        self.wind.warn_if_outside(position, time, self._dt)
+        self._warn_if_distorted(position)
+
+    def _warn_if_distorted(self, position: Array) -> None:
+        if not self._may_distort:
+            return
+        region, points = self._region, position[np.isfinite(position).all(axis=-1)]
+        low, high = region.bounds.reshape(2, 2)
+        share = np.clip((points - low) / (high - low), 0, 1)
+        column, row = np.rint(share * (_SCALE_NODES - 1)).astype(np.intp).T
+        if (error := _distortion(region)[row, column]).max(initial=0) > STRETCHED:
+            self._may_distort = False
+            lon, lat = map(float, region.projection.to_degrees(points[error.argmax()]))
+            warnings.warn(
+                f"The scale of the plane crs = {region.crs!r:.80} is {error.max():.0%} off at "
+                f"{place_text(lon, lat)}. It is not conformal, so that cannot be allowed for, and "
+                "distances, speeds and angles are distorted. Leave crs out and give a centre, or "
+                f"use crs = {suited_crs(lon, lat)!r}.",
+                FloeWarning,
+                stacklevel=4,
+            )
 
 
-def current_land(scenario: Scenario2D) -> Geometry:
-    """The cells in and around the box where the current's file has no values."""
-    return Flows(scenario).supplies[0].land()
+def date_text(seconds: float) -> str:
+    """Seconds since 1970 as a date, to the minute."""
+    return str(np.datetime64(round(seconds / 60), "m")).replace("T", " ")
 
 
-def flow_velocity(scenario: Scenario2D, name: str, points: ArrayLike, time: ArrayLike) -> Array:
-    """The current or the wind at (..., 2) points, at one time or at one for each point."""
-    points = np.array(points, dtype=np.float64, order="C")
-    if name not in NAMES or points.shape[-1:] != (2,):
-        raise FloeError("flow takes 'current' or 'wind', and points with a last axis of 2.")
-    places, times = points.reshape(-1, 1, 2), np.full(points.shape[:-1], time, np.float64).ravel()
-    flows, found = _recent_flows(scenario), np.empty((len(times), 2))
-    for rows, field in flows.supplies[NAMES.index(name)].covering(times):
-        found[rows] = sample(field, places[rows], times[rows])[:, 0]
-    flows.warn_if_outside(places, times, name)
-    return found.reshape(points.shape)
+@lru_cache(maxsize=16)
+def map_scale(region: Region) -> float:
+    """``Projection.scale`` in the middle of the box."""
+    return 1.0 if region.crs is None else float(region.projection.scale(as_pairs(region.middle)))
 
 
-# By identity, since hashing a scenario with thousands of radii would cost more than the answer.
-_RECENT: list[tuple[Scenario2D, Flows]] = []
+def _even_axes(region: Region, count: int) -> Array:
+    """x and y over the box and its margin."""
+    return np.linspace(*region.bounds.reshape(2, 2), count).T
 
 
-def _recent_flows(scenario: Scenario2D) -> Flows:
-    for known, flows in _RECENT:
-        if known is scenario and all(supply.fresh for supply in flows.supplies):
-            return flows
-    flows = Flows(scenario)
-    _RECENT[:] = [(scenario, flows), *_RECENT[:2]]
-    return flows
+@lru_cache(maxsize=16)
+def _is_rescaled(region: Region) -> bool:
+    axes = map(tuple, _even_axes(region, _SCALE_NODES))
+    return region.crs is not None and bool((_scale(region, *axes) != 1).any())
+
+
+@lru_cache(maxsize=16)
+def _distortion(region: Region) -> Array:
+    """(y, x) the largest error of length that is left when the scale has been allowed for."""
+    nodes = as_pairs(mesh(*_even_axes(region, _SCALE_NODES)))
+    errors = np.array(region.projection.scale_range(nodes)) / region.projection.scale(nodes) - 1
+    return np.nan_to_num(np.abs(errors).max(axis=0))
+
+
+@lru_cache(maxsize=4)
+def _scale(region: Region, x: tuple[float, ...], y: tuple[float, ...]) -> Array:
+    return region.projection.scale(as_pairs(mesh(np.array(x), np.array(y)))).ravel()
+
+
+@lru_cache(maxsize=4)
+def _east(region: Region, x: tuple[float, ...], y: tuple[float, ...]) -> Complex:
+    return np.nan_to_num(region.east(*region.to_degrees(mesh(np.array(x), np.array(y))))).ravel()

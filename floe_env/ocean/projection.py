@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from floe_env.errors import FloeError
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Complex
 
 EARTH_ROTATION = 7.292115e-5
 # Short enough to be a tangent, and long enough for the projection's rounding not to show.
 _PROBE_METRES = 10.0
+_PROBE_DEGREES = 1e-4
+# Errors of scale. EPSG:3413 is 3.01% short at the pole.
+_TRUE_ENOUGH, STRETCHED = 0.031, 0.04
+# Web Mercator, which takes the Earth for a sphere, is 0.7% from conformal at the equator.
+_CONFORMAL = 1.01
+# Floes reach past the box's edges, and a filter's members stray there.
+_MARGIN = 0.1
 
 
 class Projection:
@@ -33,7 +40,7 @@ class Projection:
                 f"crs cannot be {crs!r:.80}, since floes move in a plane measured in metres. "
                 "Give a projection such as 'EPSG:3413', or leave it out."
             )
-        self.crs, self._system = crs, system
+        self.crs = crs
         self._transformer = pyproj.Transformer.from_crs(system.geodetic_crs, system, always_xy=True)
         self._globe = pyproj.Geod(ellps="WGS84")
 
@@ -66,14 +73,35 @@ class Projection:
         north = self.north(position)
         return np.stack([(vector * _east(north)).sum(-1), (vector * north).sum(-1)], axis=-1)
 
-    def grid_mapping(self) -> dict[str, Any]:
-        """The attributes that describe this plane in a CF file."""
-        found = self._system.to_cf()
-        if found.get("grid_mapping_name") == "polar_stereographic":
-            pole = 90.0 if found.get("standard_parallel", 90) > 0 else -90.0
-            found.setdefault("latitude_of_projection_origin", pole)
-        # CF wants these names all or none, and a PROJ string has none.
-        return {k: v for k, v in found.items() if k == "grid_mapping_name" or k[-5:] != "_name"}
+    def distance(self, first: ArrayLike, second: ArrayLike) -> Array:
+        """The metres on the Earth between (..., 2) points, along the geodesic."""
+        first, second = _pair(first, second)
+        return np.asarray(self._globe.inv(*self.to_degrees(first), *self.to_degrees(second))[2])
+
+    def scale_range(self, position: ArrayLike) -> tuple[Array, Array]:
+        """The least and the most metres of the map to one of the Earth, over all directions.
+
+        They are the axes of Tissot's indicatrix at (..., 2) points, and equal in a conformal plane.
+        """
+        here, steps = self.to_degrees(position), []
+        for probe in _PROBE_METRES * np.eye(2):
+            azimuth, _, length = self._globe.inv(*here, *self.to_degrees(position + probe))
+            steps.append(length * np.exp(-1j * np.radians(azimuth)))
+        one, other = np.abs(steps[0] - 1j * steps[1]), np.abs(steps[0] + 1j * steps[1])
+        with np.errstate(divide="ignore"):
+            return 2 * _PROBE_METRES / (one + other), 2 * _PROBE_METRES / np.abs(one - other)
+
+    def scale(self, position: ArrayLike) -> Array:
+        """The map's scale at (..., 2) points, as far as runs allow for it.
+
+        That is 1 where the plane is not conformal, and where it is true to 3%, as the usual polar
+        planes are. From 4% on it is the whole scale.
+        """
+        least, most = self.scale_range(position)
+        with np.errstate(invalid="ignore"):
+            excess = np.sqrt(least * most) - 1
+            share = np.interp(np.abs(excess), (_TRUE_ENOUGH, STRETCHED), (0.0, 1.0))
+            return np.where(most < _CONFORMAL * least, 1 + share * excess, 1.0)
 
     def coriolis(self, position: ArrayLike) -> Array:
         """The Coriolis parameter f = 2Ω·sin(latitude) at (..., 2) points."""
@@ -96,6 +124,62 @@ def suited_crs(lon: ArrayLike, lat: ArrayLike) -> str:
     x, y, z = (np.nanmean(part) for part in directions)
     centre = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(2) + 0.0
     return "+proj=stere +lat_0={:g} +lon_0={:g} +datum=WGS84 +units=m".format(*centre)
+
+
+class Region(NamedTuple):
+    """A box in a plane. Its corners, like its points and vectors, are complex numbers x + iy."""
+
+    low: complex
+    high: complex
+    periodic: bool
+    crs: str | None
+
+    @property
+    def middle(self) -> Complex:
+        return np.array((self.low + self.high) / 2)
+
+    @property
+    def projection(self) -> Projection:
+        return projection_of(str(self.crs))
+
+    @property
+    def bounds(self) -> Array:
+        """The left, bottom, right and top of the box with its margin."""
+        margin = _MARGIN * (self.high - self.low)
+        return as_pairs(np.array([self.low - margin, self.high + margin])).ravel()
+
+    def to_plane(self, lon: Array, lat: Array) -> Complex:
+        return as_complex(self.projection.to_plane(lon, np.clip(lat, -90, 90)))
+
+    def to_degrees(self, points: Complex) -> tuple[Array, Array]:
+        return self.projection.to_degrees(as_pairs(points))
+
+    def east(self, lon: Array, lat: Array) -> Complex:
+        """Unit vectors. At a pole, east is that of the meridian ``lon``, as files have it."""
+        north = self.to_plane(lon, lat + _PROBE_DEGREES) - self.to_plane(lon, lat - _PROBE_DEGREES)
+        return -1j * unit(north)
+
+
+def as_pairs(points: Complex) -> Array:
+    return np.stack([points.real, points.imag], axis=-1)
+
+
+def as_complex(pairs: Array) -> Complex:
+    return pairs[..., 0] + 1j * pairs[..., 1]
+
+
+def unit(vectors: Complex) -> Complex:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return vectors / np.abs(vectors)
+
+
+def mesh(x: Array, y: Array) -> Complex:
+    """(len(y), len(x)) points."""
+    return x + 1j * y[:, None]
+
+
+def place_text(lon: float, lat: float) -> str:
+    return f"{abs(lat):.2f}°{'S' if lat < 0 else 'N'} {abs(lon):.2f}°{'W' if lon < 0 else 'E'}"
 
 
 def _pair(first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -20,14 +20,31 @@ PerFloe = Positive | tuple[Positive, ...]
 
 PER_FLOE_SETTINGS = ("radius", "thickness", "mass")
 MIN_RESTITUTION = 0.01
-# Settings that say one thing in two ways, so that a new value of either replaces both.
-_RIVALS = {"edges": "periodic", "periodic": "edges", "centre": "origin", "origin": "centre"}
+# Settings that say one thing in two ways, so that a new value of one replaces the others.
+_RIVALS = {
+    "edges": {"periodic"},
+    "periodic": {"edges"},
+    "centre": {"origin"},
+    "origin": {"centre"},
+    "n_floes": {"concentration"},
+    "concentration": {"n_floes", "outlines"},
+    "shape": {"outlines"},
+    "outlines": {"n_floes", "concentration", "shape", "radius_range"},
+}
 
 
 def overlaid(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """``settings`` with ``changes`` on top."""
-    replaced = {_RIVALS.get(name) for name, value in changes.items() if value is not None}
+    stated = [name for name, value in changes.items() if value is not None]
+    replaced = {rival for name in stated for rival in _RIVALS.get(name, ())}
+    if "outlines" in stated and not _has_disks(changes["outlines"]):
+        replaced.add("radius")
     return {name: value for name, value in settings.items() if name not in replaced} | dict(changes)
+
+
+def _has_disks(outlines: Any) -> bool:
+    rings = outlines if isinstance(outlines, Iterable) else ()
+    return any(ring is None or (isinstance(ring, Sized) and not len(ring)) for ring in rings)
 
 
 class BaseScenario(BaseModel):
@@ -79,7 +96,15 @@ class BaseScenario(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed. Settings that were left out stay left out."""
-        return type(self)(**overlaid(self.model_dump(exclude_unset=True), changes))
+        return type(self)(**overlaid(self.given(), changes))
+
+    def given(self) -> dict[str, Any]:
+        """The settings that were given, without those that follow from them."""
+        return self.model_dump(exclude_unset=True)
+
+    def named_files(self) -> list[str]:
+        """The paths and patterns of the files that a run reads."""
+        return []
 
     def settings(self) -> dict[str, Any]:
         """Every setting as plain JSON values, which ``load_scenario`` turns back into this."""

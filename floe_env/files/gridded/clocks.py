@@ -10,7 +10,7 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.files.gridded.values import complete, factor_to, text_of
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,11 +57,6 @@ def clock_of(variable: xr.DataArray) -> Clock:
             "Write the date as 2020-01-31 00:00, and name a CF calendar."
         ) from None
     return Clock(seconds, "standard" if calendar in _REAL else calendar)
-
-
-def date_text(seconds: float) -> str:
-    """Seconds since 1970 as a date, to the minute."""
-    return str(np.datetime64(round(seconds / 60), "m")).replace("T", " ")
 
 
 def _seconds_at(epoch: str, calendar: str) -> float:

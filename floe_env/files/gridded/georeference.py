@@ -3,31 +3,28 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.files.grid_mapping import stated_systems
+from floe_env.files.gridded.flow_file import FlowFile
 from floe_env.files.gridded.layouts import Axis, Curvilinear, Layout, Rectilinear
-from floe_env.files.gridded.region import Region
-from floe_env.files.gridded.source import Source
 from floe_env.files.gridded.values import complete, factor_to, labels_of, text_of, unpacked
-from floe_env.physics.state import Array
+from floe_env.ocean.projection import Region
+from floe_env.runtime.arrays import Array
 
 if TYPE_CHECKING:
     import pyproj
 
-_PROJECTION_TEXTS = ["crs_wkt", "spatial_ref", "proj4", "proj4_string", "proj4text", "proj4string"]
-_PROJECTION_TEXTS += ["proj4_params", "proj_params", "projection", "epsg_code"]
 # A projection is believed unless the file's own degrees lie more than this many cells from it.
 _AGREEMENT = 2.0
 # A grid that spans less of the box than this is taken for one in the wrong units.
 _LEAST_COVER = 0.02
 
 
-def layout_of(source: Source, region: Region, placed_by: str | None) -> Layout:
+def layout_of(source: FlowFile, region: Region, placed_by: str | None) -> Layout:
     given = source.coordinates
     has_axes, has_degrees = {"x", "y"} <= given.keys(), {"lon", "lat"} <= given.keys()
     if placed_by and not has_degrees:
@@ -43,11 +40,11 @@ def layout_of(source: Source, region: Region, placed_by: str | None) -> Layout:
     if has_degrees and given["lon"].ndim == given["lat"].ndim == 1:
         return _degree_grid(source, region)
     curved = _curvilinear_degrees(source) if has_degrees else None
-    systems = list(_projections(source)) if has_axes and not placed_by else []
-    for system in systems:
-        layout = _projected(source, region, system)
-        if curved is None or _agrees(layout, region, *curved):
-            return layout
+    if has_axes and not placed_by:
+        for system in stated_systems(source.dataset, source.u, given["x"], given["y"]):
+            layout = _projected(source, region, system)
+            if curved is None or _agrees(layout, region, *curved):
+                return layout
     if curved is not None:
         return Curvilinear(region, *curved)
     if mapping := text_of(source.u, "grid_mapping"):
@@ -58,7 +55,7 @@ def layout_of(source: Source, region: Region, placed_by: str | None) -> Layout:
     return _plain(source, region)
 
 
-def points_east(source: Source, layout: Layout, region: Region, stated: str | None) -> bool:
+def points_east(source: FlowFile, layout: Layout, region: Region, stated: str | None) -> bool:
     """Whether the components are east and north, and not along the grid's axes."""
     if region.crs is None:
         return False
@@ -88,7 +85,7 @@ def points_east(source: Source, layout: Layout, region: Region, stated: str | No
     return curved
 
 
-def _plain(source: Source, region: Region) -> Rectilinear:
+def _plain(source: FlowFile, region: Region) -> Rectilinear:
     axes, size = [], region.high - region.low
     for name, low, extent in (("x", region.low.real, size.real), ("y", region.low.imag, size.imag)):
         variable = source.coordinates[name]
@@ -107,7 +104,7 @@ def _plain(source: Source, region: Region) -> Rectilinear:
     return Rectilinear(region, axes[0], axes[1])
 
 
-def _degree_grid(source: Source, region: Region) -> Rectilinear:
+def _degree_grid(source: FlowFile, region: Region) -> Rectilinear:
     lon = Axis.of_longitudes(complete(source.coordinates["lon"]))
     lat = Axis.of("latitude", complete(source.coordinates["lat"]))
     if np.abs(lat.values).max() > 90.001:
@@ -123,7 +120,7 @@ def _near(longitude: Array, axis: Axis) -> Array:
     return west + (longitude - west) % 360
 
 
-def _curvilinear_degrees(source: Source) -> tuple[Array, Array]:
+def _curvilinear_degrees(source: FlowFile) -> tuple[Array, Array]:
     import xarray as xr
 
     both = xr.broadcast(source.coordinates["lon"], source.coordinates["lat"])
@@ -134,42 +131,7 @@ def _curvilinear_degrees(source: Source) -> tuple[Array, Array]:
     return lon, np.where(np.abs(lat) <= 90.001, lat, np.nan)
 
 
-def _projections(source: Source) -> Iterator[pyproj.CRS]:
-    """What the file says of its projection. Texts come first: CF's keys often omit the radius."""
-    import pyproj
-
-    dataset = source.dataset
-    named = text_of(source.u, "grid_mapping").partition(":")[0].strip()
-    mappings = [dataset[named]] if named in dataset.variables else []
-    mappings = mappings or [
-        dataset[name]
-        for name, variable in dataset.variables.items()
-        if variable.size == 1 and {"grid_mapping_name", *_PROJECTION_TEXTS} & variable.attrs.keys()
-    ]
-    stated: list[Any] = [
-        text_of(holder, key)
-        for holder in (*mappings, source.u, dataset)
-        for key in _PROJECTION_TEXTS
-        if re.search(r"\+?proj=|\+init=|\[|epsg:", text_of(holder, key), re.I)
-    ]
-    for each in (*stated, *mappings):
-        with suppress(pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
-            text = isinstance(each, str)
-            system = pyproj.CRS(each) if text else pyproj.CRS.from_cf(_in_metres(each, source))
-            if system.is_projected or system.is_derived:
-                yield system
-
-
-def _in_metres(mapping: Any, source: Source) -> dict[str, Any]:
-    """CF gives a false origin in the axes' units, where pyproj takes metres."""
-    keys = {key: value for key, value in mapping.attrs.items() if key not in _PROJECTION_TEXTS}
-    for key, axis in (("false_easting", "x"), ("false_northing", "y")):
-        if keys.get(key):
-            keys[key] = float(keys[key]) * factor_to("m", source.coordinates[axis])
-    return keys
-
-
-def _projected(source: Source, region: Region, system: pyproj.CRS) -> Rectilinear:
+def _projected(source: FlowFile, region: Region, system: pyproj.CRS) -> Rectilinear:
     import pyproj
 
     rotated = not system.is_projected

@@ -6,13 +6,11 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.gridded.layouts import Layout, Rectilinear, cell_of
-from floe_env.files.gridded.region import Region, as_pairs, mesh
-from floe_env.files.gridded.source import Complex, Indices
-from floe_env.physics.state import Array
+from floe_env.ocean.projection import Region, as_pairs, mesh, place_text
+from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -43,7 +41,7 @@ class Lattice:
     def __init__(self, layout: Layout, region: Region, points_east: bool) -> None:
         self._layout, self._region = layout, region
         self._matrix: Any = None
-        self.covered: NDArray[np.bool_] | None = None
+        self.covered: Mask | None = None
         if isinstance(layout, Rectilinear) and layout.plain:
             rows, columns = self._keep_axes(layout)
         else:
@@ -57,7 +55,7 @@ class Lattice:
         elif self._matrix is not None:
             along, up = layout.directions(*self._window)
             self._turn = along.ravel(), up.ravel()
-        self._last_fill: tuple[NDArray[np.bool_], Indices] | None = None
+        self._last_fill: tuple[Mask, Indices] | None = None
 
     def turned(self, window: Complex) -> Complex:
         """(frames, cells) the file's vectors along the scenario's x and y."""
@@ -76,7 +74,7 @@ class Lattice:
         pairs = np.ascontiguousarray(values.T).view(np.float64)
         return (self._matrix @ pairs).view(np.complex128).T
 
-    def outside(self, points: Array) -> NDArray[np.bool_]:
+    def outside(self, points: Array) -> Mask:
         """Which (n, 2) points the file says nothing of. A point that is NaN is not among them."""
         (x, y), (left, bottom, right, top) = points.T, self.limits
         beyond = (x < left) | (x > right) | (y < bottom) | (y > top)
@@ -88,7 +86,7 @@ class Lattice:
         beyond[inner] = ~self.covered[row, column]
         return beyond
 
-    def outline(self, cells: NDArray[np.bool_]) -> Geometry:
+    def outline(self, cells: Mask) -> Geometry:
         """The area of some cells of the window. A cell reaches halfway to its neighbours."""
         import shapely
 
@@ -103,7 +101,7 @@ class Lattice:
         parts = shapely.get_parts(whole.simplify(1e-3 * np.diff(self.x).min()))
         return shapely.MultiPolygon([part for part in parts if part.area])
 
-    def _nearest_valid(self, missing: NDArray[np.bool_]) -> Indices:
+    def _nearest_valid(self, missing: Mask) -> Indices:
         from scipy.spatial import KDTree
 
         if self._last_fill is None or not np.array_equal(missing, self._last_fill[0]):
@@ -193,7 +191,3 @@ def _spacing(layout: Layout, left: float, bottom: float, right: float, top: floa
             stacklevel=2,
         )
     return float(spacing)
-
-
-def place_text(lon: float, lat: float) -> str:
-    return f"{abs(lat):.2f}°{'S' if lat < 0 else 'N'} {abs(lon):.2f}°{'W' if lon < 0 else 'E'}"

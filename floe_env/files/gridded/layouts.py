@@ -11,14 +11,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.files.gridded.region import Region, as_pairs, unit
-from floe_env.files.gridded.source import Complex, Indices
-from floe_env.physics.state import Array
+from floe_env.ocean.projection import Region, as_pairs, unit
+from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 
-Places = tuple[Array, Array, NDArray[np.bool_]]
+Places = tuple[Array, Array, Mask]
 Transform = Callable[[Array, Array], tuple[Array, Array]]
 
 _NEWTON_STEPS = 4
@@ -198,7 +196,7 @@ def cell_of(index: Array, count: int) -> tuple[Indices, Array]:
     return low, index - low
 
 
-def _within(index: Array, count: int, slack: float = 0.5) -> NDArray[np.bool_]:
+def _within(index: Array, count: int, slack: float = 0.5) -> Mask:
     return (index >= -slack) & (index <= count - 1 + slack)
 
 

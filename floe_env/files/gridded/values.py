@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.ocean.flows import flow_velocity
 from floe_env.physics.damping import damping_ratio
 from floe_env.physics.plane.batch import rest_tables
 from floe_env.physics.plane.coast import NO_COAST
@@ -20,11 +19,6 @@ from floe_env.physics.plane.neighbours import coast_overlaps, find_overlaps, nea
 from floe_env.physics.plane.packing import random_positions
 from floe_env.physics.plane.settings import PlaneSettings
 from floe_env.physics.state import Array, State
-
-if TYPE_CHECKING:
-    from shapely import MultiPolygon
-
-    from floe_env.physics.plane.land import Land
 
 Indices = NDArray[np.intp]
 
@@ -67,12 +61,12 @@ class Scenario2D(PlaneSettings):
 
     ``docs/two-dimensions.md`` lists the settings. Forcing is off until ``current``, ``wind`` or
     ``coriolis`` is given, and its constants are in SI units. ``crs`` or ``centre`` makes the
-    scenario geographic, and what it leaves out is then that of ``real_ice``.
+    scenario geographic, and what it leaves out is then that of real ice.
     """
 
     @property
     def domain(self) -> Domain:
-        coast = NO_COAST if self.coast is None else _land(self).coast
+        coast = NO_COAST if self.coast is None else self._land().coast
         return Domain(
             *self.origin, self.length, self.width, self.periodic, self.edges == "wall", coast
         )
@@ -80,22 +74,6 @@ class Scenario2D(PlaneSettings):
     @property
     def box(self) -> Domain:
         return self.domain
-
-    @property
-    def land(self) -> MultiPolygon | None:
-        """The land inside the box, in the scenario's coordinates, where there is a ``coast``."""
-        return None if self.coast is None else _land(self).shapes
-
-    def on_land(self, points: ArrayLike) -> NDArray[np.bool_]:
-        """Which of (..., 2) points are on the land inside the box."""
-        points = np.asarray(points, dtype=np.float64)
-        if self.coast is None:
-            return np.zeros(points.shape[:-1], dtype=bool)
-        import shapely
-
-        if self.periodic:
-            points = self.origin + (points - self.origin) % self.extent
-        return np.asarray(shapely.contains_xy(self.land, points[..., 0], points[..., 1]))
 
     def present(self, position: Array) -> NDArray[np.bool_]:
         if self.edges != "open":
@@ -120,25 +98,22 @@ class Scenario2D(PlaneSettings):
         first, second = pairs[close].T.astype(np.intp)
         return Neighbours(first, second, found[close, :2], found[close, 2])
 
-    def flow(
-        self, name: Literal["current", "wind"], points: ArrayLike, time: ArrayLike = 0.0
-    ) -> Array:
-        """The velocity of the current or the wind at (..., 2) points; zeros if there is none."""
-        return flow_velocity(self, name, points, time)
-
     def random_start(self, rng: np.random.Generator) -> State:
         sea = self.length * self.width - (0.0 if self.land is None else self.land.area)
         cover, position = self.concentration * self.length * self.width / sea, None
         if cover < 1 and 2 * self.radii.max() < min(self.extent):
             on_land = None if self.coast is None else self.on_land
-            position = random_positions(self.radii, self.domain, on_land, rng)
+            position = random_positions(self.bounding_radii, self.domain, on_land, rng)
         if position is None:
             raise FloeError(
                 f"These floes cover {cover:.0%} of the {'box' if self.coast is None else 'sea'} "
                 "and jam before they stop overlapping. Use a larger length or width, or give the "
                 "positions yourself."
             )
-        return self.random_motion(position, rng)
+        start = self.random_motion(position, rng)
+        if self.polygons is None:
+            return start
+        return replace(start, angle=rng.uniform(-np.pi, np.pi, self.n_floes))
 
     def random_motion(self, position: Array, rng: np.random.Generator) -> State:
         """One run's start at these positions, with random velocities."""
@@ -326,9 +301,3 @@ class Scenario2D(PlaneSettings):
         frame, first, second, overlap = self.overlaps(position, rest)
         deep = overlap > self.smaller_radii(first, second)
         return frame[deep], first[deep], second[deep]
-
-
-def _land(scenario: Scenario2D) -> Land:
-    from floe_env.physics.plane.land import cached_land
-
-    return cached_land(scenario)

@@ -1,30 +1,65 @@
-"""The settings of a 2D scenario: their defaults, their checks, and what follows from them."""
+"""The settings of a 2D scenario, and the floes, land and flows that follow from them."""
 
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime
 from os import PathLike, fspath
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from floe_env.errors import FloeError
-from floe_env.ocean.flows import Flow, flow_settings
-from floe_env.ocean.projection import Projection, projection_of, suited_crs
-from floe_env.physics.plane import real_ice
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.ocean.flows import Flow, Flows, flow_settings, map_scale
+from floe_env.ocean.projection import Projection, Region, projection_of, suited_crs
+from floe_env.physics.plane.outlines import Outlines
 from floe_env.physics.plane.packing import power_law_radii
+from floe_env.physics.plane.readers import readers
 from floe_env.physics.scenario import BaseScenario, NonNegative, Positive
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Mask
+
+if TYPE_CHECKING:
+    from shapely import MultiPolygon
+
+    from floe_env.physics.plane.land import Land
 
 FlowSetting = Annotated[Flow | None, BeforeValidator(flow_settings)]
+OutlinesSetting = Annotated[
+    Outlines | None,
+    PlainValidator(lambda given: given),
+    PlainSerializer(lambda given, how: given.tolist() if given and how.mode_is_json() else given),
+]
 Longitude = Annotated[float, Field(ge=-180, le=360)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 
+# Values of ``coast`` that name no file.
+NAMED_COASTS = ("current", "world")
 # ``settings`` lists these only where they matter, so that stored scenarios keep their identity.
 _OPTIONAL_SETTINGS = ("origin", "edges", "tilt", "turning_angle")
+
+# What a geographic scenario takes for the settings that it leaves out, in SI units.
+_REAL_ICE: dict[str, Any] = {
+    "thickness": 1.5,
+    "density": 910.0,
+    "restitution": 0.3,
+    "speed": (0.0, 0.2),
+    # With these the ice drifts at 2% of the 10 m wind, as it is observed to.
+    "water_drag": 5.5e-3,
+    "air_drag": 1.8e-3,
+    "turning_angle": 20.0,
+    "coriolis": None,
+}
+REAL_ICE_RADIUS = 1000.0
+# Ten thousand times softer than ice. Floes of any size that meet at 0.4 m/s dent by under a tenth
+# of their radius, and the step can be a hundred times longer.
+_SOFT_MODULUS = 1e5
+# The share of the stability limit that a step may take, which leaves room for more damping.
+_STEP_SHARE = 0.5
+_STEPS = (120.0, 60.0, 30.0, 20.0, 10.0, 5.0, 2.0)
 
 
 def _crs_text(given: Any) -> Any:
@@ -80,6 +115,14 @@ class PlaneSettings(BaseScenario):
     start_date: Annotated[str | None, BeforeValidator(_utc_text)] = None
     long_step: Positive | None = None
 
+    outlines: OutlinesSetting = None
+
+    def __init__(self, /, **settings: Any) -> None:
+        if settings.get("outlines") is not None:
+            settings["outlines"] = outlines = _outlines_of(settings["outlines"])
+            settings.setdefault("n_floes", len(outlines))
+        super().__init__(**settings)
+
     @model_validator(mode="after")
     def _fill_in(self) -> Self:
         """Settings that follow from others. They stay left out, so ``replace`` finds them anew."""
@@ -88,18 +131,37 @@ class PlaneSettings(BaseScenario):
             raise FloeError(f'edges = "{self.edges}" contradicts periodic. Give only edges.')
         self._default(edges=self._implied_edges())
         self._default(periodic=self.edges == "periodic")
-        if not self.geographic:
-            return self
-        self._default(**real_ice.REAL_ICE)
-        if self.radius_range is None:
-            self._default(radius=real_ice.RADIUS)
-        radii = self.radii
-        side = max(_default_side(self.n_floes) * math.sqrt(np.mean(radii**2)), 5 * radii.max())
-        self._default(length=float(f"{side:.3g}"))
-        self._default(width=self.length)
-        self._place_on_globe()
-        self._soften()
+        if self.geographic:
+            self._default(**_REAL_ICE)
+            if self.radius_range is None:
+                self._default(radius=REAL_ICE_RADIUS)
+        if self.outlines is not None:
+            self._size_by(self.outlines)
+        if self.geographic or self.outlines is not None:
+            radii = self.radii
+            side = max(_default_side(self.n_floes) * math.sqrt(np.mean(radii**2)), 5 * radii.max())
+            self._default(length=float(f"{side:.3g}"))
+            self._default(width=self.length)
+        if self.geographic:
+            self._place_on_globe()
+            self._soften()
         return self
+
+    def _size_by(self, outlines: Outlines) -> None:
+        """A shaped floe's radius is that of a disk of its area."""
+        if len(outlines) != self.n_floes:
+            raise FloeError(
+                f"outlines has {len(outlines)} floes but n_floes is {self.n_floes}. "
+                "Give one for each floe, or leave n_floes out."
+            )
+        if self.radius_range is not None:
+            raise FloeError("outlines and radius_range both set the sizes. Give only one.")
+        shaped, stated = outlines.areas > 0, self.radii
+        radii = np.where(shaped, np.sqrt(outlines.areas / np.pi), stated)
+        if shaped.all() and "radius" in self.model_fields_set and not np.allclose(radii, stated):
+            text = "radius has no effect, since the outlines give every floe its size."
+            warnings.warn(text, FloeWarning, stacklevel=6)
+        vars(self)["radius"] = tuple(radii.tolist())
 
     def _default(self, **values: Any) -> None:
         vars(self).update({n: v for n, v in values.items() if n not in self.model_fields_set})
@@ -125,10 +187,10 @@ class PlaneSettings(BaseScenario):
 
     def _soften(self) -> None:
         """A step that suits the modulus, or where the step is given, a modulus that suits it."""
-        self._default(youngs_modulus=real_ice.SOFT_MODULUS, dt=math.inf)
-        self._default(dt=real_ice.round_step(real_ice.STEP_SHARE * self.stable_dt()))
+        self._default(youngs_modulus=_SOFT_MODULUS, dt=math.inf)
+        self._default(dt=_round_step(_STEP_SHARE * self.stable_dt()))
         if "youngs_modulus" not in self.model_fields_set:
-            while self.dt > real_ice.STEP_SHARE * self.stable_dt():
+            while self.dt > _STEP_SHARE * self.stable_dt():
                 self._default(youngs_modulus=self.youngs_modulus / 2)
 
     @model_validator(mode="after")
@@ -142,7 +204,7 @@ class PlaneSettings(BaseScenario):
                 )
         if self.edges == "open":
             return self
-        largest = self.radii.max()
+        largest = self._largest_reach()
         # In a periodic box, two floes must not be able to touch on both sides at once.
         needed = (4 if self.periodic else 2) * largest
         if min(self.extent) <= needed:
@@ -233,7 +295,24 @@ class PlaneSettings(BaseScenario):
 
     @property
     def inertias(self) -> Array:
-        return self.masses * self.radii**2 / 2
+        if (polygons := self.polygons) is None:
+            return self.masses * self.radii**2 / 2
+        return self.masses * np.where(polygons.areas > 0, polygons.gyration, self.radii**2 / 2)
+
+    @property
+    def polygons(self) -> Outlines | None:
+        """Each floe's outline at angle 0. None where all floes are disks."""
+        return self.outlines if self.outlines and len(self.outlines.vertices) else None
+
+    @property
+    def bounding_radii(self) -> Array:
+        """How far each floe reaches from its centroid."""
+        polygons = self.polygons
+        return self.radii if polygons is None else np.maximum(polygons.bounding_radii, self.radii)
+
+    def _largest_reach(self) -> float:
+        """As far as that is known before made-up outlines are made."""
+        return float((self.radii if self.outlines is None else self.bounding_radii).max())
 
     @property
     def concentration(self) -> float:
@@ -243,6 +322,94 @@ class PlaneSettings(BaseScenario):
     @property
     def forced(self) -> bool:
         return self.current is not None or self.wind is not None or self.coriolis != 0
+
+    @property
+    def region(self) -> Region:
+        low = complex(*self.origin)
+        return Region(low, low + complex(*self.extent), self.periodic, self.crs)
+
+    @property
+    def map_scale(self) -> float:
+        """Metres of the map to one of the Earth amid the box, as far as runs allow for that."""
+        return map_scale(self.region) if self.geographic else 1.0
+
+    def named_files(self) -> list[str]:
+        names = [name for flow in (self.current, self.wind) if flow for name in flow.files]
+        return [*names, self.coast] if self.coast and self.coast not in NAMED_COASTS else names
+
+    def flows(self) -> Flows:
+        """The current and the wind for one backend, which warns of each of their faults once."""
+        flows, by_date = {"current": self.current, "wind": self.wind}, self.start_date is not None
+        grids = {
+            role: readers().open_grid(role, flow, self.region, by_date)
+            for role, flow in flows.items()
+            if flow and flow.files
+        }
+        return Flows(flows, grids, self.region, self.start_seconds, self.dt)
+
+    def flow(
+        self, name: Literal["current", "wind"], points: ArrayLike, time: ArrayLike = 0.0
+    ) -> Array:
+        """The velocity of the current or the wind at (..., 2) points; zeros if there is none."""
+        flows = next((found for known, found in _RECENT_FLOWS if known is self), None)
+        if flows is None or not flows.fresh:
+            flows = self.flows()
+            _RECENT_FLOWS[:] = [(self, flows), *_RECENT_FLOWS[:2]]
+        return flows.at(name, points, time)
+
+    @property
+    def land(self) -> MultiPolygon | None:
+        """The land inside the box, in the scenario's coordinates, where there is a ``coast``."""
+        return None if self.coast is None else self._land().shapes
+
+    @property
+    def shores(self) -> list[Array]:
+        """(vertices, 2) rings with the land on their left, as far past the box as floes reach."""
+        return [] if self.coast is None else self._land().shores
+
+    def on_land(self, points: ArrayLike) -> Mask:
+        """Which of (..., 2) points are on the land inside the box."""
+        points = np.asarray(points, dtype=np.float64)
+        if self.coast is None:
+            return np.zeros(points.shape[:-1], dtype=bool)
+        import shapely
+
+        if self.periodic:
+            points = self.origin + (points - self.origin) % self.extent
+        return np.asarray(shapely.contains_xy(self.land, points[..., 0], points[..., 1]))
+
+    def _land(self) -> Land:
+        from floe_env.physics.plane.land import land_in
+
+        # A power of two, so that packs of other floes in the same box share their land.
+        region, reach = self.region, 2.0 ** np.ceil(np.log2(4 * self._largest_reach()))
+        if self.coast != "current":
+            features = readers().read_land(str(self.coast), region, reach)
+        elif self.current is None or not self.current.files:
+            raise FloeError('coast = "current" takes the land from the current\'s file. Give one.')
+        else:
+            features = readers().land_of_current(self.current, region, self.start_date is not None)
+        return land_in(features, region, reach)
+
+
+# By identity, since hashing a scenario with thousands of radii would cost more than the answer.
+_RECENT_FLOWS: list[tuple[PlaneSettings, Flows]] = []
+
+
+def _outlines_of(given: Any) -> Outlines:
+    if isinstance(given, Outlines):
+        return given
+    if not isinstance(given, Iterable) or isinstance(given, Mapping):
+        raise FloeError(f"outlines cannot be {given!r:.60}. Give a file, or a list of arrays.")
+    return Outlines(given)
+
+
+def _round_step(longest: float) -> float:
+    """The longest step up to ``longest`` that divides an hour, and at most two minutes."""
+    step = next((step for step in _STEPS if step <= longest), 1.0)
+    while step > longest:
+        step /= 2
+    return step
 
 
 def _default_side(n_floes: int) -> float:

@@ -8,10 +8,9 @@ import pytest
 import xarray as xr
 
 from floe_env import FloeError, FloeWarning, Scenario2D
-from floe_env.files import shipping
 from floe_env.files.gridded import grid
 from floe_env.ocean.field import flow_along, sample
-from floe_env.ocean.flows import Flows, current_land
+from floe_env.runtime import shipping
 
 SIDE = 50e3
 DAY = 86_400.0
@@ -75,7 +74,7 @@ def test_land_takes_the_values_of_the_nearest_sea(mark, saved):
     data.u.attrs = attrs
     scenario = box(current=saved(data, encoding={"u": {"_FillValue": None}}))
     assert scenario.flow("current", [[36e3, 9e3], [49e3, 3e4]])[:, 0] == pytest.approx(0.2)
-    assert current_land(scenario).bounds == pytest.approx((35e3, -5e3, 55e3, 55e3))
+    assert scenario.replace(coast="current").land.bounds == pytest.approx((35e3, 0, SIDE, SIDE))
 
 
 @pytest.mark.parametrize("limits", [np.int16([-500, 500]), np.float32([-0.5, 0.5])])
@@ -187,7 +186,7 @@ def test_each_leg_of_a_run_gets_a_field_for_all_its_steps(saved, monkeypatch):
     monkeypatch.setattr(grid, "_BLOCK_FRAMES", 3)
     scenario = box(current=saved(by_day(np.arange(20.0) ** 2)), dt=0.7 * DAY)
     clocks, legs = np.array([0.2, 1.5]) * DAY, 0
-    for steps, current, _ in pickle.loads(pickle.dumps(Flows(scenario))).legs(clocks, 30):
+    for steps, current, _ in pickle.loads(pickle.dumps(scenario.flows())).legs(clocks, 30):
         legs += 1
         for _ in range(steps):
             true = np.interp(clocks / DAY, np.arange(20), np.arange(20) ** 2)
@@ -205,7 +204,7 @@ def test_an_uneven_periodic_grid_is_interpolated_about_its_origin(saved):
     x, y = (POINTS + scenario.origin).T.copy()
     true = data.u.interp(x=("point", x), y=("point", y), time=0.25)
     u, v = np.empty((2, len(x)))
-    flow_along(Flows(scenario).during(0, DAY)[0], x + SIDE, y - 2 * SIDE, DAY / 4, u, v)
+    flow_along(scenario.flows().during(0, DAY)[0], x + SIDE, y - 2 * SIDE, DAY / 4, u, v)
     np.testing.assert_allclose(u, true, atol=1e-10)
     found = scenario.flow("current", np.column_stack([x - SIDE, y]), DAY / 4)
     np.testing.assert_allclose(found[:, 0], true, atol=1e-10)

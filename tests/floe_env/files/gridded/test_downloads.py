@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from floe_env import FloeError, Scenario2D
-from floe_env.files.gridded import source
+from floe_env.files.gridded import flow_file
 
 HOURS = np.array([0, 12, 24])
 FIRST = pd.Timestamp("2019-05-01")
@@ -132,8 +132,10 @@ def test_components_in_files_of_their_own_must_match(saved):
 
 
 def test_only_a_window_of_a_global_file_is_read(saved, monkeypatch):
-    data, sizes, unpacked = era5(), [], source.unpacked
-    monkeypatch.setattr(source, "unpacked", lambda part: sizes.append(part.size) or unpacked(part))
+    data, sizes, unpacked = era5(), [], flow_file.unpacked
+    monkeypatch.setattr(
+        flow_file, "unpacked", lambda part: sizes.append(part.size) or unpacked(part)
+    )
     scenario = sea((0, 76), wind=stored(data, saved))
     scenario.flow("wind", scenario.middle)
     assert 0 < sum(sizes) < 0.02 * (data.u10.size + data.v10.size)

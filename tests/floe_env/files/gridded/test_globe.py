@@ -3,11 +3,9 @@
 import numpy as np
 import pyproj
 import pytest
-import shapely
 import xarray as xr
 
 from floe_env import FloeError, FloeWarning, Scenario2D
-from floe_env.ocean.flows import current_land
 
 AXIS = np.array([6.0, -7.0, 3.0])
 STEREO = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=58 +R=6371000"
@@ -171,7 +169,7 @@ def test_the_land_is_the_cells_without_values(grid, saved):
     points = points_in(scenario)
     x, y = pyproj.Proj(STEREO)(*scenario.projection.to_degrees(points))
     cell = np.rint([(y + 1000e3) / 20e3, (x + 1300e3) / 20e3]).astype(int)
-    found = shapely.contains_xy(current_land(scenario), *points.T)
+    found = scenario.replace(coast="current").on_land(points)
     np.testing.assert_array_equal(found, dry[*cell])
 
 

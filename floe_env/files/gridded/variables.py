@@ -1,11 +1,14 @@
-"""Which two variables hold a flow, whether they share a file or have one each."""
+"""NetCDF files that are open only while they are read, and the two variables that hold a flow."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.gridded.opening import File, reading
 from floe_env.files.gridded.values import labels_of, text_of
 
 if TYPE_CHECKING:
@@ -41,15 +44,68 @@ _PAIRS = {
         ("u", "v"),
     ),
 }
+_OTHER_FORMATS = {
+    b"GRIB": "GRIB. Download it as NetCDF, or convert it with `cdo -f nc copy`.",
+    b"PK\x03\x04": "a zip archive. Unpack it, and give the NetCDF file in it.",
+    b"\x1f\x8b": "compressed. Unpack it with gunzip.",
+    b"CDF\x05": "NetCDF with 64-bit data, which needs: pip install netCDF4",
+}
+_DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError)
 
 
-def grouped(files: list[File], role: str, given: Names) -> list[tuple[File, ...]]:
+class NetcdfFile:
+    """``dataset`` is undecoded, and reads its values on demand. Use it inside ``reading``."""
+
+    def __init__(self, path: Path) -> None:
+        import xarray as xr
+
+        self.path = path
+        # Unlike a dataset, a store can be closed again after each time that it reopens.
+        self.store: Any = None
+        with reading(self):
+            self.store = _open(path)
+            self.dataset = xr.open_dataset(self.store, decode_cf=False, cache=False)
+
+
+@contextmanager
+def reading(*files: NetcdfFile) -> Iterator[None]:
+    """Close the files afterwards, and name them in whatever goes wrong."""
+    names = " with ".join(str(file.path) for file in files)
+    try:
+        yield
+    except FloeError as error:
+        raise FloeError(f"{names}: {error}") from None
+    except _DAMAGE:
+        raise FloeError(f"{names} cannot be read as NetCDF. Give a whole NetCDF file.") from None
+    finally:
+        for file in files:
+            if file.store is not None:
+                file.store.close()
+
+
+def _open(path: Path) -> Any:
+    from xarray import backends
+
+    with path.open("rb") as file:
+        mark = file.read(4)
+    if mark in (b"CDF\x01", b"CDF\x02"):
+        # The netCDF4 library would read zeros past the end of a file that was cut off.
+        return backends.ScipyDataStore(str(path))
+    if mark == b"CDF\x05" and find_spec("netCDF4"):
+        return backends.NetCDF4DataStore.open(str(path))
+    for start, kind in _OTHER_FORMATS.items():
+        if mark.startswith(start):
+            raise FloeError(f"this is {kind}")
+    return backends.H5NetCDFStore.open(str(path))
+
+
+def grouped(files: list[NetcdfFile], role: str, given: Names) -> list[tuple[NetcdfFile, ...]]:
     """Each file alone, or with its partner where it holds one component.
 
     Partners are in the same order of name, as the files of one download are.
     """
-    halves: tuple[list[File], list[File]] = [], []
-    groups: list[tuple[File, ...]] = []
+    halves: tuple[list[NetcdfFile], list[NetcdfFile]] = [], []
+    groups: list[tuple[NetcdfFile, ...]] = []
     for file in files:
         with reading(file):
             u, v = _candidates(file.dataset, role, given)
@@ -67,7 +123,7 @@ def grouped(files: list[File], role: str, given: Names) -> list[tuple[File, ...]
     return [*groups, *zip(*by_name, strict=True)]
 
 
-def joined(files: tuple[File, ...], role: str, given: Names) -> xr.Dataset:
+def joined(files: tuple[NetcdfFile, ...], role: str, given: Names) -> xr.Dataset:
     """One dataset for a group of files."""
     first = files[0].dataset
     if len(files) == 1:

@@ -9,22 +9,16 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.gridded.clocks import clock_of
-from floe_env.files.gridded.components import components, joined
-from floe_env.files.gridded.opening import File, reading
 from floe_env.files.gridded.values import complete, factor_to, labels_of, text_of, unpacked
+from floe_env.files.gridded.variables import NetcdfFile, components, joined, reading
+from floe_env.ocean.flows import Flow
+from floe_env.runtime.arrays import Array, Complex, Indices
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from floe_env.ocean.flows import Flow
-
-Indices = NDArray[np.intp]
-# Points and vectors of the plane, as x + iy.
-Complex = NDArray[np.complex128]
 
 _AXES = {
     "y": {"y", "yc", "projection_y_coordinate", "grid_latitude"},
@@ -39,7 +33,7 @@ _VERTICAL = re.compile("depth|height|altitude|lev|pressure|isobaric|sigma|s_rho|
 _WIND_HEIGHT = 10.0
 
 
-class Source:
+class FlowFile:
     """The two components in one file, or in a file each. Files are open only while they are read.
 
     Attributes:
@@ -49,7 +43,7 @@ class Source:
         caveats: What was assumed, for the first file of several to warn of.
     """
 
-    def __init__(self, files: tuple[File, ...], role: str, flow: Flow) -> None:
+    def __init__(self, files: tuple[NetcdfFile, ...], role: str, flow: Flow) -> None:
         self._files, self.path, self.caveats = files, files[0].path, list[str]()
         with self.reading():
             self.dataset = joined(files, role, flow.variables)
@@ -74,7 +68,7 @@ class Source:
 
     def _window(
         self, variable: xr.DataArray, frames: Indices, rows: Indices, columns: Indices
-    ) -> NDArray[np.float64]:
+    ) -> Array:
         axes = (self._time_axis, *self.plane) if self._time_axis else self.plane
         chosen = self._chosen | {self.plane[0]: slice(rows.min(), rows.max() + 1)}
         if self._time_axis:
@@ -182,7 +176,7 @@ class Source:
             warnings.warn(f"{self.path}: {text}", FloeWarning, stacklevel=2)
 
 
-def _nearest_ground(axis: xr.DataArray, levels: NDArray[np.float64]) -> int:
+def _nearest_ground(axis: xr.DataArray, levels: Array) -> int:
     """The level nearest to 10 m. Pressures and a model's own levels grow downwards."""
     units = text_of(axis, "units").lower()
     if text_of(axis, "positive").lower() == "down" or units.endswith(("pa", "bar", "bars", "mb")):

@@ -1,0 +1,125 @@
+"""The outlines of rigid floes, about their centroids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from floe_env.errors import FloeError
+from floe_env.runtime.arrays import Array, Indices
+
+MAX_VERTICES = 1000
+_FORM = "Give each floe a (vertices, 2) array of x and y, or None for a disk."
+
+
+class Outlines:
+    """A simple polygon for each floe, or no vertices for a disk. Immutable and hashable.
+
+    The rings that are given may run either way, be closed or not, and lie anywhere.
+
+    Attributes:
+        vertices: (total, 2) all rings, anticlockwise about their centroids, with none repeated.
+        offsets: (floes + 1,) where each ring starts in ``vertices``.
+        areas: Of each floe. These three are zero for a disk.
+        gyration: The square of the radius of gyration, ∫r²dA / A.
+        bounding_radii: The distance to the farthest vertex.
+    """
+
+    def __init__(self, rings: Iterable[Any]) -> None:
+        given = [_ring(ring, floe) for floe, ring in enumerate(rings)]
+        if not given:
+            raise FloeError(f"outlines is empty. {_FORM}")
+        counts = np.array([len(ring) for ring in given])
+        self.offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        self._floe = np.repeat(np.arange(len(given)), counts)
+        points, first = np.concatenate(given), self.offsets[self._floe]
+        _check_simple(points, self._floe)
+        place, count = np.arange(len(points)) - first, counts[self._floe]
+        following = first + (place + 1) % count
+
+        # Green's theorem, about a vertex, since map coordinates would swamp a small floe.
+        local = points - points[first]
+        cross = _cross(local, local[following])
+        twice = self._sums(cross)[self._floe]
+        moments = [self._sums(cross * part) for part in (local + local[following]).T]
+        centroid = np.column_stack(moments)[self._floe] / (3 * twice[:, None])
+        # Rings that are centred already keep every digit, so that saved ones come back the same.
+        centred = ((points[first] + centroid) ** 2).sum(axis=1) < 1e-20 * np.abs(twice)
+        points = np.where(centred[:, None], points, local - centroid)
+        self.vertices = points = points[first + np.where(twice < 0, -place % count, place)]
+        self.vertices.flags.writeable = self.offsets.flags.writeable = False
+
+        after = points[following]
+        cross = _cross(points, after)
+        self.areas = self._sums(cross) / 2
+        polar = self._sums(cross * (points**2 + points * after + after**2).sum(axis=1)) / 12
+        self.gyration = polar / np.where(counts, self.areas, 1.0)
+        self.bounding_radii = np.zeros(len(given))
+        np.maximum.at(self.bounding_radii, self._floe, np.hypot(*points.T))
+        self._identity = self.offsets.tobytes() + points.tobytes()
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, floe: int) -> Array:
+        floe = range(len(self))[floe]
+        return self.vertices[self.offsets[floe] : self.offsets[floe + 1]]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(np.split(self.vertices, self.offsets[1:-1]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Outlines) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"Outlines({len(self)} floes, {len(self.vertices)} vertices)"
+
+    def tolist(self) -> list[list[list[float]]]:
+        return [ring.tolist() for ring in self]
+
+    def _sums(self, values: Array) -> Array:
+        return np.bincount(self._floe, values, len(self)).astype(np.float64)
+
+
+def _ring(given: Any, floe: int) -> Array:
+    if hasattr(given, "exterior"):
+        given = given.exterior.coords
+    try:
+        ring = np.array(() if given is None else given, dtype=np.float64)
+    except (TypeError, ValueError):
+        ring = np.full(1, np.nan)
+    if not ring.size:
+        return np.empty((0, 2))
+    if ring.shape[1:] != (2,) or not np.isfinite(ring).all():
+        raise FloeError(f"outlines: that of floe {floe} is not pairs of finite numbers. {_FORM}")
+    # A ring that is closed by a sine and a cosine ends a rounding error from its start.
+    ring = ring[np.abs(ring - np.roll(ring, -1, axis=0)).max(axis=1) > 1e-12 * np.ptp(ring - ring[0])]
+    if not 3 <= len(ring) <= MAX_VERTICES:
+        raise FloeError(
+            f"outlines: that of floe {floe} has {len(ring):,} distinct vertices. "
+            f"Give from 3 to {MAX_VERTICES:,}."
+        )
+    return ring
+
+
+def _check_simple(points: Array, floe: Indices) -> None:
+    import shapely
+
+    shaped, number = np.unique(floe, return_inverse=True)
+    if not len(shaped):
+        return
+    sound = shapely.is_valid(shapely.polygons(shapely.linearrings(points, indices=number)))
+    if not sound.all():
+        raise FloeError(
+            f"outlines: that of floe {shaped[sound.argmin()]} crosses itself or has no area. "
+            "Give its vertices in their order round the floe."
+        )
+
+
+def _cross(first: Array, second: Array) -> Array:
+    return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
