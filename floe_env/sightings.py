@@ -1,5 +1,5 @@
 """The public path of ``Sightings``."""
 
-from floe_env.physics.sightings import Sightings
+from floe_env.physics.trajectory import Sightings
 
 __all__ = ["Sightings"]

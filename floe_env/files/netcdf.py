@@ -1,4 +1,14 @@
-"""Our NetCDF: each field over (run, time, floe), with the provenance in the attributes."""
+"""Our two kinds of NetCDF, each with its provenance in the attributes.
+
+Plain tracks hold each field over (run, time, floe). Geographic ones are a CF trajectory file, with
+one trajectory for each floe of each run. Dense tracks lie there over (trajectory, time), so that
+they can be written as they are computed. Sightings lie over (trajectory, obs), which most tools
+read, unless the tracks are so unequal that padding would swamp them. They are then a contiguous
+ragged array along ``index``.
+
+The plane of x and y is the global attribute ``crs``. There is no grid mapping variable, since
+trajan would apply it to lon and lat.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +23,13 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.files.fields import fields_of
-from floe_env.physics.trajectory import Trajectory
+from floe_env.files.period import utc
+from floe_env.files.scenarios import load_scenario
+from floe_env.ocean.projection import projection_of
+from floe_env.physics.state import Array
+from floe_env.physics.trajectory import COLUMNS, FLOE_FIELDS, Sightings, Trajectory, split_fields
 from floe_env.report import json_ready
+from floe_env.runtime import limits
 
 FORMAT = "floe-env tracks"
 VERSION = 1
@@ -25,6 +39,21 @@ _CHUNK_VALUES = 2**16
 
 
 Groups = Callable[[Any], None]
+GEOGRAPHIC_FORMAT = "floe-env geographic tracks"
+GEOGRAPHIC_VERSION = 1
+NO_DATE = "1970-01-01T00:00:00"
+# What a sighting takes, apart from its values, while the rows are put in order.
+_ROW_BYTES = 100
+_SMALL_GRID = 2 * 10**6
+# Each variable's units, long name and standard name.
+_VARIABLES = {
+    "lon": ("degrees_east", "longitude", "longitude"),
+    "lat": ("degrees_north", "latitude", "latitude"),
+} | {
+    column: (about.unit, about.long_name.format(axis), about.standard_name.format(axis))
+    for name, about in FLOE_FIELDS.items()
+    for column, axis in zip(COLUMNS[2][name], "xy", strict=False)
+}
 
 
 class NetcdfWriter:
@@ -49,7 +78,7 @@ class NetcdfWriter:
         if first.dimensions == 2:
             file.dimensions["axis"] = 2
             self._hdf.labels("axis", "axis", ("x", "y"))
-        for name, values in fields_of(first).items():
+        for name, values in first.dense_arrays().items():
             chunks = chunk_shape(values.shape)
             file.create_variable(
                 name, DIMENSIONS[: values.ndim], float, chunks=chunks, fillvalue=np.nan
@@ -61,7 +90,7 @@ class NetcdfWriter:
         self._frames = span.stop
         self._file.resize_dimension("time", span.stop)
         self._file["time"][span] = chunk.time
-        for name, values in fields_of(chunk).items():
+        for name, values in chunk.dense_arrays().items():
             self._file[name][:, span] = values
             self._hdf.raise_failure()
 
@@ -158,3 +187,158 @@ def provenance_attributes(tracks: Trajectory, kind: str, version: int) -> dict[s
         if plain and name.isidentifier() and name.islower() and name not in _OWN_ATTRIBUTES:
             attributes[name] = value
     return attributes
+
+
+class TrajectoryWriter:
+    """Appends dense frames at once, and keeps sightings until it can order them by floe."""
+
+    def __init__(self, path: Path, first: Trajectory, groups: Groups | None = None) -> None:
+        self._hdf, self._groups = HdfFile(path), groups
+        self._file = file = self._hdf.file
+        self._projection = projection_of(str(first.crs))
+        self._start = utc(first.start_date or NO_DATE)
+        self._spans: list[Sightings] = []
+        self._frames = 0
+        runs, names = first.n_runs, first.names or range(first.n_floes)
+
+        file.dimensions["trajectory"] = runs * first.n_floes
+        ids = [
+            f"{name} run {run}" if runs > 1 else str(name) for run in range(runs) for name in names
+        ]
+        # As characters, since checkers take a variable of strings for an axis that must increase.
+        letters = np.array([text.encode() for text in ids])[:, None].view("S1")
+        file.dimensions["name_length"] = letters.shape[1]
+        identity = file.create_variable("trajectory", ("trajectory", "name_length"), data=letters)
+        identity.attrs.update(cf_role="trajectory_id", long_name="track", _Encoding="utf-8")
+        self._coordinates = "time"
+        if runs > 1:
+            self._hdf.labels("floe", "trajectory", [*names] * runs).attrs["long_name"] = "floe"
+            run = np.arange(runs, dtype=np.int32).repeat(first.n_floes)
+            file.create_variable("run", ("trajectory",), data=run).attrs["long_name"] = "run"
+            self._coordinates += " floe run"
+        about = {"title": "Tracks of ice floes", "history": "Written by floe-env"}
+        file.attrs.update(
+            about | provenance_attributes(first, GEOGRAPHIC_FORMAT, GEOGRAPHIC_VERSION)
+        )
+        file.attrs.update(Conventions="CF-1.8", featureType="trajectory", crs=first.crs)
+
+    def append(self, chunk: Trajectory) -> None:
+        if chunk.sparse:
+            self._spans.append(chunk.sightings())
+            return
+        if not self._frames:
+            self._file.dimensions["time"] = None
+            self._time(("time",), chunks=(min(len(chunk.time) + 63, 4096),))
+        span = slice(self._frames, self._frames + len(chunk.time))
+        self._file.resize_dimension("time", span.stop)
+        self._file["time"][span] = chunk.time
+        for name, values in self._columns(chunk.dense_arrays()).items():
+            by_track = values.transpose(0, 2, 1).reshape(-1, len(chunk.time))
+            if not self._frames:
+                _, frames, tracks = chunk_shape((1, *by_track.shape[::-1]))
+                self._variable(name, ("trajectory", "time"), chunks=(tracks, frames))
+            self._file[name][:, span] = by_track
+            self._hdf.raise_failure()
+        self._frames = span.stop
+
+    def close(self) -> None:
+        with closing(self._hdf):
+            if self._spans:
+                self._write_sightings()
+            if self._groups is not None:
+                self._groups(self._file)
+
+    def abandon(self) -> None:
+        self._hdf.close()
+
+    def _write_sightings(self) -> None:
+        spans = [span.columns() for span in self._spans]
+        rows = Sightings(**{name: np.concatenate([s[name] for s in spans]) for name in spans[0]})
+        rows = rows.select(np.lexsort((rows.time, rows.floe)))
+        counts = np.bincount(rows.floe, minlength=self._file.dimensions["trajectory"].size)
+        columns = self._columns(rows.columns())
+        if len(counts) * counts.max() <= max(_SMALL_GRID, 10 * len(rows)):
+            self._write_padded(counts, rows.time, columns)
+            return
+        self._file.dimensions["index"] = len(rows)
+        sizes = self._file.create_variable("rowsize", ("trajectory",), data=counts.astype(np.int32))
+        sizes.attrs.update(long_name="number of rows of this track", sample_dimension="index")
+        self._time(("index",), data=rows.time)
+        for name, values in columns.items():
+            self._variable(name, ("index",), data=values)
+
+    def _write_padded(self, counts: Any, time: Array, columns: dict[str, Array]) -> None:
+        filled = np.arange(counts.max()) < counts[:, None]
+        self._file.dimensions["obs"] = filled.shape[1]
+
+        def stored(values: Array) -> dict[str, Any]:
+            padded = np.full(filled.shape, np.nan)
+            padded[filled] = values
+            return {"data": padded, "compression": "gzip", "compression_opts": 1}
+
+        self._time(("trajectory", "obs"), fillvalue=np.nan, **stored(time))
+        for name, values in columns.items():
+            self._variable(name, ("trajectory", "obs"), **stored(values))
+
+    def _columns(self, fields: dict[str, Any]) -> dict[str, Array]:
+        lon, lat = self._projection.to_degrees(fields["position"])
+        return {"lon": lon, "lat": lat} | split_fields(fields, 2)
+
+    def _time(self, dimensions: tuple[str, ...], **storage: Any) -> None:
+        self._file.create_variable("time", dimensions, float, **storage).attrs.update(
+            standard_name="time",
+            long_name="time",
+            units=f"seconds since {self._start.isoformat(' ')}",
+            calendar="proleptic_gregorian",
+        )
+
+    def _variable(self, name: str, dimensions: tuple[str, ...], **storage: Any) -> None:
+        variable = self._file.create_variable(name, dimensions, float, fillvalue=np.nan, **storage)
+        variable.attrs["units"], variable.attrs["long_name"], standard = _VARIABLES[name]
+        if standard:
+            variable.attrs["standard_name"] = standard
+        if name not in ("lon", "lat"):
+            # trajan loses the lon and lat of a ragged array if they are listed here.
+            variable.attrs["coordinates"] = self._coordinates + " lon lat" * (len(dimensions) > 1)
+
+
+def read_trajectories(data: Any, time: Array, label: str) -> Trajectory | None:
+    """The tracks in a dataset that we wrote, or ``None`` if its layout has been changed."""
+    if not {"x", "y", "trajectory"} <= data.variables.keys() or "trajectory" not in data.dims:
+        return None
+    parts = {name: c for name, c in COLUMNS[2].items() if set(c) <= set(data.variables)}
+    each = 24 * sum(map(len, parts.values())) + (0 if "time" in data["x"].dims else _ROW_BYTES)
+    size = each * data["x"].size
+    limits.check_size(f"Reading {label}", size, "Open it with xarray, and give a selection.")
+    runs = len(np.unique(data["run"].values)) if "run" in data.variables else 1
+    every = list(map(str, data["floe" if "floe" in data.variables else "trajectory"].values))
+    names = every[: len(every) // runs]
+    if names * runs != every or len(set(names)) < len(names):
+        return None
+    labels: dict[str, Any] = {
+        "names": None if names == list(map(str, range(len(names)))) else tuple(names),
+        "start_date": data.attrs.get("start_date"),
+        "attributes": json.loads(data.attrs.get("provenance", "{}")),
+        "crs": data.attrs["crs"],
+    }
+    if "scenario" in data.attrs:
+        scenario = load_scenario(json.loads(data.attrs["scenario"]))
+        labels["scenario"] = scenario if scenario.n_floes == len(names) else None
+
+    def fields(arranged: Callable[[Array], Array]) -> dict[str, Any]:
+        found = {n: [arranged(np.asarray(data[c].values, float)) for c in parts[n]] for n in parts}
+        return {name: np.stack(a, axis=-1) if a[1:] else a[0].copy() for name, a in found.items()}
+
+    if data["x"].dims == ("trajectory", "time") and (np.diff(time) > 0).all():
+        dense = fields(lambda values: values.reshape(runs, len(names), -1).transpose(0, 2, 1))
+        return Trajectory(time, **dense, **labels)
+    known = np.isfinite(time)
+    if data["x"].dims == data["time"].dims == ("trajectory", "obs"):
+        counts = known.sum(axis=1)
+    elif "rowsize" in data.variables and data["rowsize"].values.sum() == known.sum() == time.size:
+        counts = data["rowsize"].values
+    else:
+        return None
+    floe = np.arange(len(names)).repeat(counts)
+    rows = Sightings(time[known], floe, **fields(lambda values: values[known]))
+    return Trajectory.of_sightings(rows.ordered(), len(names), **labels)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.files.fields import fields_of
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 
@@ -80,7 +79,7 @@ def take_floes(tracks: Tracks, order: NDArray[np.intp]) -> Tracks:
     if np.array_equal(order, np.arange(tracks.n_floes)):
         return tracks
     each_run = np.broadcast_to(order, (tracks.n_runs, order.shape[-1]))
-    arrays: dict[str, Any] = dict(fields_of(tracks))
+    arrays: dict[str, Any] = dict(tracks.dense_arrays())
     if (rows := _rows(tracks)) is not None:
         arrays["rows"] = rows
     changes: dict[str, Any] = {

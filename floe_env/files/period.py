@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.files.fields import fields_of
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 
@@ -67,7 +66,7 @@ class Period:
             rows = rows.select(self.holds(rows.time, tracks.start_date))
             return Trajectory.of_sightings(rows, tracks.n_floes, **tracks.labels())
         frames = self.holds(tracks.time, tracks.start_date)
-        fields: dict[str, Any] = {name: a[:, frames] for name, a in fields_of(tracks).items()}
+        fields: dict[str, Any] = {name: a[:, frames] for name, a in tracks.dense_arrays().items()}
         return replace(tracks, time=tracks.time[frames], **fields)
 
 

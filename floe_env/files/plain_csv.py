@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.files.fields import fields_of, split_fields
 from floe_env.files.period import utc
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory, split_fields
 
 VERSION = 1
 _ROWS_AT_ONCE = 50_000
@@ -132,7 +131,7 @@ def _blocks(chunk: Trajectory) -> Iterator[_Rows]:
         if chunk.crs is not None:  # A floe that has left has no row, which would be a request.
             present = ~np.isnan(chunk.position[run, frame, floe]).all(axis=-1)
             frame, run, floe = frame[present], run[present], floe[present]
-        fields = {name: values[run, frame, floe] for name, values in fields_of(chunk).items()}
+        fields = {name: values[run, frame, floe] for name, values in chunk.dense_arrays().items()}
         yield _Rows(time[frame], run, floe, fields)
 
 

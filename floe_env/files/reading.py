@@ -3,53 +3,79 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import wraps
+from inspect import Parameter, cleandoc, signature
+from typing import Any, TypeVar, cast
 
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.fields import check_shapes
-from floe_env.files.geographic import plane_of
-from floe_env.files.period import Moment, Period
+from floe_env.files.matching import plane_of
+from floe_env.files.options import ReadingOptions
+from floe_env.files.period import Period
 from floe_env.files.reprojection import crs_text, in_plane
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.limits import check_number
 
-Columns = Mapping[str, str | int | Sequence[str | int] | None] | str | None
+Front = TypeVar("Front", bound=Callable[..., Any])
+Columns = Any  # forward
 
-
-class ReadingOptions(TypedDict, total=False):
-    """The keywords of ``read_tracks``, for calls that pass them on."""
-
-    columns: Columns
-    sheet: str | None
-    encoding: str | None
-    decimal: str | None
-    date_order: str | None
-    duplicates: str | None
-    dt: float | None
-    crs: str | int | None
-    pixel_size: float | None
-    since: Moment | None
-    until: Moment | None
-    from_: Moment | None
+_OPTIONS = {option.name: option for option in fields(ReadingOptions)}
 
 
-def read_tracks(
-    source: Any,
-    *,
-    columns: Columns = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    duplicates: str | None = None,
-    dt: float | None = None,
-    crs: str | int | None = None,
-    pixel_size: float | None = None,
-    since: Moment | None = None,
-    until: Moment | None = None,
-    from_: Moment | None = None,
-) -> Trajectory:
+class _UnknownKeyword(FloeError, TypeError):
+    """Bad input, which Python itself calls a ``TypeError``."""
+
+
+def takes_reading_options(function: Front) -> Front:
+    """Name the options of ``ReadingOptions`` in the signature and help of ``f(..., **reading)``.
+
+    ``reading`` then holds those that were given, checked. Any other keyword is refused.
+    """
+    *own, rest = signature(function).parameters.values()
+    names = [parameter.name for parameter in own]
+    kinds = {name: option.type for name, option in _OPTIONS.items()}
+    kinds["from_"] = kinds["since"]
+
+    @wraps(function)
+    def front(*arguments: Any, **keywords: Any) -> Any:
+        reading = {name: keywords.pop(name) for name in [*keywords] if name not in names}
+        for name in sorted(reading.keys() - kinds.keys()):
+            raise _UnknownKeyword(*unknown_name("option", name, [*names, *_OPTIONS]).args)
+        return function(*arguments, **keywords, **_checked(reading))
+
+    named = [Parameter(n, Parameter.KEYWORD_ONLY, default=None, annotation=kinds[n]) for n in kinds]
+    vars(front)["__signature__"] = signature(function).replace(parameters=[*own, *named, rest])
+    helps = "".join(f"\n    {name}: {option.metadata['help']}" for name, option in _OPTIONS.items())
+    helps += "\n    from_: Another name for ``since``, as the command's ``--from``."
+    front.__doc__ = f"{cleandoc(function.__doc__ or '')}\n\nKeyword Args:{helps}"
+    return cast(Front, front)
+
+
+def _checked(reading: Mapping[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in reading.items() if value is not None}
+    if "from_" in given:
+        if "since" in given:
+            raise FloeError("since and from_ are the same option. Give only one.")
+        given["since"] = given.pop("from_")
+    for name, value in given.items():
+        about = _OPTIONS[name].metadata
+        if about["metavar"] is None:
+            check_number(name, value)
+        elif about["choices"] and value not in about["choices"]:
+            raise unknown_name(name, value, about["choices"])
+    return given
+
+
+def refuse_reading(reading: Mapping[str, Any], source: str) -> None:
+    """Refuse options for reading, where the keyword ``source`` gave nothing to read."""
+    for name in reading:
+        raise FloeError(f"{name} says how to read {source}. Give {source} too, or leave it out.")
+
+
+@takes_reading_options
+def read_tracks(source: Any, **reading: Any) -> Trajectory:
     """The tracks in ``source``, with NaN where a floe was not seen.
 
     What is ambiguous is refused with its row and the option that settles it. What was passed
@@ -60,70 +86,26 @@ def read_tracks(
     Args:
         source: A text table, xlsx workbook, NetCDF file or LAMMPS dump; a list of these or a
             pattern such as ``"dump.*"``; a DataFrame; an xarray object; or a ``Trajectory``.
-        columns: The names of columns that are not understood: ``{"x": "Ort"}`` or ``"x=Ort"``.
-            A number counts columns from 1, an empty name leaves that quantity out, and
-            ``"floe=file"`` names each floe after its file.
-        sheet: The sheet of a workbook that has several tables.
-        encoding: The encoding of a text file, such as ``"cp1250"``.
-        decimal: The decimal mark, ``"."`` or ``","``.
-        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
-        duplicates: Which of two conflicting rows counts: ``"first"``, ``"last"`` or ``"mean"``.
-        dt: The time of one step or row. It is used only where the source has no times.
-        crs: The projection, such as ``"EPSG:3413"``: the one to put degrees in, or that of x and y.
-        pixel_size: The metres in one unit of a column of areas, radii or diameters.
-        since, until: The first and last date or time to keep. A day with no time counts whole.
-        from_: Another name for ``since``, as the command's ``--from``.
+        **reading: ``columns`` names columns that are not understood, as ``{"x": "Ort"}`` or
+            ``"x=Ort"``. ``docs/files.md`` lists the others, as does ``help(read_tracks)``.
     """
-    return read_for_scenario(
-        source,
-        None,
-        columns=columns,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        duplicates=duplicates,
-        dt=dt,
-        crs=crs,
-        pixel_size=pixel_size,
-        since=since,
-        until=until,
-        from_=from_,
-    )
+    return read_for_scenario(source, None, **reading)
 
 
-def read_for_scenario(
-    source: Any, scenario: ScenarioSource, /, **reading: Unpack[ReadingOptions]
-) -> Trajectory:
+@takes_reading_options
+def read_for_scenario(source: Any, scenario: ScenarioSource, /, **reading: Any) -> Trajectory:
     """``read_tracks``, where the scenario's ``dt`` times numbered steps and its plane is used."""
-    for name in sorted(reading.keys() - ReadingOptions.__annotations__.keys()):
-        raise unknown_name("option", name, list(ReadingOptions.__annotations__))
-    since, also = reading.get("since"), reading.get("from_")
-    if since is not None and also is not None:
-        raise FloeError("since and from_ are the same option. Give only one.")
-    period = Period(also if since is None else since, reading.get("until"))
     draft = ScenarioDraft.of(scenario)
     crs = crs_text(reading.get("crs")) or plane_of(draft)
     if isinstance(source, Trajectory):
-        check_shapes(source)
-        return in_plane(period.of_tracks(source), crs)
+        source.check_shapes()
+        return in_plane(Period(reading.get("since"), reading.get("until")).of_tracks(source), crs)
 
-    from floe_env.files.tables import headers, sources
-    from floe_env.files.tables.sheet import Options
+    from floe_env.files.tables import columns, sources
 
-    columns = headers.parse_columns(reading.get("columns"))
     step = draft.values.get("dt")
-    options = Options(
-        columns,
-        reading.get("dt"),
-        reading.get("sheet"),
-        reading.get("encoding"),
-        reading.get("decimal"),
-        reading.get("date_order"),
-        reading.get("duplicates"),
-        crs,
-        reading.get("pixel_size"),
-        period,
+    options = columns.TableOptions(
+        **reading | {"columns": columns.parse_columns(reading.get("columns")), "crs": crs},
         solver_dt=step if isinstance(step, int | float) and step > 0 else None,
     )
     if isinstance(source, str | os.PathLike):

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.fields import fields_of
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import FLOE_FIELDS, Sightings, Trajectory
 
 
 def crs_text(given: Any) -> str | None:
@@ -45,7 +43,7 @@ def in_plane(tracks: Trajectory, crs: str | None) -> Trajectory:
     # A scenario's box and flows belong to its own plane.
     labels: dict[str, Any] = tracks.labels() | {"crs": crs, "scenario": None}
     if not tracks.sparse:
-        return replace(tracks, **_moved(fields_of(tracks), str(tracks.crs), crs), **labels)
+        return replace(tracks, **_moved(tracks.dense_arrays(), str(tracks.crs), crs), **labels)
     rows = tracks.sightings()
     moved = _moved(
         rows.columns(), str(tracks.crs), crs, stand_ins(rows.time, rows.floe, rows.position)
@@ -89,10 +87,8 @@ def _moved(
     there = target.to_plane(*source.to_degrees(where))
     angle = target.bearing(there) - source.bearing(where)
     moved = fields | {"position": np.where(np.isnan(fields["position"]), np.nan, there)}
-    for name in fields.keys() & {"velocity", "wind"}:
-        moved[name] = turned(fields[name], angle)
-    for name in fields.keys() & {"position_spread", "velocity_spread"}:
-        moved[name] = turned_spread(fields[name], angle)
-    if "angle" in fields:
-        moved["angle"] = fields["angle"] + angle
+    turners: dict[str, Any] = {"vector": turned, "spread": turned_spread, "angle": np.add}
+    for name in fields.keys() & FLOE_FIELDS.keys():
+        if (kind := FLOE_FIELDS[name].turns) is not None:
+            moved[name] = turners[kind](fields[name], angle)
     return moved

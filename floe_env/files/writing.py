@@ -11,9 +11,7 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg, atomic_path, check_writable, nearest_folder
-from floe_env.files.cf_trajectories import TrajectoryWriter
-from floe_env.files.fields import arrays_of, check_shapes
-from floe_env.files.netcdf import Groups, NetcdfWriter
+from floe_env.files.netcdf import Groups, NetcdfWriter, TrajectoryWriter
 from floe_env.files.plain_csv import CsvWriter
 from floe_env.files.reprojection import with_place
 from floe_env.physics.trajectory import Trajectory
@@ -50,8 +48,8 @@ def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
 
 def write_tracks(path: PathArg, trajectory: Trajectory) -> None:
     """Write NetCDF (``.nc``) or CSV (``.csv``). A failure leaves any earlier file as it was."""
-    check_shapes(trajectory)
-    check_tracks_path(path, sum(8 * values.size for values in arrays_of(trajectory).values()))
+    trajectory.check_shapes()
+    check_tracks_path(path, sum(8 * values.size for values in trajectory.held_arrays().values()))
     with stream_tracks(path) as append:
         append(trajectory)
 
@@ -72,10 +70,10 @@ def stream_tracks(
 
     def append(chunk: Trajectory) -> None:
         nonlocal writer, layout, end
-        check_shapes(chunk)
+        chunk.check_shapes()
         chunk = with_place(chunk)
         sizes = {
-            name: np.shape(a)[1 if chunk.sparse else 2 :] for name, a in arrays_of(chunk).items()
+            name: np.shape(a)[1 if chunk.sparse else 2 :] for name, a in chunk.held_arrays().items()
         }
         shapes = (sizes, chunk.n_runs, chunk.n_floes, chunk.sparse, chunk.crs)
         if writer is None:

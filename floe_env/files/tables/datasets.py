@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import io
 import json
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from datetime import UTC
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,32 +16,58 @@ import pandas as pd
 import xarray as xr
 
 from floe_env.errors import FloeError
-from floe_env.files import cf_trajectories, netcdf
-from floe_env.files.fields import COLUMNS, FIELDS, check_shapes
+from floe_env.files import cf, netcdf, units
+from floe_env.files.netcdf import GEOGRAPHIC_FORMAT
 from floe_env.files.period import utc
 from floe_env.files.scenarios import load_scenario
-from floe_env.files.tables import cf, headers
-from floe_env.files.tables.frames import read_frame
-from floe_env.files.tables.layout import read_sheet
-from floe_env.files.tables.names import PLAIN_ROLES
+from floe_env.files.tables.cells import TrackSource, read_frame
+from floe_env.files.tables.columns import (
+    PLAIN_ROLES,
+    TableOptions,
+    find_roles,
+    listed,
+    meaning,
+    option,
+    time_column,
+)
+from floe_env.files.tables.layout import read_table
 from floe_env.files.tables.records import Records, check_entries
-from floe_env.files.tables.sheet import Options, Source, option
-from floe_env.files.tables.units import is_scaled, seconds
+from floe_env.files.units import is_scaled
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import COLUMNS, DENSE_FIELDS, Trajectory
 from floe_env.runtime import limits
 
-_OUR_VERSIONS = {module.FORMAT: module.VERSION for module in (netcdf, cf_trajectories)}
+_OUR_VERSIONS = {netcdf.FORMAT: netcdf.VERSION, GEOGRAPHIC_FORMAT: netcdf.GEOGRAPHIC_VERSION}
 _TAKE_A_PART = "Open it with xarray, and give read_tracks a selection."
+_STANDARD_NAMES = {
+    "longitude": "lon",
+    "latitude": "lat",
+    "time": "time",
+    "platform_id": "floe",
+    "eastward_wind": "wind_east",
+    "northward_wind": "wind_north",
+    "x_wind": "wind_x",
+    "y_wind": "wind_y",
+    "wind_speed": "wind_speed",
+    "wind_from_direction": "wind_from",
+    "wind_to_direction": "wind_to",
+}
+_UNITS = {
+    "degrees_east": "lon",
+    "degree_east": "lon",
+    "degrees_north": "lat",
+    "degree_north": "lat",
+}
 
 
 def read_netcdf(
-    file: Path | bytes, classic: bool, source: Source, options: Options
+    file: Path | bytes, classic: bool, source: TrackSource, options: TableOptions
 ) -> Records | Trajectory:
     try:
         with xr.open_dataset(
             io.BytesIO(file) if isinstance(file, bytes) else file,
             engine="scipy" if classic else "h5netcdf",
+            mask_and_scale=False,
             decode_times=False,
             decode_timedelta=False,
         ) as data:
@@ -52,38 +80,40 @@ def read_netcdf(
         ) from None
 
 
-def read_dataset(data: Any, source: Source, options: Options) -> Records | Trajectory:
+def read_dataset(data: Any, source: TrackSource, options: TableOptions) -> Records | Trajectory:
     if isinstance(data, xr.DataArray):
-        named = headers.find_roles([str(data.name)], options)
+        named = find_roles([str(data.name)], options)
         data = data.to_dataset(name=data.name if "x" in named else "position")
     if (kind := str(data.attrs.get("format"))) in _OUR_VERSIONS:
         if data.attrs.get("format_version", 1) > _OUR_VERSIONS[kind]:
             raise source.error("it is from a newer floe-env. Upgrade to read it.")
         if not options.columns and (tracks := _read_ours(data, source)) is not None:
             return tracks
-        if kind == cf_trajectories.FORMAT:
+        if kind == GEOGRAPHIC_FORMAT:
             data = data.drop_vars(
                 ["crs"] + ["trajectory"] * ("floe" in data), errors="ignore"
             ).assign(crs=data.attrs["crs"])
-    data = cf.plain(data, source, options)
+    data = _plain(data, source, options)
     frame = _long_frame(data, source, options)
     source.row_word = "flattened entry"
-    sheet = read_frame(frame, source, options)
-    for column, name in enumerate(sheet.header):
+    table = read_frame(frame, source, options)
+    for column, name in enumerate(table.header):
         if name in data.variables and "units" in data[name].attrs:
-            sheet.units[column] = str(data[name].attrs["units"])
-    return replace(read_sheet(sheet, options), requests=False, surely_tracks=True)
+            table.units[column] = str(data[name].attrs["units"])
+    return replace(read_table(table, options), requests=False, surely_tracks=True)
 
 
-def _read_ours(data: Any, source: Source) -> Trajectory | None:
+def _read_ours(data: Any, source: TrackSource) -> Trajectory | None:
     """The tracks in our own layout, or ``None`` if it was changed by more than a selection."""
     if "time" not in data.variables or (time := _our_time(data, source)) is None:
         return None
-    if data.attrs["format"] == cf_trajectories.FORMAT:
-        return cf_trajectories.read_trajectories(data, time, source.label)
+    # We write plain floats, which another program may have packed since.
+    data = _numbers(data, [name for name in data.data_vars if cf.is_packed(data[name])])
+    if data.attrs["format"] == GEOGRAPHIC_FORMAT:
+        return netcdf.read_trajectories(data, time, source.label)
     if "position" not in data or not {"time", "floe"} <= set(data.position.dims) & set(data.coords):
         return None
-    present = [name for name in FIELDS if name in data]
+    present = [name for name in DENSE_FIELDS if name in data]
     size = 8 * sum(data[name].size for name in present)
     limits.check_size(f"Reading {source.label}", size, _TAKE_A_PART)
     data = data if "run" in data.dims else data.expand_dims("run")
@@ -103,7 +133,7 @@ def _read_ours(data: Any, source: Source) -> Trajectory | None:
     if source.notes:
         tracks.attributes["notes"] = source.notes
     try:
-        check_shapes(tracks)
+        tracks.check_shapes()
     except FloeError:
         return None
     if "scenario" not in data.attrs:
@@ -116,38 +146,38 @@ def _read_ours(data: Any, source: Source) -> Trajectory | None:
     return tracks
 
 
-def _our_time(data: Any, source: Source) -> Array | None:
+def _our_time(data: Any, source: TrackSource) -> Array | None:
     """Seconds from ``start_date``, in whatever units another program has saved them since."""
-    time, stated = data["time"].values, str(data["time"].attrs.get("units", "s"))
+    time = data["time"].values
     start = data.attrs.get("start_date")
-    if start is None and data.attrs["format"] == cf_trajectories.FORMAT:
-        start = cf_trajectories.NO_DATE
-    unit, _, epoch = stated.partition(" since ")
+    if start is None and data.attrs["format"] == GEOGRAPHIC_FORMAT:
+        start = netcdf.NO_DATE
+    dated = time.dtype.kind == "M" or cf.counts_from_a_date(cf.text_of(data["time"], "units"))
     if time.dtype.kind == "m":
         return time / np.timedelta64(1, "s")
-    if time.dtype.kind not in "fiuM" or (start is None and (epoch or time.dtype.kind == "M")):
+    if time.dtype.kind not in "fiuM" or (start is None and dated):
         return None
     if time.dtype.kind == "M":
         return (time - np.datetime64(utc(start))) / np.timedelta64(1, "s")
-    if (step := seconds(unit.lower())) is None:
-        raise source.error(f"its times are in {stated!r:.60}, which is no known unit. Use seconds.")
+    step, epoch, _ = _time_units(data["time"], source)
     if step != 1:
+        unit = cf.text_of(data["time"], "units").split()[0]
         source.notes.append(f"Converted the times from {unit} to seconds.")
-    shift = (pd.to_datetime(epoch, utc=True).tz_localize(None) - utc(start)) if epoch else None
-    return time.astype(float) * step + (0.0 if shift is None else shift.total_seconds())
+    shift = round(epoch - utc(start).replace(tzinfo=UTC).timestamp(), 6) if dated else 0.0
+    return cf.unpacked(data["time"]) * step + shift
 
 
-def _long_frame(data: Any, source: Source, options: Options) -> pd.DataFrame:
+def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.DataFrame:
     """A Dataset in the long layout, with a column for each component of a vector."""
     names = list(map(str, data.variables))
-    roles = headers.find_roles(names, options)
+    roles = find_roles(names, options)
     known = {role: names[indices[0]] for role, indices in roles.items()}
-    time = headers.time_column(roles)
-    geographic = cf.in_degrees(data, known)
+    time = time_column(roles)
+    geographic = _in_degrees(data, known)
     lead = known.get("lon" if geographic and "x" not in known else "x")
     if time is None or (lead is None and len(data.dims) > 1):
         raise source.error(
-            f"found no times and positions among {headers.listed(names)}. Name them with "
+            f"found no times and positions among {listed(names)}. Name them with "
             f"{option('columns', 'time=NAME,x=NAME')}."
         )
     position = data[lead or names[time]]
@@ -165,7 +195,7 @@ def _long_frame(data: Any, source: Source, options: Options) -> pd.DataFrame:
     if others := [n for n in data.variables if n not in needed or not set(data[n].dims) <= dims]:
         data = data.drop_vars(others)
         if unused := [str(name) for name in others if name not in axes]:
-            source.notes.append(f"Did not use the variable(s) {headers.listed(unused)}.")
+            source.notes.append(f"Did not use the variable(s) {listed(unused)}.")
     check_entries(source, prod(data.sizes.values()), len(data.variables) + len(dims))
     frame = data.to_dataframe().reset_index()
     if names[time] in frame and position.name in frame and data[names[time]].ndim > 1:
@@ -178,7 +208,7 @@ def _long_frame(data: Any, source: Source, options: Options) -> pd.DataFrame:
     across = [dim for dim in nameless if names[time] in data and dim not in data[names[time]].dims]
     if not across and position.ndim == 2 and len(nameless) == 2:
         across = nameless[:1]  # CF puts the trajectories first.
-    if len(across) == 1 and "floe" not in headers.find_roles(list(map(str, frame)), options):
+    if len(across) == 1 and "floe" not in find_roles(list(map(str, frame)), options):
         frame = frame.rename(columns={across[0]: "floe"})
     # A dimension with no coordinate, such as "obs", would otherwise look like a column of data.
     if any(_role(name, options) in ("floe", "platform") for name in data.variables):
@@ -189,20 +219,142 @@ def _long_frame(data: Any, source: Source, options: Options) -> pd.DataFrame:
 def _split_vectors(data: Any, axis: Any, known: dict[str, str]) -> Any:
     for field, (along_line,) in COLUMNS[1].items():
         name = known.get(along_line)
-        if name is not None and axis in data[name].dims:
+        if name is not None and field in DENSE_FIELDS and axis in data[name].dims:
             vector, parts = data[name], enumerate(COLUMNS[2][field])
             split = {part: vector.isel({axis: index}, drop=True) for index, part in parts}
             data = data.drop_vars(name).assign(split)
     return data
 
 
-def _role(name: object, options: Options) -> str | None:
-    return next(iter(headers.find_roles([str(name)], options)), None)
+def _role(name: object, options: TableOptions) -> str | None:
+    return next(iter(find_roles([str(name)], options)), None)
 
 
-def _is_axis(data: Any, position: Any, dim: Any, known: dict[str, str], options: Options) -> bool:
+def _is_axis(
+    data: Any, position: Any, dim: Any, known: dict[str, str], options: TableOptions
+) -> bool:
     if data.sizes[dim] != 2 or "y" in known or _role(dim, options):
         return False
     if dim in data.coords and [str(label).lower() for label in data[dim].values] == ["x", "y"]:
         return True
     return position.ndim > 2 and not any(data[name].dims == (dim,) for name in known.values())
+
+
+def _plain(data: Any, source: TrackSource, options: TableOptions) -> Any:
+    """``data`` with NaN for fills, dates decoded, roles as names, and nothing ragged."""
+    data = _named(data, options)
+    chosen = {name for names in options.columns.values() for name in names}
+    needed = [name for name in data.variables if name in chosen or meaning(str(name))]
+    data = _numbers(data, [n for n in data.variables if n in needed or data[n].ndim == 1])
+    dated = [name for name in needed if cf.counts_from_a_date(cf.text_of(data[name], "units"))]
+    dates = {name: _dates(data[name], source) for name in dated if data[name].dtype.kind in "fiu"}
+    return _unragged(data.assign(dates), source)
+
+
+def _in_degrees(data: Any, known: Mapping[str, str]) -> bool:
+    """Whether the variables that play these roles make geographic tracks."""
+    if "x" not in known:
+        return {"lon", "lat"} <= known.keys()
+    stated = (str(data[known[role]].attrs.get("units")) for role in "xy" if role in known)
+    return "y" in known and all(map(units.is_degrees, stated))
+
+
+def _stated_role(variable: Any) -> str | None:
+    attrs = variable.attrs
+    if attrs.get("cf_role") in ("trajectory_id", "timeseries_id"):
+        return "floe"
+    if "standard_name" in attrs:
+        return _STANDARD_NAMES.get(str(attrs["standard_name"]))
+    return _UNITS.get(str(attrs.get("units")))
+
+
+def _named(data: Any, options: TableOptions) -> Any:
+    """Each variable that states its role under that role's name. Those with most values win."""
+    chosen = {name for names in options.columns.values() for name in names}
+    usual = find_roles(names := list(map(str, data.variables)), options)
+    stated: dict[str, list[str]] = {}
+    for name in names:
+        if (
+            (role := _stated_role(data[name]))
+            and role not in options.columns
+            and name not in chosen
+        ):
+            stated.setdefault(role, []).append(name)
+    for role, found in stated.items():
+        rival = names[usual[role][0]] if role in usual else None
+        best = max(found, key=lambda name: (data[name].size, name == rival))
+        if role != "floe" and rival and data[rival].size >= data[best].size:
+            continue
+        if best != role and role not in data.variables and role not in data.dims:
+            data = data.rename_vars({best: role})
+    return data
+
+
+def _unragged(data: Any, source: TrackSource) -> Any:
+    """Each trajectory's own variables repeated along its observations."""
+    for name, variable in data.variables.items():
+        samples = variable.attrs.get("sample_dimension")
+        if samples is None and str(name).lower() == "rowsize":  # Drifter archives leave it out.
+            total, others = np.nansum(variable.values), data.sizes.keys() - variable.dims
+            samples = next((dim for dim in others if data.sizes[dim] == total), None)
+        if samples in data.dims:
+            (instances,), counts = variable.dims, np.nan_to_num(variable.values).astype(np.intp)
+            if counts.clip(0).sum() > data.sizes[samples]:
+                raise source.error(f"{name!r} counts more entries than there are. Write it again.")
+            owner = np.repeat(np.arange(len(counts)), counts.clip(0))
+            kept = np.arange(len(owner))
+        elif (instances := variable.attrs.get("instance_dimension")) is not None:
+            (samples,), owner = variable.dims, variable.values
+            kept = np.flatnonzero((owner >= 0) & (owner < data.sizes.get(instances, np.inf)))
+            owner = owner[kept].astype(np.intp)
+        else:
+            continue
+        if len(kept) < data.sizes[samples]:
+            source.notes.append(f"Dropped {data.sizes[samples] - len(kept):,} entries of no track.")
+            data = data.isel({samples: kept})
+        data = data.drop_vars(name)
+        own = {
+            n: v for n, v in data.variables.items() if v.dims == (instances,) and meaning(str(n))
+        }
+        repeated = {n: (samples, v.values[owner], v.attrs) for n, v in own.items()}
+        if not any((meaning(str(n)) or ("",))[0] in ("floe", "platform") for n in own):
+            repeated["floe"] = (samples, owner, {})
+        return data.drop_vars(list(own)).assign(repeated)
+    return data
+
+
+def _numbers(data: Any, names: Iterable[Any]) -> Any:
+    """``data`` with these variables unpacked and masked. Whole numbers stay so if none changes."""
+    changed = {}
+    for name in names:
+        variable = data.variables[name].to_base_variable()
+        if variable.dtype.kind in "fiu":
+            values = cf.unpacked(variable)
+            if variable.dtype.kind == "f" or (values != variable.values).any():
+                attrs = {key: a for key, a in variable.attrs.items() if key not in cf.PACKING}
+                changed[name] = xr.Variable(variable.dims, values, attrs)
+    return data.assign(changed)
+
+
+def _dates(variable: Any, source: TrackSource) -> Any:
+    counted = _time_units(variable, source)
+    seconds = np.asarray(variable.values, float) * counted.step
+    known = np.isfinite(seconds)
+    first = seconds[known].min() if known.any() else 0.0
+    if counted.calendar != "standard" or (np.abs(seconds[known] + counted.epoch) > 9e9).any():
+        raise source.error(
+            f"the dates in {variable.name!r} are not in the standard calendar, or out of range. "
+            "Convert them, or give the time in seconds."
+        )
+    # Fractions of days and hours leave rounding errors of microseconds.
+    coarse = counted.step > 1
+    start = np.datetime64(round((counted.epoch + first) * 1e6), "us")
+    moments = pd.DatetimeIndex(start + np.rint((seconds - first).ravel() * 1e9).astype("m8[ns]"))
+    moments = moments.round("ms") if coarse else moments
+    return xr.Variable(variable.dims, moments.to_numpy().reshape(variable.shape))
+
+
+def _time_units(variable: Any, source: TrackSource) -> cf.TimeUnits:
+    with source.naming():
+        stated = (cf.text_of(variable, name) for name in ("units", "calendar"))
+        return cf.time_units(repr(variable.name), *stated)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from floe_env.files.tables.numbers import clean, distinct
-from floe_env.files.tables.sheet import Sheet, option
+from floe_env.files.tables.cells import RawTable, clean, distinct
+from floe_env.files.tables.columns import option
 
 Nanoseconds = NDArray[np.int64]
 
@@ -62,27 +62,27 @@ def iso_date(nanoseconds: int, zoned: bool) -> str:
     return pd.Timestamp(int(nanoseconds), tz="UTC" if zoned else None).isoformat()
 
 
-def read_clocks(sheet: Sheet, column: int) -> tuple[Nanoseconds, bool]:
+def read_clocks(table: RawTable, column: int) -> tuple[Nanoseconds, bool]:
     """Times of day or durations since midnight, and whether they name a time zone."""
-    codes, cells = distinct(sheet.columns[column])
+    codes, cells = distinct(table.columns[column])
     values, zoned = [], []
     for code, cell in enumerate(cells):
         match = _CLOCK.fullmatch(text_of(cell).lower())
         if match is None or (value := _clock(match)) is None:
-            raise sheet.cell_error(column, _first(codes, code), _NOT_A_TIME)
+            raise table.cell_error(column, _first(codes, code), _NOT_A_TIME)
         values.append(value)
         zoned.append(bool(match["zone"]))
-    return np.array(values)[codes], _all_or_none(sheet, column, codes, zoned)
+    return np.array(values)[codes], _all_or_none(table, column, codes, zoned)
 
 
-def read_dates(sheet: Sheet, column: int, order: str | None) -> tuple[Nanoseconds, bool]:
+def read_dates(table: RawTable, column: int, order: str | None) -> tuple[Nanoseconds, bool]:
     """Moments since 1970, and whether they name a time zone, in which case they are in UTC."""
-    if sheet.columns[column].dtype.kind == "M":
-        return pd.DatetimeIndex(sheet.columns[column]).as_unit("ns").to_numpy().astype(int), False
-    codes, cells = distinct(sheet.columns[column])
+    if table.columns[column].dtype.kind == "M":
+        return pd.DatetimeIndex(table.columns[column]).as_unit("ns").to_numpy().astype(int), False
+    codes, cells = distinct(table.columns[column])
     texts = [text_of(cell) for cell in cells]
     if (quick := _read_iso(texts)) is not None:
-        return quick[0][codes], _all_or_none(sheet, column, codes, quick[1])
+        return quick[0][codes], _all_or_none(table, column, codes, quick[1])
     days, clocks, zoned = [], [], []
     readings: dict[str, dict[str, int]] = {}
     first_code: dict[str, int] = {}
@@ -91,13 +91,13 @@ def read_dates(sheet: Sheet, column: int, order: str | None) -> tuple[Nanosecond
         if day not in readings:
             readings[day], first_code[day] = _readings(day), code
         if clock is None or not readings[day]:
-            raise sheet.cell_error(column, _first(codes, code), _NOT_A_TIME)
+            raise table.cell_error(column, _first(codes, code), _NOT_A_TIME)
         days.append(day)
         clocks.append(clock)
         zoned.append(zone)
-    order = _choose_order(sheet, column, codes, readings, first_code, order)
+    order = _choose_order(table, column, codes, readings, first_code, order)
     values = np.array([readings[day][order] for day in days]) + np.array(clocks)
-    return values[codes], _all_or_none(sheet, column, codes, zoned)
+    return values[codes], _all_or_none(table, column, codes, zoned)
 
 
 def _first(codes: NDArray[np.intp], code: int) -> int:
@@ -117,9 +117,9 @@ def _read_iso(texts: list[str]) -> tuple[Nanoseconds, list[bool]] | None:
     return moments.tz_localize(None).to_numpy().astype(np.int64), zoned
 
 
-def _all_or_none(sheet: Sheet, column: int, codes: NDArray[np.intp], zoned: list[bool]) -> bool:
+def _all_or_none(table: RawTable, column: int, codes: NDArray[np.intp], zoned: list[bool]) -> bool:
     if any(zoned) and not all(zoned):
-        raise sheet.cell_error(
+        raise table.cell_error(
             column,
             _first(codes, zoned.index(False)),
             "has no time zone, while other rows have one. Give one in every row, or in none.",
@@ -187,7 +187,7 @@ def _day_in_words(text: str) -> int | None:
 
 
 def _choose_order(
-    sheet: Sheet,
+    table: RawTable,
     column: int,
     codes: NDArray[np.intp],
     readings: dict[str, dict[str, int]],
@@ -195,7 +195,7 @@ def _choose_order(
     given: str | None,
 ) -> str:
     def refuse(day: str, problem: str) -> Any:
-        return sheet.cell_error(column, _first(codes, first_code[day]), problem)
+        return table.cell_error(column, _first(codes, first_code[day]), problem)
 
     possible = [given] if given else list(_ORDER_WORDS)
     for day, meanings in readings.items():
@@ -222,10 +222,10 @@ def _choose_order(
                     "could have the day or the month first. "
                     f"Say which with {option('date_order', 'dmy')}, or mdy.",
                 )
-        sheet.source.warn(
+        table.source.warn(
             f"read {day!r} with the {_ORDER_WORDS[possible[0]]}. Confirm or change this with "
             f"{option('date_order', possible[0])}.",
-            sheet.rows[_first(codes, first_code[day])],
+            table.rows[_first(codes, first_code[day])],
         )
         break
     return possible[0]

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from floe_env.files.tables import headers, heading
-from floe_env.files.tables.numbers import EITHER, MISSING, PLAIN, is_number
-from floe_env.files.tables.sheet import Options, Sheet, Source
+from floe_env.files.tables import heading
+from floe_env.files.tables.cells import EITHER, MISSING, PLAIN, RawTable, TrackSource, is_number
+from floe_env.files.tables.columns import TableOptions, find_roles, time_column
 from floe_env.runtime import limits
 
 _DELIMITERS = ",;\t| "
@@ -27,7 +27,7 @@ _COPIES, _CELL_BYTES, _TEXT_BYTES = 3, 28, 160
 _HEAD = re.compile(rf"(?:[^\n]*\n){{0,{2 * heading.HEAD_ROWS}}}")
 
 
-def read_delimited(text: str, source: Source, options: Options) -> Sheet:
+def read_delimited(text: str, source: TrackSource, options: TableOptions) -> RawTable:
     ended = text.endswith("\n")
     head = _HEAD.match(text := text if ended else text + "\n")
     lines = head[0].split("\n")[:-1] if head else []
@@ -62,13 +62,13 @@ def read_delimited(text: str, source: Source, options: Options) -> Sheet:
         _check_size(body, width := max(width, len(header)), sample, (), source)
         frame = _parse_as_text(body, delimiter, width, source, first_row=at + 2)
     columns = [frame[c].to_numpy(float if frame[c].dtype == float else object) for c in frame]
-    sheet = Sheet(source, header, columns, np.arange(len(frame)) + at + 2, delimiter)
-    _check_overflow(sheet)
-    if headers.time_column(headers.find_roles(header, options)) is None:
+    table = RawTable(source, header, columns, np.arange(len(frame)) + at + 2, delimiter)
+    _check_overflow(table)
+    if time_column(find_roles(header, options)) is None:
         # Rows are frames here, even those with empty cells. A blank line is none.
         written = [bool(line.strip()) for line in io.BytesIO(body)]
-        sheet.keep(np.array(written if len(written) == len(frame) else [True] * len(frame), bool))
-    return sheet
+        table.keep(np.array(written if len(written) == len(frame) else [True] * len(frame), bool))
+    return table
 
 
 def _aligned(names: Sequence[str], sample: Sequence[Sequence[str]]) -> list[str]:
@@ -84,7 +84,7 @@ def _aligned(names: Sequence[str], sample: Sequence[Sequence[str]]) -> list[str]
     return [next(rest) if used else "" for used in filled]
 
 
-def _without_cut_row(text: str, delimiter: str, source: Source, first_row: int) -> str:
+def _without_cut_row(text: str, delimiter: str, source: TrackSource, first_row: int) -> str:
     """A text that had no line end, less its last row if the rows before show that it is cut."""
     *before, last = (_split(line, delimiter) for line in text[-20_000:-1].split("\n")[-21:])
     before = [row for row in before[len(text) > 20_000 :] if any(row)]
@@ -124,13 +124,13 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _plain_columns(
-    header: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, options: Options
+    header: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, options: TableOptions
 ) -> tuple[str, list[int], list[int]]:
     """The decimal mark, and the used and unused columns that pandas' fast parser can take.
 
     Where the first rows leave any doubt there are none, and ``numbers`` reads every cell.
     """
-    roles = headers.find_roles(header, options)
+    roles = find_roles(header, options)
     labels = roles.get("floe", []) + roles.get("run", []) + roles.get("platform", [])
     used = {index for indices in roles.values() for index in indices}
     long = "floe" in roles and not roles.keys().isdisjoint(("x", "lon"))
@@ -161,7 +161,11 @@ def _plain_columns(
 
 
 def _check_size(
-    body: bytes, width: int, sample: Sequence[Sequence[str]], numeric: Sequence[int], source: Source
+    body: bytes,
+    width: int,
+    sample: Sequence[Sequence[str]],
+    numeric: Sequence[int],
+    source: TrackSource,
 ) -> None:
     """Equal texts share one object, so the first rows say how much room a column of text takes."""
     texts = {(c, cell) for row in sample for c, cell in enumerate(row) if c not in numeric}
@@ -195,7 +199,7 @@ def _parse(
 
 
 def _parse_as_text(
-    body: bytes, delimiter: str, width: int, source: Source, first_row: int
+    body: bytes, delimiter: str, width: int, source: TrackSource, first_row: int
 ) -> pd.DataFrame:
     try:
         return _parse(body, delimiter, width)
@@ -209,19 +213,19 @@ def _parse_as_text(
         ) from None
 
 
-def _check_overflow(sheet: Sheet) -> None:
+def _check_overflow(table: RawTable) -> None:
     """Cut the columns past the header. A number there means that its row's cells have slipped."""
-    width = len(sheet.header)
-    for column in sheet.columns[width:]:
+    width = len(table.header)
+    for column in table.columns[width:]:
         filled = np.flatnonzero(pd.notna(column))
         for index in filled:
             cell = column[index].strip()
-            if PLAIN["."].fullmatch(cell) and not str(sheet.columns[0][index]).startswith("#"):
-                raise sheet.source.error(
+            if PLAIN["."].fullmatch(cell) and not str(table.columns[0][index]).startswith("#"):
+                raise table.source.error(
                     f"there are more cells than the header's {width}. If the numbers have decimal "
                     "commas, separate the cells with semicolons; otherwise name every column.",
-                    sheet.rows[index],
+                    table.rows[index],
                 )
         if len(filled):
-            sheet.source.notes.append(f"Did not use text past the header's {width} columns.")
-    del sheet.columns[width:]
+            table.source.notes.append(f"Did not use text past the header's {width} columns.")
+    del table.columns[width:]

@@ -4,19 +4,32 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.files import units
 from floe_env.files.plain_csv import crs_of_cell
 from floe_env.files.reprojection import crs_text
-from floe_env.files.tables import units
-from floe_env.files.tables.degrees import read_degrees, read_sides
-from floe_env.files.tables.headers import Roles
-from floe_env.files.tables.names import GEOGRAPHIC_ROLES, fold, role_of, split_wide
-from floe_env.files.tables.numbers import distinct, is_missing
+from floe_env.files.tables.cells import (
+    RawTable,
+    clean,
+    distinct,
+    is_missing,
+    is_number,
+    read_numbers,
+)
+from floe_env.files.tables.columns import (
+    GEOGRAPHIC_ROLES,
+    Roles,
+    TableOptions,
+    fold,
+    option,
+    role_of,
+    split_wide,
+)
 from floe_env.files.tables.records import Layout
-from floe_env.files.tables.sheet import Options, Sheet, option
 from floe_env.physics.state import Array
 
 TEXT_ROLES = ("lon", "lat", "lon_side", "lat_side", "crs")
@@ -32,20 +45,29 @@ _MOTION = ("v", "vx", "vy", "spin", "angle", "v_spread", "vx_spread", "vy_spread
 _METRES_A_DEGREE = 111_600.0
 # Past this, in m/s, a number marks a missing wind.
 _HURRICANE = 90.0
+_SIDES = {"lon": ("e", "w"), "lat": ("n", "s")}
+_WORDS = {"lon": "longitude", "lat": "latitude"}
+_NUMBER = r"\d+(?:[.,]\d+)?"
+_ANGLE = re.compile(
+    rf"(?P<before>[nsew])?\s*(?P<sign>[+-])?(?P<degrees>{_NUMBER})"
+    rf"(?:(?:\s*[°od]\s*|[ :-]+)(?P<minutes>{_NUMBER})"
+    rf"(?:(?:\s*['′’m]\s*|[ :-]+)(?P<seconds>{_NUMBER}))?)?"
+    r"""\s*(?:deg|[°o'′’"”]*)\s*(?P<after>[nsew])?"""
+)
 
 
-def settle_roles(sheet: Sheet, roles: Roles, options: Options) -> Roles:
+def settle_roles(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
     """``roles`` with the positions that count, and with no geographic ones in a plain table."""
     roles = dict(roles)
     xy = roles.get("x", []) + roles.get("y", [])
-    if "x" in roles and "y" in roles and all(_in_degrees(sheet, column) for column in xy):
+    if "x" in roles and "y" in roles and all(_in_degrees(table, column) for column in xy):
         x, y = roles.pop("x"), roles.pop("y")
-        swapped = role_of(sheet.header[x[0]]) == "lat" or "north" in (sheet.unit(x[0]) or "")
+        swapped = role_of(table.header[x[0]]) == "lat" or "north" in (table.unit(x[0]) or "")
         roles["lon"], roles["lat"] = (y, x) if swapped else (x, y)
     for role in ("lon", "lat"):
-        if any(units.metres(sheet.unit(column)) for column in roles.get(role, ())):
+        if any(units.metres(table.unit(column)) for column in roles.get(role, ())):
             del roles[role]
-    if "crs" in roles and stated_crs(sheet, {"": roles["crs"][0]}) is None:
+    if "crs" in roles and stated_crs(table, {"": roles["crs"][0]}) is None:
         del roles["crs"]
     degrees, plane = {"lon", "lat"} <= roles.keys(), options.crs is not None or "crs" in roles
     if degrees and "x" in roles:
@@ -54,8 +76,8 @@ def settle_roles(sheet: Sheet, roles: Roles, options: Options) -> Roles:
         elif options.columns.get("x") or not plane:
             degrees = False
             if not options.columns.get("x"):
-                sheet.source.notes.append(
-                    f"Took {sheet.header[roles['x'][0]]!r} as a plain length. To go by longitude "
+                table.source.notes.append(
+                    f"Took {table.header[roles['x'][0]]!r} as a plain length. To go by longitude "
                     f"and latitude, give {option('columns', 'x=,y=')}."
                 )
         elif "crs" not in roles:
@@ -65,31 +87,31 @@ def settle_roles(sheet: Sheet, roles: Roles, options: Options) -> Roles:
     if not degrees:
         roles = {role: found for role, found in roles.items() if role[:3] not in ("lon", "lat")}
     platform = roles.pop("platform", None)
-    if not is_geographic(sheet, roles, options):
+    if not is_geographic(table, roles, options):
         return {role: found for role, found in roles.items() if role not in GEOGRAPHIC_ROLES}
     return {"floe": platform[:1]} | roles if platform and "floe" not in options.columns else roles
 
 
-def is_geographic(sheet: Sheet, roles: Roles, options: Options) -> bool:
+def is_geographic(table: RawTable, roles: Roles, options: TableOptions) -> bool:
     if options.crs is not None or "lon" in roles or {"crs", "x", "y"} <= roles.keys():
         return True
-    wide = {part[0] for name in sheet.header if (part := split_wide(name))}
+    wide = {part[0] for name in table.header if (part := split_wide(name))}
     return "x" not in roles and "x" not in wide and {"lon", "lat"} <= wide
 
 
-def hints_at_degrees(sheet: Sheet) -> bool:
+def hints_at_degrees(table: RawTable) -> bool:
     latitudes = (
-        re.search(r"\blat(itude)?\b", fold(name).replace("_", " ")) for name in sheet.header
+        re.search(r"\blat(itude)?\b", fold(name).replace("_", " ")) for name in table.header
     )
     return any(
-        found and not units.metres(sheet.unit(column)) for column, found in enumerate(latitudes)
+        found and not units.metres(table.unit(column)) for column, found in enumerate(latitudes)
     )
 
 
-def _in_degrees(sheet: Sheet, column: int) -> bool:
-    if units.is_degrees(sheet.unit(column)) or role_of(sheet.header[column]) in ("lon", "lat"):
-        return not units.metres(sheet.unit(column))
-    return any(isinstance(cell, str) and "°" in cell for cell in sheet.columns[column][:20])
+def _in_degrees(table: RawTable, column: int) -> bool:
+    if units.is_degrees(table.unit(column)) or role_of(table.header[column]) in ("lon", "lat"):
+        return not units.metres(table.unit(column))
+    return any(isinstance(cell, str) and "°" in cell for cell in table.columns[column][:20])
 
 
 def texts(layout: Layout) -> set[int]:
@@ -97,9 +119,9 @@ def texts(layout: Layout) -> set[int]:
     return {column for role in TEXT_ROLES for column in layout.get(role, {}).values()}
 
 
-def usable(sheet: Sheet, layout: Layout, options: Options) -> Layout:
+def usable(table: RawTable, layout: Layout, options: TableOptions) -> Layout:
     """``layout`` with one size, one wind and one error, and nothing whose meaning is unknown."""
-    known = {role for role in layout if _factor(sheet, layout, role, options) is not None}
+    known = {role for role in layout if _factor(table, layout, role, options) is not None}
     sizes = [(role,) for role in sorted(_SIZES, key=lambda role: role not in options.columns)]
     # Beside degrees alone, u and v could run east and north or along any map's axes.
     dropped = set() if "x" in layout else set(_MOTION) - options.columns.keys()
@@ -108,43 +130,45 @@ def usable(sheet: Sheet, layout: Layout, options: Options) -> Layout:
         dropped |= {role for roles in rivals for role in roles if role not in chosen}
     for role in ("x", "y"):
         if role in layout.keys() - known:
-            raise sheet.source.error(
-                f"{_name(sheet, layout, role)} must be in metres or kilometres to lie on a map."
+            raise table.source.error(
+                f"{_name(table, layout, role)} must be in metres or kilometres to lie on a map."
             )
     unscaled = [role for role in _SIZES if role in layout]
     if unscaled and dropped.issuperset(_SIZES):
-        sheet.source.notes.append(
-            f"Took no sizes from {_name(sheet, layout, unscaled[0])}, which states no unit. "
+        table.source.notes.append(
+            f"Took no sizes from {_name(table, layout, unscaled[0])}, which states no unit. "
             f"{option('pixel_size', '250')} states the metres in one unit of length."
         )
     elif not unscaled and options.pixel_size is not None:
-        sheet.source.notes.append(
+        table.source.notes.append(
             "Did not use pixel_size: no column is an area, radius or diameter."
         )
     return {role: columns for role, columns in layout.items() if role not in dropped}
 
 
-def _name(sheet: Sheet, layout: Layout, role: str) -> str:
-    return f"{sheet.header[next(iter(layout[role].values()))]!r:.60}"
+def _name(table: RawTable, layout: Layout, role: str) -> str:
+    return f"{table.header[next(iter(layout[role].values()))]!r:.60}"
 
 
-def _factor(sheet: Sheet, layout: Layout, role: str, options: Options) -> float | None:
+def _factor(table: RawTable, layout: Layout, role: str, options: TableOptions) -> float | None:
     """What turns a column's numbers into metres or m/s, if that is known. An area's is a side's."""
-    unit = sheet.unit(next(iter(layout[role].values())))
+    unit = table.unit(next(iter(layout[role].values())))
     if role in _SIZES:
-        return (units.side_metres if role == "area" else units.metres)(unit) or options.pixel_size
+        power = 2 if role == "area" else 1
+        stated = None if units.is_pixels(unit) else units.factor(unit, f"m^{power}")
+        return stated ** (1 / power) if stated else options.pixel_size
     if role in ("lon_spread", "lat_spread"):
         return _METRES_A_DEGREE if unit is None or units.is_degrees(unit) else units.metres(unit)
     if unit is None or role in ("wind_from", "wind_to"):
         return None if unit and not units.is_degrees(unit) else 1.0
     if role in ("x", "y", "x_spread", "y_spread", "accuracy"):
-        return units.metres(unit)
-    return units.metres_a_second(unit) if role.startswith(("wind", "v")) else 1.0
+        return units.factor(unit, "m")
+    return units.factor(unit, "m/s") if role.startswith(("wind", "v")) else 1.0
 
 
-def stated_crs(sheet: Sheet, columns: Mapping[str, int]) -> str | None:
+def stated_crs(table: RawTable, columns: Mapping[str, int]) -> str | None:
     for column in columns.values():
-        stated = [str(cell) for cell in distinct(sheet.columns[column])[1] if not is_missing(cell)]
+        stated = [str(cell) for cell in distinct(table.columns[column])[1] if not is_missing(cell)]
         try:
             return crs_text(crs_of_cell(stated[0])) if len(stated) == 1 else None
         except FloeError:  # Such as EPSG:4326, which only says that these are degrees.
@@ -153,36 +177,38 @@ def stated_crs(sheet: Sheet, columns: Mapping[str, int]) -> str | None:
 
 
 def converted(
-    sheet: Sheet, layout: Layout, numbers: dict[int, Array], options: Options
+    table: RawTable, layout: Layout, numbers: dict[int, Array], options: TableOptions
 ) -> dict[int, Array]:
     """Each column's numbers in our units. ``layout`` is left with the roles that they then have."""
     numbers = dict(numbers)
     for role in ("lon", "lat") if "lon" in layout else ():
         minutes, sides = layout.pop(f"{role}_minutes", {}), layout.pop(f"{role}_side", {})
         for floe, column in layout[role].items():
-            degrees = read_degrees(sheet, column, role)
+            degrees = _read_degrees(table, column, role)
             if floe in minutes and not np.nansum(degrees % 1):
                 degrees = degrees + np.copysign(numbers[minutes[floe]] / 60, degrees)
             if floe in sides:
-                degrees = np.abs(degrees) * read_sides(sheet, sides[floe], role)
+                degrees = np.abs(degrees) * _read_sides(table, sides[floe], role)
             numbers[column] = degrees
     for role in [role for role in layout if role not in ("lon", "lat")]:
-        factor = _factor(sheet, layout, role, options) or 1.0
+        factor = _factor(table, layout, role, options) or 1.0
         for floe, column in layout[role].items():
-            values = _without_sentinels(sheet, column, role, numbers[column], factor)
+            values = _without_sentinels(table, column, role, numbers[column], factor)
             if role == "area":
                 values = np.sqrt(values / np.pi)
             if role == "lon_spread" and factor == _METRES_A_DEGREE:
                 values = values * np.abs(np.cos(np.radians(numbers[layout["lat"][floe]])))
             numbers[column] = values * factor / (2 if role == "diameter" else 1)
-        _say_what_was_used(sheet, layout, role, factor)
+        _say_what_was_used(table, layout, role, factor)
     for theirs, ours in (("area", "radius"), ("diameter", "radius"), ("accuracy", "x_spread")):
         if theirs in layout:
             layout[ours] = layout.pop(theirs)
     return numbers
 
 
-def _without_sentinels(sheet: Sheet, column: int, role: str, values: Array, factor: float) -> Array:
+def _without_sentinels(
+    table: RawTable, column: int, role: str, values: Array, factor: float
+) -> Array:
     if role in ("wind_from", "wind_to"):
         wrong = (values < -180) | (values > 360)
     elif role.startswith("wind"):
@@ -192,16 +218,16 @@ def _without_sentinels(sheet: Sheet, column: int, role: str, values: Array, fact
     else:
         wrong = (values < 0) & (role.endswith("_spread") or role == "accuracy")
     if wrong.any():
-        sheet.source.notes.append(
+        table.source.notes.append(
             f"Took {wrong.sum():,} value(s) such as {values[wrong.argmax()]:g} in "
-            f"{sheet.header[column]!r:.60} as missing."
+            f"{table.header[column]!r:.60} as missing."
         )
     return np.where(wrong, np.nan, values)
 
 
-def _say_what_was_used(sheet: Sheet, layout: Layout, role: str, factor: float) -> None:
-    name, notes = _name(sheet, layout, role), sheet.source.notes
-    bare = sheet.unit(next(iter(layout[role].values()))) is None
+def _say_what_was_used(table: RawTable, layout: Layout, role: str, factor: float) -> None:
+    name, notes = _name(table, layout, role), table.source.notes
+    bare = table.unit(next(iter(layout[role].values()))) is None
     if role in _SIZES and (role, factor) != ("radius", 1.0):
         notes.append(f"Took the floes' sizes from {name}, with {factor:g} m in a unit of length.")
     elif role == "wind_from" and "from" not in name.lower():
@@ -212,3 +238,61 @@ def _say_what_was_used(sheet: Sheet, layout: Layout, role: str, factor: float) -
         notes.append(f"Took {name} as the error of a position, in metres.")
     elif role == "lat_spread" and bare:
         notes.append(f"Took {name} and its partner as errors in degrees.")
+
+
+def _read_degrees(table: RawTable, column: int, role: str) -> Array:
+    """Degrees east or north. The column's name or unit may say that they count the other way."""
+    array, signed = table.columns[column], np.zeros(len(table.rows), dtype=bool)
+    if array.dtype != object:
+        values = array.astype(np.float64)
+    else:
+        codes, cells = distinct(array)
+        angles, lettered = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
+        plain = np.array([is_number(cell) or is_missing(cell) for cell in cells])
+        for code in np.flatnonzero(~plain):
+            if (found := _angle(clean(str(cells[code])).lower(), role)) is None:
+                problem = f"is not a {_WORDS[role]}. Write it as -77.5, or 77°30' and a letter."
+                raise table.cell_error(column, int((codes == code).argmax()), problem)
+            angles[code], lettered[code] = found
+        # No angle has thousands, so a lone mark is the decimal one.
+        texts = [c.replace(",", ".") if isinstance(c, str) else c for c in cells]
+        numbers = np.where(plain, np.array(texts, dtype=object), "")[codes]
+        alone = replace(table, header=[table.header[column]], columns=[numbers])
+        values = np.where(plain[codes], read_numbers(alone, [0], ".")[0], angles[codes])
+        signed = lettered[codes]
+    other_way = {"lon": "w|west", "lat": "s|south"}[role]
+    words = fold(f"{table.header[column]} {table.units.get(column, '')}")
+    both_ways = re.search(r"[ne]\W*/\W*[sw]|north.*south|east.*west|neg|[-−]\W*[sw]", words)
+    if re.search(rf"(?:[\W_]|deg)(?:{other_way})\b", words) and not both_ways:
+        if (values[~signed] < 0).any() and not (values[~signed] > 0).any():
+            return values  # Signed already, and the name only says where that is.
+        return np.where(signed, values, -values)
+    return values
+
+
+def _read_sides(table: RawTable, column: int, role: str) -> Array:
+    """1 or -1 from a column of letters, and NaN where it is empty."""
+    codes, cells = distinct(table.columns[column])
+    signs = dict(zip(_SIDES[role], (1.0, -1.0), strict=True))
+    values = np.array([signs.get(clean(str(cell)).lower()[:1], 0.0) for cell in cells])
+    values[[is_missing(cell) for cell in cells]] = np.nan
+    if (wrong := values[codes] == 0).any():
+        problem = "is neither {} nor {}. Correct it.".format(*map(str.upper, _SIDES[role]))
+        raise table.cell_error(column, int(wrong.argmax()), problem)
+    return values[codes]
+
+
+def _angle(text: str, role: str) -> tuple[float, bool] | None:
+    """The signed degrees, and whether a letter gave the sign."""
+    if (match := _ANGLE.fullmatch(text[:100])) is None:
+        return None
+    side = (match["before"] or "") + (match["after"] or "")
+    degrees, minutes, seconds = (
+        float((match[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")
+    )
+    if side not in ("", *_SIDES[role]) or max(minutes, seconds) > 60:
+        return None
+    if match["minutes"] and not degrees.is_integer():
+        return None
+    negative = match["sign"] == "-" or side == _SIDES[role][1]
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if negative else 1), bool(side)

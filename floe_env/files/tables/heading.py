@@ -1,24 +1,49 @@
-"""Where a table's header is, and the names that its rows give the columns."""
+"""Where a table's header is, the names that it gives the columns, and which rows hold data."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, takewhile
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from floe_env.errors import FloeError
-from floe_env.files.tables import units
-from floe_env.files.tables.headers import find_roles, listed, time_column
-from floe_env.files.tables.names import KEY_ROLES, fold, role_of, split_wide
-from floe_env.files.tables.numbers import is_missing, is_number, is_numeral
-from floe_env.files.tables.sheet import Options, Source, option
+from floe_env.files import units
+from floe_env.files.tables.cells import (
+    RawTable,
+    TrackSource,
+    blank,
+    distinct,
+    is_missing,
+    is_number,
+    is_numeral,
+)
+from floe_env.files.tables.columns import (
+    KEY_ROLES,
+    Roles,
+    TableOptions,
+    find_roles,
+    fold,
+    listed,
+    option,
+    role_of,
+    split_wide,
+    time_column,
+)
 
 Rows = Sequence[Sequence[str]]
 
 HEAD_ROWS = 200
 _MOST_HEADER_ROWS = 6
+ROW_COUNTER = re.compile(r"|unnamed: \d+|index|row|coords|#|no\.?|nr\.?", re.IGNORECASE)
+_FOOTER_ROWS = 10
+_SAMPLE = 99
+_FEW_ROWS = 4
+_STARTS_LIKE_A_TIME = re.compile(r"""[\s'"(+\-−–.,]*\d|\W*[A-Za-z]{3,9}\W.*\d{4}.*""")
 
 
 class Score(NamedTuple):
@@ -41,7 +66,7 @@ class Heading(NamedTuple):
     numbered: bool = False
 
 
-def find_heading(rows: Rows, options: Options) -> Heading:
+def find_heading(rows: Rows, options: TableOptions) -> Heading:
     """The row most like a header: over data, with a time, with positions and floes."""
     best, typical = Heading(), _typical(rows)
     for index, cells in enumerate(rows):
@@ -93,7 +118,7 @@ def _holds_data(cells: Sequence[str], time: int | None) -> bool:
     return time < len(cells) and re.search(r"\d", cells[time]) is not None
 
 
-def _no_names(rows: Rows, typical: Sequence[str], options: Options) -> Heading:
+def _no_names(rows: Rows, typical: Sequence[str], options: TableOptions) -> Heading:
     """A heading that only numbers the columns, if the user names them all by number."""
     given = [name for names in options.columns.values() for name in names if name != "file"]
     placed = options.columns.get("x") or options.columns.get("lon")
@@ -157,7 +182,9 @@ def _under(cells: Sequence[str], names: list[str]) -> list[str]:
     return joined if len(set(joined)) > len(counts) else names
 
 
-def check_preamble(source: Source, rows: Rows, heading: Heading, options: Options) -> None:
+def check_preamble(
+    source: TrackSource, rows: Rows, heading: Heading, options: TableOptions
+) -> None:
     """Note the title above the header, and refuse data there."""
     at = heading.at
     if heading.numbered:
@@ -178,7 +205,7 @@ def check_preamble(source: Source, rows: Rows, heading: Heading, options: Option
         source.notes.append(f"Read the header as {listed(heading.names)}.")
 
 
-def no_header(source: Source, rows: Iterable[Sequence[str]]) -> FloeError:
+def no_header(source: TrackSource, rows: Iterable[Sequence[str]]) -> FloeError:
     widest = max(rows, key=lambda cells: sum(map(bool, cells)), default=[])
     if not any(widest):
         return source.error("it is empty. It needs the columns time, floe and x.")
@@ -187,3 +214,148 @@ def no_header(source: Source, rows: Iterable[Sequence[str]]) -> FloeError:
         f"table with time,floe,x, or give your columns' names or numbers with "
         f"{option('columns', 'time=1,floe=2,x=3')}."
     )
+
+
+def keep_data_rows(table: RawTable, roles: Mapping[str, list[int]]) -> None:
+    """Leave out empty rows, comments, a row of units, repeats of the header and a footer.
+
+    Any other row without a time is an error.
+    """
+    time = time_column(roles) or 0
+    column = table.columns[time]
+    if column.dtype == object:
+        codes, cells = distinct(column)
+        timed = np.array([_is_time(cell) for cell in cells], dtype=bool)[codes]
+    else:
+        timed = ~pd.isna(column)
+    empty = ~timed
+    for other in table.columns:
+        empty[empty] = blank(other[empty])
+    if not timed.any() and empty.all():
+        raise table.source.error("there are no rows under the header. Add the observations.")
+    filled = np.flatnonzero(~empty)
+    footer = _footer(table, roles, filled)
+    timed[footer] = False
+    skipped: dict[str, list[int]] = {}
+    for index in np.flatnonzero(~timed & ~empty):
+        texts = ["" if pd.isna(c[index]) else str(c[index]).strip() for c in table.columns]
+        if texts[0].startswith(("#", "%")) and not re.match(r"#[A-Z/0]+[!?]|#N/A|##+$", texts[0]):
+            kind = "comment(s)"
+        elif texts[time].casefold() == table.header[time].lstrip("# ").casefold():
+            kind = "repeat(s) of the header"
+        elif timed.any() and index < timed.argmax() and not any(map(is_number, texts)):
+            kind = "row(s) of units"
+            table.units |= {column: text for column, text in enumerate(texts) if text}
+        elif index in footer:
+            table.source.warn(
+                f"skipped the footer {' '.join(texts).strip()!r:.60}.", table.rows[index]
+            )
+            continue
+        elif texts[time]:
+            raise table.cell_error(
+                time, int(index), "is not a time. Correct it, or remove the row."
+            )
+        else:
+            raise table.source.error("the time is missing. Fill it in.", table.rows[index])
+        skipped.setdefault(kind, []).append(table.rows[index])
+    for kind, rows in skipped.items():
+        table.source.notes.append(f"Skipped {len(rows)} {kind}, from row {rows[0]}.")
+    if not timed.any():
+        raise table.source.error("there are no rows under the header. Add the observations.")
+    table.keep(timed)
+
+
+def number_rows(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
+    """Give a table with no times a column of steps: its own row counter, or else a count."""
+    if options.dt is None:
+        raise table.source.error(
+            f"found no time among the columns {listed(table.header)}. Name it with "
+            f"{option('columns', 'time=NAME')}, or if each row is a frame, give the time between "
+            f"two with {option('dt', '0.001')}."
+        )
+    numbered, empty = np.zeros(len(table.rows), bool), np.ones(len(table.rows), bool)
+    for column in table.columns:
+        if column.dtype != object:
+            numbered |= pd.notna(column)
+            empty &= pd.isna(column)
+            continue
+        codes, cells = distinct(column)
+        numbered |= np.array([is_number(cell) for cell in cells], bool)[codes]
+        empty &= np.array([is_missing(cell) for cell in cells], bool)[codes]
+    taken = {column for columns in roles.values() for column in columns}
+    labels = roles.get("floe", []) + roles.get("run", [])
+    for index, name in enumerate(table.header):
+        # A clock stands before the positions. What follows them may well rise evenly.
+        if index in roles.get("x", ()) or split_wide(name) or "time" in options.columns:
+            break
+        if index in taken:
+            continue
+        first = table.columns[index][np.flatnonzero(numbered)[:_SAMPLE]].tolist()
+        if ROW_COUNTER.fullmatch(name.strip()):
+            if not (index or labels) and all(map(is_number, first)):
+                return roles | {"step": [0]}
+        elif _ticks(first):
+            raise table.source.error(
+                f"the column {name!r:.60} looks like a clock or a count. Name it with "
+                f"{option('columns', 'time=NAME')} or step=NAME. To count rows, give time=."
+            )
+    counted = numbered | (empty & (not labels) & np.logical_or.accumulate(numbered))
+    groups = [distinct(table.columns[column])[0][counted] for column in labels]
+    counter = pd.Series(np.zeros(counted.sum())).groupby(groups or np.zeros(counted.sum()))
+    if "run" not in roles and counter.size().nunique() > 1:
+        raise table.source.error(
+            "the floes have different numbers of rows, so the rows are not frames. Add the times."
+        )
+    steps = np.full(len(counted), np.nan)
+    steps[counted] = counter.cumcount()
+    table.header.append("row number")
+    table.columns.append(np.where(numbered, steps, np.nan))
+    table.keep(~empty)
+    return roles | {"step": [len(table.header) - 1]}
+
+
+def _ticks(cells: list[object]) -> bool:
+    """Whether cells are dates, or numbers that mostly rise, and by even steps."""
+    texts = [str(cell).strip().replace(",", ".") for cell in cells]
+    try:
+        steps = np.diff(np.array(texts, dtype=float))
+    except ValueError:
+        return all(map(is_numeral, texts))
+    rises = steps[steps > 0]
+    return len(rises) > max(1, 2 * (steps < 0).sum()) and np.std(rises) < 0.3 * np.mean(rises)
+
+
+def keep_tracked_rows(table: RawTable, roles: Roles, options: TableOptions) -> None:
+    """Leave out the spots that a tracker linked to no track, and an id that only counts rows."""
+    if "floe" not in roles:
+        return
+    name, cells = table.header[roles["floe"][0]], table.columns[roles["floe"][0]]
+    codes, labels = distinct(cells)
+    if fold(name).startswith("track"):
+        loose = np.array([is_missing(label) for label in labels], bool)[codes]
+        if loose.any() and not loose.all():
+            table.source.notes.append(f"Skipped {loose.sum():,} row(s) that belong to no track.")
+            table.keep(~loose)
+    elif fold(name) in ("id", "objectid") and "floe" not in options.columns:
+        times = distinct(table.columns[time_column(roles) or 0])[1]
+        if len(labels) == len(times) == len(cells) > _FEW_ROWS:
+            del roles["floe"]
+
+
+def _is_time(cell: object) -> bool:
+    return not isinstance(cell, str) or _STARTS_LIKE_A_TIME.match(cell[:100]) is not None
+
+
+def _footer(table: RawTable, roles: Mapping[str, list[int]], filled: np.ndarray) -> list[int]:
+    """The last rows, where they are a total or a lone remark."""
+    footer = []
+    for index in filled[1:][::-1][:_FOOTER_ROWS]:
+        cells = [c[index] for c in table.columns if not blank(c[index : index + 1])[0]]
+        words = isinstance(cells[0], str) and re.search(r"[^\W\d_]{3}", cells[0])
+        total = re.fullmatch(r"(grand )?(totals?|sum|mean|average)\W*", str(cells[0]).lower())
+        named = "floe" in roles and not blank(table.columns[roles["floe"][0]][index : index + 1])[0]
+        timed = not blank(table.columns[time_column(roles) or 0][index : index + 1])[0]
+        if not (words and (len(cells) == 1 or (total and not (named and timed)))):
+            break
+        footer.append(int(index))
+    return footer

@@ -7,12 +7,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from floe_env.files.tables import units
-from floe_env.files.tables.headers import listed
-from floe_env.files.tables.names import fold, unit_of
-from floe_env.files.tables.numbers import holds_numbers
+from floe_env.files import units
+from floe_env.files.tables.cells import RawTable, holds_numbers
+from floe_env.files.tables.columns import TableOptions, fold, listed, option, unit_of
 from floe_env.files.tables.records import Layout
-from floe_env.files.tables.sheet import Options, Sheet, option
 from floe_env.physics.state import Array
 
 HEIGHT = re.compile(r"(pos(ition)?[ _.]?|t)?z([ _]?pos(ition)?)?|height|elevation|altitude")
@@ -21,23 +19,25 @@ _OTHER_AXIS = str.maketrans("yzYZ", "zyZY")
 _ICY_LATITUDE = 40
 
 
-def check(sheet: Sheet, time: int, layout: Layout, numbers: dict[int, Array], dated: bool) -> None:
+def check(
+    table: RawTable, time: int, layout: Layout, numbers: dict[int, Array], dated: bool
+) -> None:
     """Refuse or remark on what would be misread, and mend ``numbers`` where that is certain."""
-    _check_units(sheet, time, layout, numbers)
-    _check_errors(sheet, layout, numbers)
+    _check_units(table, time, layout, numbers)
+    _check_errors(table, layout, numbers)
     if "y" in layout:
-        _check_heights(sheet, layout, numbers)
+        _check_heights(table, layout, numbers)
     if "y" in layout and dated:
-        _check_not_degrees(sheet, layout, numbers)
+        _check_not_degrees(table, layout, numbers)
 
 
-def lay_flat(sheet: Sheet, options: Options) -> bool:
+def lay_flat(table: RawTable, options: TableOptions) -> bool:
     """Swap y and z in every floe's names, if the user's y is z and no one column is called so."""
     if [fold(name) for name in options.columns.get("y", ())] != ["z"] or any(
-        fold(name) == "z" for name in sheet.header
+        fold(name) == "z" for name in table.header
     ):
         return False
-    sheet.header = list(map(_swapped, sheet.header))
+    table.header = list(map(_swapped, table.header))
     return True
 
 
@@ -45,79 +45,79 @@ def _swapped(name: str) -> str:
     return _AXIS.sub(lambda letter: letter[0].translate(_OTHER_AXIS), name)
 
 
-def _check_heights(sheet: Sheet, layout: Layout, numbers: dict[int, Array]) -> None:
-    named = {name: column for column, name in enumerate(sheet.header)}
+def _check_heights(table: RawTable, layout: Layout, numbers: dict[int, Array]) -> None:
+    named = {name: column for column, name in enumerate(table.header)}
     across, up = [], []
     for floe, y in layout["y"].items():
-        z = named.get(_swapped(sheet.header[y]), y)
-        if z == y or floe not in layout["x"] or not holds_numbers(sheet.columns[z]):
+        z = named.get(_swapped(table.header[y]), y)
+        if z == y or floe not in layout["x"] or not holds_numbers(table.columns[z]):
             continue
-        x, height = layout["x"][floe], pd.to_numeric(sheet.columns[z], errors="coerce")
+        x, height = layout["x"][floe], pd.to_numeric(table.columns[z], errors="coerce")
         # Motion capture puts a marker that it has lost at the origin.
         lost = (numbers[x] == 0) & (numbers[y] == 0) & (height == 0)
         if lost.any() and (np.abs(height) > 0).sum() > 0.9 * (~lost).sum() > 0:
             numbers[x], numbers[y] = (np.where(lost, np.nan, numbers[c]) for c in (x, y))
-            sheet.source.notes.append(
+            table.source.notes.append(
                 f"Took {lost.sum():,} position(s) of exactly (0, 0, 0) in "
-                f"{sheet.header[x]!r:.60} as missing."
+                f"{table.header[x]!r:.60} as missing."
             )
         known = np.isfinite(numbers[y]) & np.isfinite(height)
         across.append(numbers[y][known])
         up.append(height[known])
     if sum(map(len, up)) and np.concatenate(up).std() > 5 * np.concatenate(across).std():
-        sheet.source.notes.append(
+        table.source.notes.append(
             "Left out z as a height, though it varies more than y. If y is the height, give "
             f"{option('columns', 'y=z')}."
         )
 
 
-def _check_not_degrees(sheet: Sheet, layout: Layout, numbers: dict[int, Array]) -> None:
+def _check_not_degrees(table: RawTable, layout: Layout, numbers: dict[int, Array]) -> None:
     columns = [next(iter(layout[role].values())) for role in "xy"]
     x, y = (np.abs(numbers[c][np.isfinite(numbers[c])]) for c in columns)
     icy = len(y) and (x <= 360).all() and ((y > _ICY_LATITUDE) & (y <= 90)).all()
-    if icy and sheet.unit(columns[0]) is None:
-        lon, lat = (sheet.header[column] for column in columns)
-        sheet.source.warn(
+    if icy and table.unit(columns[0]) is None:
+        lon, lat = (table.header[column] for column in columns)
+        table.source.warn(
             f"{lon!r:.60} and {lat!r:.60} are read as lengths, but could be degrees. If they are, "
             f"give {option('columns', f'lon={lon},lat={lat}')}."
         )
 
 
-def _check_units(sheet: Sheet, time: int, layout: Layout, numbers: dict[int, Array]) -> None:
+def _check_units(table: RawTable, time: int, layout: Layout, numbers: dict[int, Array]) -> None:
     """Lengths and times stay in the user's units, which the scenario shares. Angles are radians."""
     lengths = [
         c for role in ("x", "y", "x_spread", "y_spread") for c in layout.get(role, {}).values()
     ]
-    if angular := [sheet.header[c] for c in lengths if units.is_degrees(sheet.unit(c))]:
-        raise sheet.source.error(
+    if angular := [table.header[c] for c in lengths if units.is_degrees(table.unit(c))]:
+        raise table.source.error(
             f"{listed(angular)} is in degrees, which are no lengths. Name a longitude and a "
             f"latitude with {option('columns', 'lon=NAME,lat=NAME')}."
         )
-    stated = {unit_of(sheet.header[column]): sheet.header[column] for column in lengths}
+    stated = {unit_of(table.header[column]): table.header[column] for column in lengths}
     stated.pop(None, None)
     if len(stated) > 1 and any(map(units.is_scaled, stated)):
-        raise sheet.source.error(
+        raise table.source.error(
             f"the columns {listed(list(stated.values()))} have different units. Use one unit."
         )
-    stated[unit_of(sheet.header[time])] = sheet.header[time]
+    stated[unit_of(table.header[time])] = table.header[time]
     if scaled := [name for unit, name in stated.items() if units.is_scaled(unit)]:
-        sheet.source.warn(
+        table.source.warn(
             f"the numbers in {listed(scaled)} are not converted, so the scenario must be in the "
             "same units."
         )
-    elif apart := {unit for c in (time, *lengths) if units.is_scaled(unit := sheet.unit(c))}:
-        sheet.source.notes.append(f"Did not convert from {listed(sorted(map(str, apart)))}.")
+    elif apart := {unit for c in (time, *lengths) if units.is_scaled(unit := table.unit(c))}:
+        table.source.notes.append(f"Did not convert from {listed(sorted(map(str, apart)))}.")
     for column in (c for role in ("angle", "spin") for c in layout.get(role, {}).values()):
-        if units.is_degrees(sheet.unit(column)):
+        if units.is_degrees(table.unit(column)):
             numbers[column] = np.radians(numbers[column])
-            sheet.source.notes.append(f"Converted {sheet.header[column]!r} to radians.")
+            table.source.notes.append(f"Converted {table.header[column]!r} to radians.")
 
 
-def _check_errors(sheet: Sheet, layout: Layout, numbers: dict[int, Array]) -> None:
+def _check_errors(table: RawTable, layout: Layout, numbers: dict[int, Array]) -> None:
     for role in (role for role in layout if role.endswith("_spread")):
         for column in layout[role].values():
             if (negative := numbers[column] < 0).any():
-                raise sheet.cell_error(
+                raise table.cell_error(
                     column,
                     int(negative.argmax()),
                     "is negative, so it is not a standard deviation. Correct it, or leave the "

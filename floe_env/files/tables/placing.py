@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from floe_env.files.period import utc
 from floe_env.files.reprojection import stand_ins, turned, turned_spread
-from floe_env.files.tables.records import Records
-from floe_env.files.tables.sheet import Options, option
+from floe_env.files.tables.columns import TableOptions, option
+from floe_env.files.tables.records import FEW, Records
 from floe_env.ocean.projection import Projection, projection_of, suited_crs
 from floe_env.physics.state import Array
 
@@ -20,14 +20,13 @@ Mask = NDArray[np.bool_]
 # Where receivers say that they are when they have no fix.
 _NOWHERE = ((0.0, 0.0), (-180.0, -90.0))
 _SENTINEL = re.compile(r"-?(99+(\.9*0*)?|32767\.0|32768\.0|.*e\+\d+|\d{9,}\..*)")
-_FEW = 0.02
 # No ice drifts at this many metres a second.
 _FASTEST = 5.0
 # At this many metres from its centre, a stereographic plane stretches lengths by a tenth.
 _FAR = 4e6
 
 
-def in_metres(records: Records, options: Options) -> Records:
+def in_metres(records: Records, options: TableOptions) -> Records:
     """Records with x, y and ``crs`` if they are geographic. Others stay as they are."""
     if "lon" in records.values:
         records = _fixes(records)
@@ -75,7 +74,7 @@ def _fixes(records: Records) -> Records:
     if wrong.any():
         first = wrong.argmax()
         problem = f"longitude {lon[first]:g} and latitude {lat[first]:g} are not on the globe"
-        if wrong.sum() > _FEW * (~blank & ~marked).sum():
+        if wrong.sum() > FEW * (~blank & ~marked).sum():
             raise source.error(
                 f"{problem}. Give decimal degrees, or if the columns are swapped, name them with "
                 f"{option('columns', 'lon=NAME,lat=NAME')}.",
@@ -123,7 +122,7 @@ def _projected(records: Records, projection: Projection, degrees: Array, stated:
 
 def _warn_if_stretched(records: Records, position: Array) -> None:
     far = np.hypot(*position.T) > _FAR
-    if far.mean() > _FEW:
+    if far.mean() > FEW:
         records.source.warn(
             f"{far.sum():,} positions are over {_FAR / 1000:,.0f} km from the middle of the "
             "tracks, where no plane keeps lengths. Give one region at a time."

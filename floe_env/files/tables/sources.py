@@ -16,20 +16,31 @@ import pandas as pd
 
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg, user_path
-from floe_env.files.fields import FIELDS, arrays_of, fields_of
 from floe_env.files.ordering import take_floes
 from floe_env.files.reprojection import in_plane
+from floe_env.files.tables.cells import TrackSource, read_frame
+from floe_env.files.tables.columns import TableOptions
 from floe_env.files.tables.delimited import read_delimited
-from floe_env.files.tables.dump_text import Dump, is_dump, join_dumps, parse_dump
-from floe_env.files.tables.frames import read_frame
-from floe_env.files.tables.grid import lay_out, natural_key, shared_times
-from floe_env.files.tables.lammps import read_dump, wanted_columns
-from floe_env.files.tables.layout import read_sheet
+from floe_env.files.tables.lammps import (
+    Dump,
+    is_dump,
+    join_dumps,
+    parse_dump,
+    read_dump,
+    wanted_columns,
+)
+from floe_env.files.tables.layout import read_table
 from floe_env.files.tables.placing import in_metres
-from floe_env.files.tables.records import Records, check_entries, join_records
-from floe_env.files.tables.sheet import Options, Source
+from floe_env.files.tables.records import (
+    Records,
+    check_entries,
+    join_records,
+    lay_out,
+    natural_key,
+    shared_times,
+)
 from floe_env.files.text import decode, read_bytes, read_start
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
 from floe_env.runtime import limits
 
 _SAMPLES = Path(__file__).parents[2] / "samples"
@@ -43,31 +54,35 @@ _REFUSED = {
 }
 
 
-def read_object(given: Any, options: Options) -> Trajectory:
+def read_object(given: Any, options: TableOptions) -> Trajectory:
     if isinstance(given, pd.Series):
         given = given.to_frame("x")
     if isinstance(given, pd.DataFrame):
-        sheet = read_frame(given, Source("The DataFrame"), options)
-        return _tracks(read_sheet(sheet, options), options)
+        table = read_frame(given, TrackSource("The DataFrame"), options)
+        return _tracks(read_table(table, options), options)
     xarray = sys.modules.get("xarray")
     if xarray and isinstance(given, xarray.Dataset | xarray.DataArray):
         from floe_env.files.tables.datasets import read_dataset
 
-        return _tracks(read_dataset(given, Source(f"The {type(given).__name__}"), options), options)
+        return _tracks(
+            read_dataset(given, TrackSource(f"The {type(given).__name__}"), options), options
+        )
     raise FloeError(
         f"Cannot read tracks from a {type(given).__name__}. Give a path, a DataFrame, an xarray "
         "object or a Trajectory."
     )
 
 
-def read_files(given: Sequence[PathArg], options: Options) -> Trajectory:
+def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
     paths = [path for pattern in given for path in _matches(pattern)]
     if not paths:
         raise FloeError("The list of track files is empty. Give one or more paths.")
-    whole = Source(f"{paths[0]} and {len(paths) - 1} more file(s)" if paths[1:] else str(paths[0]))
+    whole = TrackSource(
+        f"{paths[0]} and {len(paths) - 1} more file(s)" if paths[1:] else str(paths[0])
+    )
     parts, size = [], 0
     for path in paths:
-        source = Source(str(path)) if paths[1:] else whole
+        source = TrackSource(str(path)) if paths[1:] else whole
         parts.append(part := _read_file(path, source, options))
         size += sum(values.nbytes for values in _arrays(part).values()) * _JOINING
         limits.check_size(f"Reading the files up to {path}", size, "Give fewer files.")
@@ -94,7 +109,7 @@ def read_files(given: Sequence[PathArg], options: Options) -> Trajectory:
     return _as_runs(runs, paths, whole)
 
 
-def _tracks(part: Records | Trajectory, options: Options) -> Trajectory:
+def _tracks(part: Records | Trajectory, options: TableOptions) -> Trajectory:
     if isinstance(part, Trajectory):
         return in_plane(options.period.of_tracks(part), options.crs)
     records = in_metres(part.during(options.period), options)
@@ -103,7 +118,7 @@ def _tracks(part: Records | Trajectory, options: Options) -> Trajectory:
 
 def _arrays(part: Records | Trajectory | Dump) -> dict[str, Any]:
     if isinstance(part, Trajectory):
-        return arrays_of(part)
+        return part.held_arrays()
     return part.columns if isinstance(part, Dump) else part.values
 
 
@@ -133,7 +148,9 @@ def _matches(pattern: PathArg) -> list[Path]:
     raise FloeError(f"No file matches {path}. Check the pattern.")
 
 
-def _read_file(path: Path, source: Source, options: Options) -> Records | Trajectory | Dump:
+def _read_file(
+    path: Path, source: TrackSource, options: TableOptions
+) -> Records | Trajectory | Dump:
     # NetCDF is read in place, so it may be larger than a table.
     content = read_start(path)
     in_place = content.startswith(_NETCDF_MARKS)
@@ -142,7 +159,7 @@ def _read_file(path: Path, source: Source, options: Options) -> Records | Trajec
     if content.startswith(b"PK\x03\x04"):
         from floe_env.files.tables.workbook import read_workbook
 
-        return read_sheet(read_workbook(content, source, options), options)
+        return read_table(read_workbook(content, source, options), options)
     if options.sheet is not None:
         raise source.error("this is not a workbook, so it has no sheets. Leave sheet out.")
     if content.startswith(_NETCDF_MARKS):
@@ -157,7 +174,7 @@ def _read_file(path: Path, source: Source, options: Options) -> Records | Trajec
     if is_dump(text):
         source.row_word = "line"
         return parse_dump(text, source, wanted_columns(options))
-    return read_sheet(read_delimited(text, source, options), options)
+    return read_table(read_delimited(text, source, options), options)
 
 
 def _in_order_of(first: Trajectory, part: Trajectory) -> Trajectory:
@@ -168,7 +185,7 @@ def _in_order_of(first: Trajectory, part: Trajectory) -> Trajectory:
     return take_floes(part, np.array([place[name] for name in first.names or ()]))
 
 
-def _as_runs(parts: list[Trajectory], paths: list[Path], source: Source) -> Trajectory:
+def _as_runs(parts: list[Trajectory], paths: list[Path], source: TrackSource) -> Trajectory:
     """The runs of each file, one file after another, on all of their times."""
     first = parts[0]
     parts = [_in_order_of(first, in_plane(part, first.crs)) for part in parts]
@@ -180,17 +197,21 @@ def _as_runs(parts: list[Trajectory], paths: list[Path], source: Source) -> Traj
             )
     time, frames = shared_times(np.concatenate([part.time for part in parts]))
     runs = sum(part.n_runs for part in parts)
-    shapes = {name: a.shape[2:] for part in parts for name, a in fields_of(part).items()}
+    shapes = {name: a.shape[2:] for part in parts for name, a in part.dense_arrays().items()}
     size = 8 * runs * len(time) * sum(map(prod, shapes.values()))
-    size += 2 * sum(a.nbytes for part in parts for a in fields_of(part).values()) + 64 * len(frames)
+    size += 2 * sum(a.nbytes for part in parts for a in part.dense_arrays().values()) + 64 * len(
+        frames
+    )
     limits.check_size(source.label, size, "Give files whose times are the same.")
     fields: dict[str, Any] = {
-        name: np.full((runs, len(time), *shapes[name]), np.nan) for name in FIELDS if name in shapes
+        name: np.full((runs, len(time), *shapes[name]), np.nan)
+        for name in DENSE_FIELDS
+        if name in shapes
     }
     run = 0
     for part in parts:
         own, frames = np.split(frames, [len(part.time)])
-        for name, values in fields_of(part).items():
+        for name, values in part.dense_arrays().items():
             fields[name][run : run + part.n_runs, own] = values
         run += part.n_runs
     source.notes.append(f"Read the {len(parts)} files as {runs} separate runs.")

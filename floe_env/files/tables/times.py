@@ -7,15 +7,21 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.files.tables import dates, units
-from floe_env.files.tables.headers import Roles, time_column
-from floe_env.files.tables.names import CALENDAR_ROLES, CLOCK_ROLES, fold
-from floe_env.files.tables.numbers import is_number, read_numbers
-from floe_env.files.tables.sheet import Options, Sheet, option
+from floe_env.files import cf, units
+from floe_env.files.tables import dates
+from floe_env.files.tables.cells import RawTable, is_number, read_numbers
+from floe_env.files.tables.columns import (
+    CALENDAR_ROLES,
+    CLOCK_ROLES,
+    Roles,
+    TableOptions,
+    fold,
+    option,
+    time_column,
+)
 from floe_env.physics.state import Array
 
 # Seconds, and the date at time 0 where there is one.
@@ -41,24 +47,24 @@ def is_numeric(column: NDArray[Any]) -> bool:
     return 2 * sum(map(is_number, cells)) >= len(cells)
 
 
-def settle_roles(sheet: Sheet, roles: Roles, options: Options, geographic: bool) -> Roles:
+def settle_roles(table: RawTable, roles: Roles, options: TableOptions, geographic: bool) -> Roles:
     """``roles`` with only the time columns that count. Drifting ice goes by its dates."""
     roles, time = dict(roles), roles.get("time", [None])[0]
-    counted = time is not None and is_numeric(sheet.columns[time])
+    counted = time is not None and is_numeric(table.columns[time])
     if time is not None and counted and "time" not in options.columns:
-        if options.dt and sheet.unit(time) in ("frame", "frames"):
+        if options.dt and table.unit(time) in ("frame", "frames"):
             roles["step"] = roles.pop("time")
-        elif "minute" in roles and "second" not in roles and fold(sheet.header[time])[:3] == "sec":
+        elif "minute" in roles and "second" not in roles and fold(table.header[time])[:3] == "sec":
             roles["second"] = roles.pop("time")
-        elif geographic and ("year" in roles or _holds_full_dates(sheet, roles, options)):
+        elif geographic and ("year" in roles or _holds_full_dates(table, roles, options)):
             del roles["time"]
     unused: Collection[str]
     if "time" in roles:
-        clock = dates.is_clock(sheet.columns[roles["time"][0]][0])
+        clock = dates.is_clock(table.columns[roles["time"][0]][0])
         unused = CLOCK_ROLES if clock and "date" not in roles else CALENDAR_ROLES
     elif "date" in roles:
-        whole = is_numeric(sheet.columns[roles["date"][0]]) or _holds_full_dates(
-            sheet, roles, options
+        whole = is_numeric(table.columns[roles["date"][0]]) or _holds_full_dates(
+            table, roles, options
         )
         unused = CALENDAR_ROLES if whole else ("year", "month", "day", "day_of_year")
     else:
@@ -66,67 +72,67 @@ def settle_roles(sheet: Sheet, roles: Roles, options: Options, geographic: bool)
     return {role: columns for role, columns in roles.items() if role not in unused}
 
 
-def _holds_full_dates(sheet: Sheet, roles: Roles, options: Options) -> bool:
+def _holds_full_dates(table: RawTable, roles: Roles, options: TableOptions) -> bool:
     """Whether there is a date column that tells the time of day too."""
-    if "date" not in roles or is_numeric(sheet.columns[roles["date"][0]]):
+    if "date" not in roles or is_numeric(table.columns[roles["date"][0]]):
         return False
     with suppress(FloeError):
-        moments, _ = dates.read_dates(sheet, roles["date"][0], options.date_order)
+        moments, _ = dates.read_dates(table, roles["date"][0], options.date_order)
         return bool((moments % (_DAY * 10**9)).any())
     return False
 
 
 def from_numbers(
-    sheet: Sheet, roles: Roles, values: Array, options: Options, geographic: bool
+    table: RawTable, roles: Roles, values: Array, options: TableOptions, geographic: bool
 ) -> Times:
     """The times, where the time column holds ``values``."""
     column = time_column(roles) or 0
-    name = sheet.header[column]
+    name = table.header[column]
     if "time" in roles and "date" in roles:
-        if start := _start_date(sheet, roles["date"][0], values, options):
+        if start := _start_date(table, roles["date"][0], values, options):
             return values, start
-        if geographic and not is_numeric(sheet.columns[roles["date"][0]]):
-            raise sheet.source.error(
+        if geographic and not is_numeric(table.columns[roles["date"][0]]):
+            raise table.source.error(
                 f"{name!r} holds plain numbers beside the dates. Write times of day as 12:30, or "
                 f"say what they are: {option('columns', f'hhmm={name},time=')}, or hour."
             )
-        sheet.source.notes.append(f"Did not use the column {sheet.header[roles['date'][0]]!r}.")
+        table.source.notes.append(f"Did not use the column {table.header[roles['date'][0]]!r}.")
     if geographic and "crs" not in roles and ("time" in roles or "date" in roles):
-        return _on_the_globe(sheet, column, values, "time" in roles)
+        return _on_the_globe(table, column, values, "time" in roles)
     if "time" in roles:
         return values, None
     if "date" in roles:
-        return (values, None) if "stamp" in name.lower() else _from_days(sheet, name, values)
+        return (values, None) if "stamp" in name.lower() else _from_days(table, name, values)
     if "step" not in options.columns and (values != np.rint(values)).any():
-        sheet.source.notes.append(f"Read {name!r} as time, since it does not hold whole steps.")
+        table.source.notes.append(f"Read {name!r} as time, since it does not hold whole steps.")
         return values, None
     if (dt := options.dt or options.solver_dt) is None:
-        raise sheet.source.error(
+        raise table.source.error(
             f"the column {name!r} counts steps, not time. Give the time of one step with "
             f"{option('dt', '0.001')}."
         )
-    sheet.source.notes.append(f"Took the time as {name!r} times dt = {dt:g}.")
+    table.source.notes.append(f"Took the time as {name!r} times dt = {dt:g}.")
     return values * dt, None
 
 
-def _on_the_globe(sheet: Sheet, column: int, values: Array, plain: bool) -> Times:
+def _on_the_globe(table: RawTable, column: int, values: Array, plain: bool) -> Times:
     """Geographic tracks are in seconds, so a count is converted by its unit or its epoch."""
-    name = sheet.header[column]
-    unit, _, epoch = (sheet.unit(column) or "").partition(" since ")
+    name = table.header[column]
+    unit = table.unit(column) or ""
+    if cf.counts_from_a_date(unit) and units.seconds(unit.split()[0]):
+        with table.source.naming():
+            counted = cf.time_units(repr(name), unit)
+        return _dated(counted.epoch + values * counted.step)
     step = units.seconds(unit)
-    if step and epoch:
-        with suppress(ValueError):
-            return _dated(pd.Timestamp(epoch.upper()).timestamp() + values * step)
-        raise sheet.source.error(f"{name!r} counts from no known date. Write it as 2024-03-01.")
     for words, (each, zero) in _EPOCHS.items():
         moments = (values - zero) * each
         if step in (None, each) and ((moments > 2e8) & (moments < 4e9)).all():
-            sheet.source.notes.append(f"Read {name!r} as {words}.")
+            table.source.notes.append(f"Read {name!r} as {words}.")
             return _dated(moments)
     if not plain and step is None:
-        return _from_days(sheet, name, values)
+        return _from_days(table, name, values)
     if step is None:
-        sheet.source.warn(
+        table.source.warn(
             f"the numbers in {name!r} are taken as seconds, with no date. Give dates, or a unit "
             "in the name, as in 'time (days since 2024-03-01)' or 'time (s)'."
         )
@@ -140,27 +146,27 @@ def _dated(moments: Array) -> Times:
     return (milliseconds - first) / 1000, dates.iso_date(int(first) * 10**6, False)
 
 
-def _from_days(sheet: Sheet, name: str, values: Array) -> Times:
+def _from_days(table: RawTable, name: str, values: Array) -> Times:
     """Numbers under a name such as "date" are a spreadsheet's days, if they could be."""
     days = values - _SPREADSHEET_1970
     if not ((days > 0) & (days < 130 * 365)).all():
-        sheet.source.warn(
+        table.source.warn(
             f"the column {name!r} holds plain numbers, which are taken as the scenario's time. "
             f"Confirm this with {option('columns', f'time={name}')}, or write dates."
         )
         return values, None
     time, start = _dated(days * _DAY)
-    sheet.source.warn(
+    table.source.warn(
         f"the numbers in {name!r} are read as a spreadsheet's days, from {start}. If they are the "
         f"scenario's time, give {option('columns', f'time={name}')}."
     )
     return time, start
 
 
-def _start_date(sheet: Sheet, column: int, time: Array, options: Options) -> str | None:
+def _start_date(table: RawTable, column: int, time: Array, options: TableOptions) -> str | None:
     """The date at time 0, if the dates beside a time in seconds agree on one."""
     with suppress(FloeError, OverflowError):
-        moments, zoned = dates.read_dates(sheet, column, options.date_order or "ymd")
+        moments, zoned = dates.read_dates(table, column, options.date_order or "ymd")
         if np.ptp((moments - moments[0]) / 1e9 - time) < 2e-6:
             earliest = time.argmin()
             microseconds = int(moments[earliest]) // 1000 - round(time[earliest] * 1e6)
@@ -168,88 +174,90 @@ def _start_date(sheet: Sheet, column: int, time: Array, options: Options) -> str
     return None
 
 
-def from_dates(sheet: Sheet, roles: Roles, options: Options) -> Times:
+def from_dates(table: RawTable, roles: Roles, options: TableOptions) -> Times:
     """(seconds since the first date, that date). A clock with no date counts from 0:00."""
     column, zoned = time_column(roles) or 0, False
-    if "time" in roles and dates.is_clock(sheet.columns[column][0]):
-        moments, zoned = dates.read_clocks(sheet, column)
+    if "time" in roles and dates.is_clock(table.columns[column][0]):
+        moments, zoned = dates.read_clocks(table, column)
         if "year" in roles:
-            days = _days(sheet, roles, options)
+            days = _days(table, roles, options)
         elif "date" in roles:
-            days, _ = dates.read_dates(sheet, roles["date"][0], options.date_order)
+            days, _ = dates.read_dates(table, roles["date"][0], options.date_order)
         else:
-            return _from_clocks(sheet, column, moments)
+            return _from_clocks(table, column, moments)
         moments += days - days % (_DAY * 10**9)
-    elif dates.is_clock(sheet.columns[column][0]):
-        return _from_clocks(sheet, column, dates.read_clocks(sheet, column)[0])
+    elif dates.is_clock(table.columns[column][0]):
+        return _from_clocks(table, column, dates.read_clocks(table, column)[0])
     else:
         if "year" in roles:
-            moments = _days(sheet, roles, options)
+            moments = _days(table, roles, options)
         else:
-            moments, zoned = dates.read_dates(sheet, column, options.date_order)
+            moments, zoned = dates.read_dates(table, column, options.date_order)
         # A fractional day holds the time of day already.
         if not (moments % (_DAY * 10**9)).any():
             for role, most in zip(CLOCK_ROLES, (24, 60, 61, 2400), strict=True):
                 if role in roles and not (role == "hhmm" and "hour" in roles):
-                    part = _part(sheet, roles, role, 0, most, options)
+                    part = _part(table, roles, role, 0, most, options)
                     each = units.seconds(role)
                     part = part * each if each else 3600 * (part // 100) + 60 * (part % 100)
                     moments = moments + np.rint(part * 1000).astype(np.int64) * 10**6
     return (moments - moments.min()) / 1e9, dates.iso_date(moments.min(), zoned)
 
 
-def _part(sheet: Sheet, roles: Roles, role: str, low: int, high: int, options: Options) -> Array:
+def _part(
+    table: RawTable, roles: Roles, role: str, low: int, high: int, options: TableOptions
+) -> Array:
     column = roles[role][0]
-    values = read_numbers(sheet, [column], options.decimal)[column]
+    values = read_numbers(table, [column], options.decimal)[column]
     if (wrong := ~((values >= low) & (values <= high))).any():
         problem = f"is no {role.replace('_', ' ')} from {low} to {high}. Correct it."
-        raise sheet.cell_error(column, int(wrong.argmax()), problem)
+        raise table.cell_error(column, int(wrong.argmax()), problem)
     return values
 
 
-def _days(sheet: Sheet, roles: Roles, options: Options) -> dates.Nanoseconds:
+def _days(table: RawTable, roles: Roles, options: TableOptions) -> dates.Nanoseconds:
     """Moments from a year beside a day of the year, or beside a month and a day."""
-    year = _part(sheet, roles, "year", 0, 2261, options).astype(np.int64)
+    year = _part(table, roles, "year", 0, 2261, options).astype(np.int64)
     year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
     if {"month", "day"} <= roles.keys() and (
         roles.keys() & CLOCK_ROLES or "day_of_year" not in roles
     ):
-        month = _part(sheet, roles, "month", 1, 12, options).astype(np.int64) - 1
-        day = _part(sheet, roles, "day", 1, 32, options)
+        month = _part(table, roles, "month", 1, 12, options).astype(np.int64) - 1
+        day = _part(table, roles, "day", 1, 32, options)
     else:
-        month, day = 0 * year, _part(sheet, roles, "day_of_year", 0, 732, options)
+        month, day = 0 * year, _part(table, roles, "day_of_year", 0, 732, options)
         if (day < 1).any():
-            raise sheet.cell_error(
+            raise table.cell_error(
                 roles["day_of_year"][0],
                 int(day.argmin()),
                 "is before 1, which is the start of 1 January. If the days count from 0, add 1.",
             )
-        year -= _reported_next_year(sheet, roles["day_of_year"][0], day, options)
+        year -= _reported_next_year(table, roles["day_of_year"][0], day, options)
     first = (12 * (year - 1970) + month).astype("datetime64[M]").astype("datetime64[ns]")
     return first.astype(np.int64) + np.rint((day - 1) * _DAY).astype(np.int64) * 10**9
 
 
-def _reported_next_year(sheet: Sheet, column: int, day: Array, options: Options) -> Any:
+def _reported_next_year(table: RawTable, column: int, day: Array, options: TableOptions) -> Any:
     """Buoys give the year and day of a report beside the day of its fix, which is earlier."""
-    for other, name in enumerate(sheet.header):
+    for other, name in enumerate(table.header):
         if other != column and fold(name) == "doy":
-            return day - read_numbers(sheet, [other], options.decimal)[other] > 300
+            return day - read_numbers(table, [other], options.decimal)[other] > 300
     return 0
 
 
-def _from_clocks(sheet: Sheet, column: int, clocks: dates.Nanoseconds) -> Times:
-    _check_midnight(sheet, column, clocks)
-    if dates.has_two_parts(cell := sheet.columns[column][clocks.argmax()]):
-        sheet.source.notes.append(
+def _from_clocks(table: RawTable, column: int, clocks: dates.Nanoseconds) -> Times:
+    _check_midnight(table, column, clocks)
+    if dates.has_two_parts(cell := table.columns[column][clocks.argmax()]):
+        table.source.notes.append(
             f"Read times such as {cell.strip()} as hours and minutes. If they are minutes and "
             f"seconds, write them as 0:{cell.strip().zfill(5)} or {cell.strip()}.0."
         )
     return clocks / 1e9, None
 
 
-def _check_midnight(sheet: Sheet, column: int, clocks: NDArray[np.int64]) -> None:
+def _check_midnight(table: RawTable, column: int, clocks: NDArray[np.int64]) -> None:
     hours = np.unique(clocks) / 3.6e12
     if hours[-1] < 24 and len(hours) > 2 and np.diff(hours).max() > 18:
-        raise sheet.cell_error(
+        raise table.cell_error(
             column, int(clocks.argmin()), "may be on the next day. Add a column with the date."
         )

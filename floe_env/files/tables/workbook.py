@@ -14,15 +14,16 @@ import numpy as np
 import openpyxl
 
 from floe_env.errors import FloeError
-from floe_env.files.tables import headers, heading
-from floe_env.files.tables.sheet import Options, Sheet, Source, option
+from floe_env.files.tables import heading
+from floe_env.files.tables.cells import RawTable, TrackSource
+from floe_env.files.tables.columns import TableOptions, columns_named, listed, option
 from floe_env.runtime import limits
 
 _UNSAVED_FORMULA = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 _LAST_ROW = 2**20
 
 
-def read_workbook(content: bytes, source: Source, options: Options) -> Sheet:
+def read_workbook(content: bytes, source: TrackSource, options: TableOptions) -> RawTable:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
@@ -35,7 +36,7 @@ def read_workbook(content: bytes, source: Source, options: Options) -> Sheet:
         ) from None
 
 
-def _read(content: bytes, source: Source, options: Options) -> Sheet:
+def _read(content: bytes, source: TrackSource, options: TableOptions) -> RawTable:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         limits.check_size(
@@ -51,7 +52,7 @@ def _read(content: bytes, source: Source, options: Options) -> Sheet:
         with _open(content, values=False) as book:
             formulas = _cells(book[title], at, len(header))
         cells = np.where(np.equal(cells, np.array(None)), formulas, cells)
-    return Sheet(source, header, list(cells.T), np.arange(len(cells)) + at + 2)
+    return RawTable(source, header, list(cells.T), np.arange(len(cells)) + at + 2)
 
 
 def _open(content: bytes, *, values: bool) -> closing[Any]:
@@ -71,13 +72,15 @@ def _cells(worksheet: Any, at: int, width: int) -> Any:
     return np.array(rows, dtype=object).reshape(len(rows), width)
 
 
-def _find_table(book: Any, source: Source, options: Options) -> tuple[str, int, list[str]]:
+def _find_table(
+    book: Any, source: TrackSource, options: TableOptions
+) -> tuple[str, int, list[str]]:
     """(sheet, index of the header row, header) of the one sheet that holds tracks."""
     titles = [worksheet.title for worksheet in book.worksheets]
     if options.sheet is not None:
-        named = headers.columns_named(titles, str(options.sheet))
+        named = columns_named(titles, str(options.sheet))
         if not named:
-            raise source.error(f"no sheet is called {options.sheet!r}: {headers.listed(titles)}.")
+            raise source.error(f"no sheet is called {options.sheet!r}: {listed(titles)}.")
         titles = [titles[named[0]]]
     heads = {
         title: [
@@ -93,10 +96,10 @@ def _find_table(book: Any, source: Source, options: Options) -> tuple[str, int, 
     title, *rivals = (title for title, rank in ranks.items() if rank == best)
     if rivals:
         raise source.error(
-            f"the sheets {headers.listed([title, *rivals])} each hold a table. Choose one with "
+            f"the sheets {listed([title, *rivals])} each hold a table. Choose one with "
             f"{option('sheet', title)}."
         )
     if others := [other for other in titles if other != title and any(map(any, heads[other]))]:
-        source.notes.append(f"Read the sheet {title!r}, not {headers.listed(others)}.")
+        source.notes.append(f"Read the sheet {title!r}, not {listed(others)}.")
     heading.check_preamble(source, heads[title], found[title], options)
     return title, found[title].at, list(found[title].names)

@@ -9,7 +9,6 @@ import xarray as xr
 
 from floe_env import FloeError, Trajectory, load_scenario
 from floe_env.files import match_tracks, read_tracks, stream_tracks, write_tracks
-from floe_env.files.fields import fields_of
 from floe_env.physics.sightings import Sightings
 
 BUOYS = """date,floe,lon,lat,error (m),radius (m),wind_east,wind_north
@@ -86,7 +85,7 @@ def test_streamed_runs_come_back_exactly(tmp_path, assert_same, ending, start_da
     whole = drift(start_date)
     with stream_tracks(path := tmp_path / f"out{ending}") as append:
         for span in (slice(0, 1), slice(1, 4)):
-            fields = {name: values[:, span] for name, values in fields_of(whole).items()}
+            fields = {name: values[:, span] for name, values in whole.dense_arrays().items()}
             append(replace(whole, time=whole.time[span], **fields))
     assert_same(back := read_tracks(path), whole)
     assert back.crs == "EPSG:3413"

@@ -18,7 +18,6 @@ from hypothesis import strategies as st
 
 from floe_env import FloeError, Trajectory, load_scenario
 from floe_env.files import check_tracks_path, read_tracks, stream_tracks, write_tracks
-from floe_env.files.fields import fields_of, with_fields
 from floe_env.runtime import limits
 
 ENDINGS = [".csv", ".nc"]
@@ -44,8 +43,8 @@ def example(dimensions=1, runs=2, **others):
 
 
 def span(tracks, frames):
-    fields = {name: values[:, frames] for name, values in fields_of(tracks).items()}
-    return with_fields(tracks, fields, time=tracks.time[frames])
+    fields = {name: values[:, frames] for name, values in tracks.dense_arrays().items()}
+    return replace(tracks, **fields, time=tracks.time[frames])
 
 
 NAMED = {"names": ("=1+1", 'a "b", c', "Ålesund"), "start_date": "2024-03-01T06:00:00+00:00"}

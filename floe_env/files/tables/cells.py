@@ -1,10 +1,13 @@
-"""Numbers as people write them: with either decimal mark, with groups of digits, or missing."""
+"""A table as it was found, and its numbers as people write them."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any
 
@@ -12,7 +15,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from floe_env.files.tables.sheet import Sheet, option
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.files.tables.columns import (
+    TableOptions,
+    find_roles,
+    fold,
+    option,
+    time_column,
+    unit_of,
+)
 from floe_env.physics.state import Array
 
 MISSING = frozenset(
@@ -30,6 +41,103 @@ _GROUPED = {
 EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _NUMERAL = re.compile(r"[-+−.]*\d[-+\d.,:/ TZeE]*")
 _OTHER = {".": ",", ",": "."}
+
+
+@dataclass
+class TrackSource:
+    """Where a table came from, and what the reader passed over in it."""
+
+    label: str
+    row_word: str = "row"
+    guessed_encoding: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def at(self, row: int | None) -> str:
+        return self.label if row is None else f"{self.label}, {self.row_word} {row}"
+
+    def error(self, message: str, row: int | None = None) -> FloeError:
+        return FloeError(f"{self.at(row)}: {message}")
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Name this source in a refusal that comes from elsewhere."""
+        try:
+            yield
+        except FloeError as error:
+            raise self.error(str(error)) from None
+
+    def warn(self, message: str, row: int | None = None) -> None:
+        warnings.warn(f"{self.at(row)}: {message}", FloeWarning, stacklevel=2)
+
+
+@dataclass
+class RawTable:
+    """The cells under a header. A column is an array of numbers, dates or objects.
+
+    An empty cell is NaN, ``None`` or blank text. ``rows`` numbers the rows as the user sees them.
+    ``units`` holds those that are stated apart from a column's name.
+    """
+
+    source: TrackSource
+    header: list[str]
+    columns: list[NDArray[Any]]
+    rows: NDArray[np.int64]
+    delimiter: str | None = None
+    units: dict[int, str] = field(default_factory=dict)
+
+    def unit(self, column: int) -> str | None:
+        return fold(self.units.get(column, "")).strip("()[]") or unit_of(self.header[column])
+
+    def keep(self, wanted: NDArray[np.bool_]) -> None:
+        if not wanted.all():
+            self.columns = [column[wanted] for column in self.columns]
+            self.rows = self.rows[wanted]
+
+    def cell_error(self, column: int, index: int, problem: str) -> FloeError:
+        cell = self.columns[column][index]
+        shown = f"{cell.strip()!r:.60}" if isinstance(cell, str) else str(cell)
+        where = f"{shown} in column {self.header[column]!r:.60}"
+        return self.source.error(f"{where} {problem}", self.rows[index])
+
+
+def read_frame(frame: pd.DataFrame, source: TrackSource, options: TableOptions) -> RawTable:
+    """Rows count from 0, as for ``iloc``. An index counts as columns where it says something."""
+    header = [
+        "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else str(name)
+        for name in frame.columns
+    ]
+    columns = [_cells(column) for _, column in frame.items()]
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        timeless = time_column(find_roles(header, options)) is None
+        if name is None and timeless and values.dtype.kind in "fMm":
+            name = "time"
+        if name is not None and str(name) not in header:
+            header.append(str(name))
+            columns.append(_cells(values))
+    return RawTable(source, header, columns, np.arange(len(frame)))
+
+
+def _cells(values: Any) -> NDArray[Any]:
+    if values.dtype.kind == "m":
+        return (values / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan)
+    if values.dtype.kind == "f" or (values.dtype.kind in "iu" and not values.hasnans):
+        return (
+            values.to_numpy(float, na_value=np.nan) if values.dtype.kind == "f" else _ints(values)
+        )
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
+        return values.to_numpy()
+    # Boxing each distinct value once is far quicker for dates and categories.
+    try:
+        codes, cells = pd.factorize(values)
+    except TypeError:  # Cells that hold lists.
+        codes, cells = pd.factorize(values.astype(str))
+    boxed = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]
+    return np.fromiter([*boxed, None], dtype=object)[codes]
+
+
+def _ints(values: Any) -> NDArray[Any]:
+    return values.to_numpy(np.uint64 if values.dtype.kind == "u" else np.int64)
 
 
 def clean(cell: str) -> str:
@@ -79,12 +187,12 @@ def holds_numbers(column: NDArray[Any]) -> bool:
     return any(map(is_number, cells)) or all(map(is_missing, cells))
 
 
-def read_numbers(sheet: Sheet, columns: Iterable[int], decimal: str | None) -> dict[int, Array]:
+def read_numbers(table: RawTable, columns: Iterable[int], decimal: str | None) -> dict[int, Array]:
     """The columns as floats, with NaN for missing cells.
 
     They are read together because one cell, such as 0,5, can settle the meaning of others.
     """
-    reader = _Reader(sheet, decimal)
+    reader = _Reader(table, decimal)
     read = {column: reader.read(column) for column in columns}
     numbers = {}
     for column, (codes, values, open_cells) in read.items():
@@ -92,7 +200,7 @@ def read_numbers(sheet: Sheet, columns: Iterable[int], decimal: str | None) -> d
             values[code] = reader.settle(text, column, codes, code)
         numbers[column] = values if codes is None else values[codes]
         if (infinite := np.isinf(numbers[column])).any():
-            raise sheet.cell_error(column, int(infinite.argmax()), _NOT_FINITE)
+            raise table.cell_error(column, int(infinite.argmax()), _NOT_FINITE)
     return numbers
 
 
@@ -100,8 +208,8 @@ _NOT_FINITE = "is not a finite number. Correct it, or leave the cell empty."
 
 
 class _Reader:
-    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
-        self._sheet, self._decimal = sheet, decimal
+    def __init__(self, table: RawTable, decimal: str | None) -> None:
+        self._sheet, self._decimal = table, decimal
         self._decimal_marks: set[str] = set()
         self._group_marks: set[str] = set()
 
