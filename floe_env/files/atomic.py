@@ -1,94 +1,10 @@
-"""Writes that either finish or leave the previous file as it was."""
-
-import os
-import secrets
-import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from functools import partial
-from pathlib import Path
-
-from floe_env.errors import FloeError
-from floe_env.runtime.stopping import cleaned_up_by
-
-PathArg = str | os.PathLike[str]
-
-_outputs: ContextVar[Mapping[object, str]] = ContextVar("outputs")
-
-
-def user_path(path: PathArg) -> Path:
-    """``path`` with a leading ``~`` spelled out, which no shell does for Python's strings."""
-    try:
-        return Path(path).expanduser()
-    except RuntimeError:
-        return Path(path)
-    except TypeError:
-        raise FloeError(f"Give the path of a file, not {path!r:.80}.") from None
-
-
-def file_identity(path: PathArg) -> object:
-    """What is equal for all names of one file, links included, whether or not it exists yet."""
-    target = user_path(path)
-    with suppress(OSError, ValueError):
-        target = Path(os.path.realpath(target))
-        if (status := target.stat()).st_ino:
-            return status.st_dev, status.st_ino
-    return os.path.normcase(target)
-
-
-@contextmanager
-def writing_to(outputs: Mapping[object, str]) -> Iterator[None]:
-    """Tell ``check_not_output`` of a call's outputs: a label for each ``file_identity``."""
-    before = _outputs.set({**_outputs.get({}), **outputs})
-    try:
-        yield
-    finally:
-        _outputs.reset(before)
-
-
-def check_not_output(source: PathArg) -> None:
-    """Refuse an input that the running call would write over."""
-    if (outputs := _outputs.get({})) and (label := outputs.get(file_identity(source))):
-        raise FloeError(f"{label} would overwrite the input {source}. Give it another name.")
-
-
-def check_writable(path: PathArg) -> Path:
-    """Refuse an output path now, so that a long run is not lost at its end."""
-    target = user_path(path)
-    try:
-        if target.is_dir():
-            raise FloeError(f"{target} is a folder. Give a file name.")
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise FloeError(f"{target} is read-only, or not a plain file. Give another name.")
-        folder = nearest_folder(target)
-    except (OSError, RuntimeError) as error:
-        raise FloeError(f"Cannot write {target}: {error}. Give another name.") from None
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise FloeError(f"Cannot write {target}: {folder} is not a writable folder.")
-    return target
-
-
-def nearest_folder(target: Path) -> Path:
-    return next(parent for parent in target.resolve().parents if parent.exists())
-
-
-@contextmanager
-def atomic_path(path: PathArg) -> Iterator[Path]:
-    """Yield a scratch path with the same ending, which replaces ``path`` if all goes well."""
-    target = check_writable(path).resolve()
-    scratch = target.with_name(f".{target.stem[:50]}.{secrets.token_hex(4)}.part{target.suffix}")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with cleaned_up_by(partial(scratch.unlink, missing_ok=True)):
-            yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            with suppress(OSError):  # There may be no earlier file, or no modes on this disk.
-                shutil.copymode(target, scratch)
-            scratch.replace(target)
-    except OSError as error:
-        raise FloeError(
-            f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
-            "Free some space or choose another place."
-        ) from error
+from floe_env.runtime.atomic import (  # noqa: F401  # forward
+    PathArg,
+    atomic_path,
+    check_not_output,
+    check_writable,
+    file_identity,
+    nearest_folder,
+    user_path,
+    writing_to,
+)

@@ -129,7 +129,7 @@ def time_units(name: object, stated: str, calendar: str = "") -> TimeUnits:
         raise FloeError(f"{name} counts {unit}, which vary in length. Count days.")
     if (step := 1.0 if unit in ("", "1") else units.factor(unit, "s")) is None:
         raise FloeError(
-            f"{name} is in {unit!r:.40}, which cannot be turned into s. Correct its units."
+            f"its times are in {unit!r:.40}, which cannot be turned into s. Correct {name}."
         )
     if not epoch:
         return TimeUnits(step, 0.0, None)

@@ -3,6 +3,8 @@
 ``floe --help`` runs this file on its own, so it imports nothing of ours and nothing slow.
 """
 
+# ruff: noqa: RUF009 (``_option`` gives a ``field``)
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, check_not_output, user_path
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, check_not_output, user_path
 
 # In a worker, the files that came for each path or pattern that a scenario names.
 _ARRIVED: dict[str, list[ShippedFile]] = {}

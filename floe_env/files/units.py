@@ -66,7 +66,7 @@ _UDUNITS = {
         (58.471308, _LENGTH, "arpentlin"),
         (3.514598e-4, _LENGTH, "printers_point"),
         (4.2175176e-3, _LENGTH, "printers_pica pica"),
-        (1.495979e11, _LENGTH, "ua"),
+        (1.495979e11, _LENGTH, "ua astronomical_unit_bipm_2006"),
         (0.01, _TIME, "jiffy jiffies"),
         (_YEAR, _TIME, "year yr"),
         (_YEAR / 12, _TIME, "month"),
@@ -208,7 +208,7 @@ def _any_word(word: str) -> _Unit:
         return unit
     import pint
 
-    for spelling in (word.lower(), word) if len(word) > 4 else (word, word.lower()):
+    for spelling in (word, word.lower()):
         with suppress(pint.PintError):
             quantity = _registry().Quantity(1.0, _registry().get_name(spelling)).to_base_units()
             return _Unit(float(quantity.magnitude), dict(quantity.dimensionality))

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path, check_writable, nearest_folder
 from floe_env.files.netcdf import Groups, NetcdfWriter, TrajectoryWriter
 from floe_env.files.plain_csv import CsvWriter
 from floe_env.files.reprojection import with_place
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable, nearest_folder
 
 Writer = CsvWriter | NetcdfWriter | TrajectoryWriter
 

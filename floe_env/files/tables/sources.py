@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, user_path
 from floe_env.files.ordering import take_floes
 from floe_env.files.reprojection import in_plane
 from floe_env.files.tables.cells import TrackSource, read_frame
@@ -42,6 +41,7 @@ from floe_env.files.tables.records import (
 from floe_env.files.text import decode, read_bytes, read_start
 from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, user_path
 
 _SAMPLES = Path(__file__).parents[2] / "samples"
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from floe_env import FloeError, Trajectory, load_scenario
 from floe_env.files import match_tracks, read_tracks, stream_tracks, write_tracks
-from floe_env.physics.sightings import Sightings
+from floe_env.physics.trajectory import Sightings
 
 BUOYS = """date,floe,lon,lat,error (m),radius (m),wind_east,wind_north
 2023-12-31 22:00,=north,179.9,81.5,20,300,4,1
