@@ -14,7 +14,7 @@ from made_up_recordings import TABLE, TANK, Laboratory, waves
 
 import surrogates
 from floe_env.report import Table
-from surrogates.models.collisions.law import CollisionLaws
+from surrogates.engines.collisions.law import CollisionLaws
 
 TRACK = {"n_floes": 3, "length": 1.5, "radius": 0.04, "mass": [0.2, 0.3, 0.4]}
 WAVY = {"push": waves, "rate": 25.0, "noise": 2e-4, "speed": (0.0, 0.1)}

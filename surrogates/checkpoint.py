@@ -7,11 +7,11 @@ import zlib
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, Json, ValidationError
+from pydantic import BaseModel, Field, Json, ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
@@ -23,8 +23,9 @@ from floe_env.report import json_ready
 from floe_env.runtime import limits
 
 FORMAT = "floe-env checkpoint"
-FORMAT_VERSION = 1
-LONG_STEP_PATH = Path(__file__).parent / "weights" / "cn-long.safetensors"
+FORMAT_VERSION = 2
+WEIGHTS = Path(__file__).parent / "weights"
+LONG_STEP_PATH = WEIGHTS / "cn-long.safetensors"
 _RESUME_PREFIX = "resume/"
 _REMEDY = "Copy the file again, or make one with `floe train`."
 
@@ -54,7 +55,8 @@ class Checkpoint:
         history: The losses over the course of training.
         training: How it was made: seed, recipe, steps, seconds and whether it finished.
         resume: The optimiser's state. Empty once training has finished.
-        version: The format version.
+        version: The format version. Version 1 has no stride.
+        stride: The solver steps in one step of the model.
     """
 
     model: str
@@ -66,7 +68,8 @@ class Checkpoint:
     history: tuple[LossRecord, ...] = field(default=(), repr=False)
     training: dict[str, Any] = field(default_factory=dict)
     resume: Tensors = field(default_factory=dict, repr=False)
-    version: int = FORMAT_VERSION
+    version: int = 1
+    stride: int = 1
 
     def save(self, path: PathArg) -> None:
         """Write the file atomically."""
@@ -78,7 +81,8 @@ class Checkpoint:
             "training": self.training,
         }
         metadata = {name: json.dumps(json_ready(value)) for name, value in described.items()}
-        metadata |= {"format": FORMAT, "version": str(self.version)}
+        version = self.version if self.stride == 1 else FORMAT_VERSION
+        metadata |= {"format": FORMAT, "version": str(version), "stride": str(self.stride)}
         metadata |= {"model": self.model, "source": self.source}
         tensors = self.tensors | {_RESUME_PREFIX + name: t for name, t in self.resume.items()}
         tensors = {name: np.array(t, order="C") for name, t in tensors.items()}
@@ -98,6 +102,8 @@ class _Metadata(BaseModel):
     trained_range: Json[dict[str, tuple[float, float]]]
     history: Json[list[tuple[int, float, float | None, float | None]]]
     training: Json[dict[str, Any]]
+    version: int
+    stride: Annotated[int, Field(ge=1, le=limits.MAX_STEPS)] = 1
 
 
 def load_checkpoint(source: CheckpointSource) -> Checkpoint:
@@ -136,11 +142,13 @@ def load_checkpoint(source: CheckpointSource) -> Checkpoint:
         ),
         fields.training,
         {n.removeprefix(_RESUME_PREFIX): t for n, t in tensors.items() if n not in weights},
+        fields.version,
+        fields.stride,
     )
 
 
 def shipped_path(dimensions: int) -> Path:
-    return Path(__file__).parent / "weights" / f"cn-{dimensions}d.safetensors"
+    return WEIGHTS / f"cn-{dimensions}d.safetensors"
 
 
 def shipped_checkpoint(dimensions: int = 1) -> Checkpoint:

@@ -8,16 +8,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
-from floe_env.physics.state import Array
+from floe_env.physics.state import Array, State
 from surrogates.checkpoint import Checkpoint
 
 # A scenario has those of them that its number of dimensions needs.
 CONTACT_SETTINGS = ("youngs_modulus", "contact", "restitution", "friction", "shear_ratio")
 _DOMAIN_SETTINGS = ("length", "width")
 _TOLERANCE = 1e-6
+# How reports and warnings name the keys of a trained range.
+RANGE_LABELS = {"closing": "closing speed", "slip": "sliding speed"}
 # Where a collision starts within a solver step changes its extremes by about this share.
 _RANGE_SLACK = 0.02
 
@@ -75,7 +78,7 @@ class RangeWatch:
             low, high = self.trained_range.get(name, (-math.inf, math.inf))
             if value > high * (1 + _RANGE_SLACK) or value < min(low, 0.0):
                 self.warned = True
-                label = "closing speed" if name == "closing" else name.replace("_", " ")
+                label = RANGE_LABELS.get(name, name.replace("_", " "))
                 warnings.warn(
                     f"A state is outside the trained range: {label} {value:.4g}, where training "
                     f"reached {high if value > high else low:.4g}. The network extrapolates there. "
@@ -85,6 +88,22 @@ class RangeWatch:
                     stacklevel=3,
                 )
                 return
+
+
+def too_fast(state: State, trained_range: Mapping[str, tuple[float, float]]) -> NDArray[np.bool_]:
+    """(runs,) whether floes move or could meet faster than any in training, from velocities alone.
+
+    The range of the velocities along an axis is the speed of a head-on collision along it. A wall
+    counts as a body at rest.
+    """
+    velocity = np.atleast_3d(state.velocity)
+    highest = np.fmax.reduce(velocity, axis=1, initial=0.0)
+    lowest = np.fmin.reduce(velocity, axis=1, initial=0.0)
+    reached = {"speed": np.maximum(highest, -lowest), "closing": highest - lowest}
+    outside = np.zeros(len(velocity), dtype=bool)
+    for name in reached.keys() & trained_range.keys():
+        outside |= reached[name].max(axis=1) > trained_range[name][1] * (1 + _RANGE_SLACK)
+    return outside
 
 
 def sizes_of(scenario: BaseScenario) -> dict[str, Array]:
@@ -136,6 +155,7 @@ def _size_problems(asked: BaseScenario, checkpoint: Checkpoint) -> dict[str, str
 
 def _how_to_train(checkpoint: Checkpoint, settings: list[str]) -> str:
     model = "" if checkpoint.model == "cn" else f" --model {checkpoint.model}"
+    model += f" --stride {checkpoint.stride}" * (checkpoint.stride > 1)
     if checkpoint.source == "tracks":
         return (
             "Leave those settings out to get the tracks' own, or learn from other tracks with "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import NonNegative, Positive
@@ -41,7 +41,7 @@ class Recipe(Settings):
     """How a model is trained: Adam, then the model's own polishing stage if it has one.
 
     Attributes:
-        steps: Adam steps, unless the budget is given in minutes.
+        steps: Adam steps, unless the budget is given in minutes. 0 leaves it all to polishing.
         batch_size: Examples per step.
         learning_rate: The highest rate.
         schedule: ``"cosine"`` falls to ``final_rate`` over the budget. ``"exponential"``
@@ -57,7 +57,7 @@ class Recipe(Settings):
 
     kind: ClassVar[str] = "recipe setting"
 
-    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 20_000
+    steps: Annotated[int, Field(ge=0, le=MAX_STEPS)] = 20_000
     batch_size: Annotated[int, Field(ge=1, le=1_000_000)] = 100
     learning_rate: Positive = 1e-3
     schedule: Literal["cosine", "exponential"] = "cosine"
@@ -71,3 +71,9 @@ class Recipe(Settings):
     blocks: Annotated[int, Field(ge=1, le=MAX_RUNS)] = 16
     validation_blocks: Annotated[int, Field(ge=1, le=MAX_RUNS)] = 2
     validations: Annotated[int, Field(ge=1, le=10_000)] = 40
+
+    @model_validator(mode="after")
+    def _check_budget(self) -> Self:
+        if not self.steps and not self.polish_rounds:
+            raise ValueError("A recipe needs steps or polish_rounds of at least 1.")
+        return self

@@ -24,7 +24,7 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
 from surrogates.coverage import CONTACT_SETTINGS
-from surrogates.models.collisions import MODEL as MEASURED
+from surrogates.registry import MEASURED
 
 ForceLaw = Callable[[Array, Array], ArrayLike]
 
@@ -51,8 +51,8 @@ def plot_contact_law(
     check_figure_path(path)
     loaded = shipped_checkpoint() if checkpoint is None else load_checkpoint(checkpoint)
     if loaded.model == MEASURED:
-        from surrogates.evaluation.collisions.plots import plot_laws
-        from surrogates.models.collisions.law import CollisionLaws
+        from surrogates.engines.collisions.law import CollisionLaws
+        from surrogates.evaluation.collision_plots import plot_laws
 
         if true_law is not None:
             raise FloeError("A law of measured collisions has no force to compare with true_law.")

@@ -23,16 +23,15 @@ from floe_env.runtime import limits
 from floe_env.runtime.overwriting import sparing_inputs
 from floe_env.runtime.parallel import check_workers, run_tasks, ship
 from floe_env.runtime.progress import progress_bar
-from surrogates.backends import shipped_for
 from surrogates.checkpoint import CheckpointSource, load_checkpoint
-from surrogates.data.tracks.reading import notes_of, read_data
+from surrogates.data.tracks import notes_of, read_data
 from surrogates.evaluation.report import Evaluation
 from surrogates.evaluation.scoring import Scores, ScoringJob, score_block
 from surrogates.evaluation.truth import DemTruth, TrackTruth, Truth
-from surrogates.models.collisions import MODEL as MEASURED
+from surrogates.registry import MEASURED, shipped_for
 
 if TYPE_CHECKING:
-    from surrogates.evaluation.collisions.report import CollisionScores
+    from surrogates.evaluation.collisions import CollisionScores
 
 DEFAULT_STEPS = 10_000
 DEFAULT_RUNS = 128
@@ -112,7 +111,7 @@ def evaluate(
         every = every or _frame_spacing(made, used, seed, steps, marks)
         truth = DemTruth(used, range(runs), seed, steps, every)
     else:
-        from surrogates.data.tracks.preparation import tracks_in_scenario
+        from surrogates.data.tracks import tracks_in_scenario
 
         loaded = None if checkpoint is None else load_checkpoint(checkpoint)
         tracks, asked = tracks_in_scenario(tracks, scenario, loaded)
@@ -120,7 +119,7 @@ def evaluate(
         made = make_backend(backend, asked, checkpoint)  # type: ignore[arg-type]
         used = scenario_of(made, asked)
         if loaded is not None and loaded.model == MEASURED and steps is None:
-            from surrogates.training.collisions import score_collisions
+            from surrogates.evaluation.collisions import score_collisions
 
             if ensemble > 1:
                 raise FloeError(

@@ -7,16 +7,17 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import torch
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.runtime.seeds import Purpose, stream
-from surrogates.checkpoint import Checkpoint, LossRecord, Tensors
+from surrogates.checkpoint import FORMAT_VERSION, Checkpoint, LossRecord, Tensors
 from surrogates.models.base import Model
 from surrogates.settings import Recipe
-from surrogates.training.data import Dataset, count_examples
+from surrogates.training.data import ExampleSets, count_examples
 from surrogates.training.plan import TrainingPlan
 
 VALIDATION_SLICE = 2048
@@ -58,19 +59,28 @@ class Trainer:
     no generator state. Polishing has no randomness, and a resumed run replays it from its start.
     """
 
-    def __init__(self, plan: TrainingPlan, model: Model, data: Dataset) -> None:
+    def __init__(self, plan: TrainingPlan, model: Model, data: ExampleSets) -> None:
         self.plan, self.model, self.data = plan, model, data
         self._digest = data.digest()
         self._range = model.trained_range(data.training)
-        self._optimiser = torch.optim.Adam(model.parameters(), fused=True)
         self._counters = _Counters()
         self._history: list[LossRecord] = []
         self._polish_history: list[LossRecord] = []
         self._best = self._adam_best = _Best(math.inf, self._weights())
         # CPU time, so that a busy machine trains for as long as an idle one. A GPU's is unseen.
-        on_cpu = next(model.parameters()).device.type == "cpu"
+        on_cpu = all(parameter.device.type == "cpu" for parameter in model.parameters())
         self._clock = time.process_time if on_cpu else time.perf_counter
         self._adam_share = 1 - plan.recipe.polish_share if plan.recipe.polish_rounds else 1.0
+
+    @cached_property
+    def _optimiser(self) -> torch.optim.Adam:
+        if not list(self.model.parameters()):
+            raise FloeError(
+                "This model has no weights to train. Give it layers, or give an object with "
+                "advance(state, n_steps) as the backend."
+            )
+        # Making one takes a second of imports, which a recipe without Adam steps is spared.
+        return torch.optim.Adam(self.model.parameters(), fused=True)
 
     def run(self) -> Iterator[float]:
         """Train, yielding the share done wherever it is safe to save or to stop."""
@@ -91,7 +101,8 @@ class Trainer:
 
     def _spent(self) -> float:
         if self.plan.minutes is None:
-            return self._counters.step / self.plan.recipe.steps
+            steps = self.plan.recipe.steps
+            return self._counters.step / steps if steps else 1.0
         return min(1.0, self._counters.seconds / (60 * self.plan.minutes * self._adam_share))
 
     def _adam_step(self) -> None:
@@ -170,8 +181,9 @@ class Trainer:
             "validation_loss": self._best.loss,
             "examples": count_examples(self.data.training),
             "validation_examples": count_examples(self.data.validation),
-            "parameters": sum(parameter.numel() for parameter in self.model.parameters()),
+            "parameters": self.model.count_weights(),
             "digest": self._digest,
+            "from_data": self.data.from_data,
         }
         resume: Tensors = {}
         if not finished:
@@ -184,17 +196,19 @@ class Trainer:
             plan.model,
             plan.settings,
             self._best.weights if self._best.loss < math.inf else self._weights(),
-            plan.scenario,
+            self.model.scenario,
             self.data.source,
             self._range,
             history,
             training,
             resume,
+            FORMAT_VERSION,
+            plan.stride,
         )
 
     def restore(self, checkpoint: Checkpoint) -> None:
         if checkpoint.training.get("digest") != self._digest:
-            if self.data.source == "tracks":
+            if self.data.from_data:
                 raise FloeError(
                     "The examples differ from those that this run began with. Give the same data, "
                     "or start afresh without resume."

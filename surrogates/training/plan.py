@@ -13,7 +13,8 @@ from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
 from surrogates.checkpoint import Checkpoint
-from surrogates.models.registry import build_model, model_class
+from surrogates.models.base import Model
+from surrogates.models.network import build_model, model_class
 from surrogates.settings import Recipe
 
 # Ten million pairs in batches of 100, for the 180 epochs after which the paper's loss is level.
@@ -29,6 +30,7 @@ PAPER_RECIPE = Recipe(
 )
 
 _FEWEST_VALIDATIONS = 4
+_KEPT = ("model", "seed", "minutes", "steps", "stride")
 
 RecipeSource = Mapping[str, Any] | str | None
 
@@ -59,6 +61,7 @@ class TrainingPlan:
     recipe: Recipe
     minutes: float | None
     seed: int
+    stride: int = 1
 
     @classmethod
     def of(cls, checkpoint: Checkpoint) -> TrainingPlan:
@@ -66,8 +69,13 @@ class TrainingPlan:
             record = _Record.model_validate(checkpoint.training)
         except ValidationError:
             raise FloeError("This checkpoint does not record its training. Start afresh.") from None
-        choices = Recipe(**record.recipe), record.minutes, record.seed
-        return cls(checkpoint.model, checkpoint.settings, checkpoint.scenario, *choices)
+        choices = Recipe(**record.recipe), record.minutes, record.seed, checkpoint.stride
+        network = model_class(checkpoint.model, checkpoint.scenario.dimensions)
+        settings = network.stored_settings(checkpoint)
+        return cls(checkpoint.model, settings, checkpoint.scenario, *choices)
+
+    def build(self) -> Model:
+        return build_model(self.model, self.scenario, self.settings, self.stride)
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,7 @@ class Choices:
     steps: int | None
     minutes: float | None
     seed: int | None
+    stride: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, str | None):
@@ -90,6 +99,8 @@ class Choices:
             limits.check_count("steps", self.steps, limits.MAX_STEPS)
         if self.minutes is not None:
             limits.check_number("minutes", self.minutes)
+        if self.stride is not None:
+            limits.check_count("stride", self.stride, limits.MAX_STEPS)
         if self.seed is not None:
             limits.check_count("seed", self.seed, 2**63 - 1, least=0)
         if not isinstance(self.settings, Mapping | None):
@@ -104,18 +115,19 @@ class Choices:
         name, settings = self.model or "cn", dict(self.settings or {})
         if self.recipe == "paper":
             settings = model_class(name, scenario.dimensions).paper_settings | settings
-        model = build_model(name, scenario, settings)
+        model = build_model(name, scenario, settings, self.stride)
         recipe = PAPER_RECIPE if self.recipe == "paper" else model.recipe()
         if self.steps is not None:
             recipe = self._shortened(recipe, self.steps)
         if isinstance(self.recipe, Mapping):
             recipe = recipe.replace(**self.recipe)
         settings = model.settings.model_dump(mode="json")
-        return TrainingPlan(name, settings, scenario, recipe, self.minutes, int(self.seed or 0))
+        seed, stride = int(self.seed or 0), int(model.stride)
+        return TrainingPlan(name, settings, scenario, recipe, self.minutes, seed, stride)
 
     def _shortened(self, recipe: Recipe, steps: int) -> Recipe:
         """A short run should be short throughout, so its other work shrinks with it."""
-        share = min(1.0, steps / recipe.steps)
+        share = min(1.0, steps / max(recipe.steps, 1))
         epochs = min(1.0, steps / recipe.epoch_steps) if self.recipe == "paper" else 1.0
         fewest = min(recipe.validations, _FEWEST_VALIDATIONS)
         return recipe.replace(
@@ -128,10 +140,10 @@ class Choices:
     def check_resumes(self, earlier: TrainingPlan, scenario: BaseScenario) -> None:
         """Refuse a choice that differs from the run being resumed. What is left out is kept."""
         steps = None if earlier.minutes else earlier.recipe.steps
-        given = {name: getattr(self, name) for name in ("model", "seed", "minutes", "steps")}
+        given = {name: getattr(self, name) for name in _KEPT}
         _check_same(
             {"model": earlier.model, "seed": earlier.seed, "minutes": earlier.minutes}
-            | {"steps": steps},
+            | {"steps": steps, "stride": earlier.stride},
             {name: value for name, value in given.items() if value is not None},
         )
         _check_same(earlier.scenario.settings(), scenario.settings())

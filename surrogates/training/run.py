@@ -7,9 +7,9 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,20 +26,27 @@ from floe_env.runtime.parallel import check_workers
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.seeds import Purpose, stream
 from surrogates.checkpoint import Checkpoint, load_checkpoint
-from surrogates.data.tracks.reading import notes_of, read_data
-from surrogates.data.tracks.resolution import UnresolvedContacts
+from surrogates.data.resolution import UnresolvedContacts
+from surrogates.data.tracks import (
+    TrainingTracks,
+    notes_of,
+    read_data,
+    resolved_tracks,
+    strided_tracks,
+    tracks_in_scenario,
+)
+from surrogates.evaluation.collisions import cross_validated_scores
 from surrogates.models.base import Model
-from surrogates.models.collisions import MODEL as MEASURED
-from surrogates.models.registry import build_model
-from surrogates.runtime import find_device, repeatable
+from surrogates.models.collisions.network import CollisionNetwork
+from surrogates.models.network import build_model, find_device, repeatable
+from surrogates.registry import MEASURED
 from surrogates.training.data import from_dem, from_tracks
 from surrogates.training.loop import Trainer
 from surrogates.training.plan import Choices, RecipeSource, TrainingPlan
 from surrogates.training.report import TrainingInterrupted, TrainingReport
 
 SAVE_EVERY_SECONDS = 10.0
-# From tracks, either name asks for a long-step network that is learned from whole collisions.
-_LONG_STEP = ("cn-long", MEASURED)
+_UNUSED_BY_COLLISIONS = ("steps", "minutes", "settings", "recipe", "stride")
 
 
 @sparing_inputs
@@ -47,6 +54,7 @@ def train(
     scenario: ScenarioSource = None,
     *,
     model: str | type[Model] | None = None,
+    stride: int | None = None,
     data: Any = None,
     columns: Columns = None,
     out: PathArg | None = None,
@@ -73,6 +81,7 @@ def train(
         scenario: Anything that ``load_scenario`` takes. With ``data`` it gives the geometry.
         model: One of ``MODEL_NAMES`` (``"cn"`` by default), a ``"module:Class"`` or the class.
             ``"cn-collisions"`` learns from whole collisions even where contacts are resolved.
+        stride: The solver steps in one step of the model. ``cn`` and ``cn-long`` take none.
         data, columns, reading: Tracks, and any option of ``read_tracks`` for them.
         out: The checkpoint, rewritten every ten seconds. The default is ``MODEL.safetensors``.
         steps, minutes: The budget, as Adam steps or as time (CPU time on a CPU).
@@ -90,89 +99,117 @@ def train(
     """
     if isinstance(model, type):
         model = f"{model.__module__}:{model.__qualname__}"
-    choices = Choices(model, settings, recipe, steps, minutes, seed)
+    choices = Choices(model, settings, recipe, steps, minutes, seed, stride)
     path = _checkpoint_path(out, model or "cn")
-    place = find_device(device)
     check_workers(workers, scheduler)
     earlier = _run_to_resume(path, data) if resume else None
-    name = earlier.model if earlier else model or "cn"
-    _check_plots(plot, plot_law, MEASURED if data is not None and name in _LONG_STEP else name)
+    job = _Job(choices, earlier, path, find_device(device), workers, scheduler, progress)
+    name = MEASURED if data is not None and job.name == "cn-long" else job.name
+    _check_plots(plot, plot_law, name)
     if scenario is None and earlier is not None:
         scenario = earlier.scenario
-    tracks = read_data(data, scenario, reading | {"columns": columns})
+    given = read_data(data, scenario, reading | {"columns": columns})
+    with repeatable():
+        if given is None:
+            asked = load_scenario(scenario)
+            asked.check_time_step()
+            report = job.train(asked, None)
+        else:
+            report = _from_data(job, name, given, scenario)
+    report.draw(plot, plot_law)
+    return report
 
-    def by_steps(scenario: BaseScenario, parts: tuple[Trajectory, Trajectory] | None) -> Checkpoint:
+
+@dataclass(frozen=True)
+class _Job:
+    """One call's choices, with the ``earlier`` run that it resumes, and where it runs."""
+
+    choices: Choices
+    earlier: Checkpoint | None
+    path: Path
+    device: torch.device
+    workers: int | None
+    scheduler: Any
+    progress: bool
+
+    @property
+    def name(self) -> str:
+        return self.earlier.model if self.earlier else self.choices.model or "cn"
+
+    def train(
+        self, scenario: BaseScenario, tracks: TrainingTracks | None, notes: Sequence[str] = ()
+    ) -> TrainingReport:
+        """Every model is trained here: on ``tracks``, or else on runs of the DEM."""
+        earlier = self.earlier
         if earlier is None:
+            choices = replace(self.choices, stride=tracks.stride) if tracks else self.choices
             plan = choices.plan(scenario)
         else:
             plan = TrainingPlan.of(earlier)
-            choices.check_resumes(plan, scenario)
+            self.choices.check_resumes(plan, scenario)
             if not earlier.resume:
-                return earlier
-        network = _untrained(plan)
-        if parts is None:
-            dataset = from_dem(plan, workers=workers, scheduler=scheduler, progress=progress)
+                return TrainingReport(earlier, self.path, tuple(notes))
+        rng = stream(plan.seed, Purpose.OPTIMISER, 0)
+        torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        model = plan.build()
+        if tracks is None:
+            where = {"workers": self.workers, "scheduler": self.scheduler}
+            examples = from_dem(plan, **where, progress=self.progress)
         else:
-            dataset = from_tracks(network, *parts, plan.seed)
-        network.calibrate(dataset.training)
-        trainer = Trainer(plan, network.to(place), dataset.to(place))
+            examples = from_tracks(model, tracks, plan.seed)
+        model.calibrate(examples.training)
+        trainer = Trainer(plan, model.to(self.device), examples.to(self.device))
         if earlier is not None:
             trainer.restore(earlier)
-        return _run(trainer, path, progress)
-
-    with repeatable():
-        if tracks is None:
-            if name == MEASURED:
-                raise FloeError(f"The model {name!r} learns from measured tracks. Give data.")
-            asked = load_scenario(scenario)
-            asked.check_time_step()
-            checkpoint = by_steps(asked, None)
-        else:
-            from surrogates.data.tracks.preparation import prepare_tracks, tracks_in_scenario
-
-            tracks, asked = tracks_in_scenario(tracks, scenario)
-            measure = partial(
-                _by_collisions, tracks, asked, choices, path, plot, plot_law, progress
-            )
-            if name in _LONG_STEP:
-                return measure(None)
-            try:
-                with _warnings_if_it_works():
-                    used, training, held_out = prepare_tracks(tracks, asked)
-                checkpoint = by_steps(used, (training, held_out))
-            except UnresolvedContacts as unresolved:
-                if name != "cn":
-                    raise
-                return measure(unresolved)
-    _draw(checkpoint, plot, plot_law)
-    return TrainingReport(checkpoint, path, notes_of(tracks))
+        checkpoint, scores = _run(trainer, self.path, self.progress), None
+        if isinstance(model, CollisionNetwork):
+            scores = cross_validated_scores(model, examples.training, scenario, notes)
+            checkpoint.training["fit"], notes = scores.figures(), scores.notes
+        checkpoint.save(self.path)
+        return TrainingReport(checkpoint, self.path, tuple(notes), scores)
 
 
-def _by_collisions(
-    tracks: Trajectory,
-    scenario: BaseScenario,
-    choices: Choices,
-    path: Path,
-    plot: PathArg | None,
-    plot_law: PathArg | None,
-    progress: bool,
-    unresolved: UnresolvedContacts | None,
-) -> TrainingReport:
-    from surrogates.training.collisions import learn_collisions
-
-    given = [n for n in ("steps", "minutes", "settings", "recipe") if getattr(choices, n)]
-    notes = [f"This fit runs to its end, so it did not use {' or '.join(given)}."] if given else []
-    reason = unresolved.finding if unresolved else "This way was asked for."
+def _from_data(job: _Job, name: str, given: Trajectory, scenario: ScenarioSource) -> TrainingReport:
+    """Take the way that suits the model and the tracks: strides, contacts or whole collisions."""
+    stride = job.earlier.stride if job.earlier else job.choices.stride
+    tracks, found = tracks_in_scenario(given, scenario)
+    notes = notes_of(tracks)
+    stride = (
+        build_model(name, found, job.choices.settings, stride).stride if name != MEASURED else 1
+    )
+    if name == MEASURED:
+        return _from_collisions(job, tracks, found, None)
+    if stride > 1:
+        strided = strided_tracks(tracks, found, stride)
+        return job.train(strided.scenario, strided, notes)
     try:
-        report = learn_collisions(
-            tracks, scenario, path, int(choices.seed or 0), reason, notes, progress=progress
-        )
+        with _warnings_if_it_works():
+            resolved = resolved_tracks(tracks, found)
+        return job.train(resolved.scenario, resolved, notes)
+    except UnresolvedContacts as unresolved:
+        if name != "cn":
+            raise FloeError(
+                f"{unresolved} Or give a stride, to learn steps that are longer than a contact."
+            ) from None
+        return _from_collisions(job, tracks, found, unresolved)
+
+
+def _from_collisions(
+    job: _Job, tracks: Trajectory, scenario: BaseScenario, unresolved: UnresolvedContacts | None
+) -> TrainingReport:
+    unused = [name for name in _UNUSED_BY_COLLISIONS if getattr(job.choices, name)]
+    notes = [*notes_of(tracks)]
+    if unused:
+        notes.append(f"This fit runs to its end, so it did not use {' or '.join(unused)}.")
+    choices = replace(job.choices, model=MEASURED, **dict.fromkeys(_UNUSED_BY_COLLISIONS))
+    job = replace(job, choices=choices, earlier=None)
+    try:
+        report = job.train(scenario, TrainingTracks(scenario, [tracks]), notes)
     except FloeError as error:
         if unresolved is None or error.args == unresolved.args:
             raise error from None
         raise FloeError(f"{error} Nor do they give a force law: {unresolved.finding}") from None
-    report.scores.draw(plot, plot_law)
-    return report
+    return replace(report, reason=unresolved.finding if unresolved else "This way was asked for.")
 
 
 @contextmanager
@@ -195,17 +232,6 @@ def _check_plots(plot: PathArg | None, plot_law: PathArg | None, model: str) -> 
             check_figure_path(path)
 
 
-def _draw(checkpoint: Checkpoint, plot: PathArg | None, plot_law: PathArg | None) -> None:
-    if plot is not None:
-        from surrogates.training.plots import plot_history
-
-        plot_history(checkpoint, plot)
-    if plot_law is not None:
-        from surrogates.evaluation import plot_contact_law
-
-        plot_contact_law(checkpoint, plot_law)
-
-
 def _checkpoint_path(out: PathArg | None, model: str) -> Path:
     if out is None:
         out = re.sub(r"[^\w-]", "_", str(model).rpartition(":")[2]) + ".safetensors"
@@ -219,17 +245,11 @@ def _run_to_resume(path: Path, data: object) -> Checkpoint:
     if not path.exists():
         raise FloeError(f"There is no {path} to resume. Give the run's out, or leave out resume.")
     earlier = load_checkpoint(path)
-    if (earlier.source == "tracks") != (data is not None):
+    if earlier.training.get("from_data", earlier.source == "tracks") != (data is not None):
         remedy = "Give the same data again." if data is None else "Leave out data."
         origin = "tracks" if data is None else "DEM runs"
         raise FloeError(f"{path} was being trained on {origin}. {remedy}")
     return earlier
-
-
-def _untrained(plan: TrainingPlan) -> Model:
-    rng = stream(plan.seed, Purpose.OPTIMISER, 0)
-    torch.default_generator.manual_seed(int(rng.integers(2**63)))
-    return build_model(plan.model, plan.scenario, plan.settings)
 
 
 def _run(trainer: Trainer, path: Path, progress: bool) -> Checkpoint:
@@ -256,7 +276,6 @@ def _run(trainer: Trainer, path: Path, progress: bool) -> Checkpoint:
         if checkpoint.source == "tracks":
             raise UnresolvedContacts(str(error)) from None
         raise
-    checkpoint.save(path)
     return checkpoint
 
 

@@ -1,3 +1,1 @@
 """Learning from collisions that are too short or too noisy to look inside."""
-
-MODEL = "cn-collisions"

@@ -7,12 +7,13 @@ the normal impulse.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from floe_env.physics.collisions.measured import NORMAL, Collisions
 from floe_env.physics.state import Array
-from surrogates.data.collisions.measured import NORMAL, Collisions
+from surrogates.engines.collisions.law import Material
 
 MOST_FRICTION = 2.0
 _BOUNDS = np.array([[0.0, -1.0, 0.0], [1.0, 1.0, MOST_FRICTION]])
@@ -20,22 +21,6 @@ _BOUNDS = np.array([[0.0, -1.0, 0.0], [1.0, 1.0, MOST_FRICTION]])
 _LEAST_SCATTER = 1e-4
 # An error past this many standard deviations counts less than its square.
 OUTLYING = 2.5
-
-
-class Material(NamedTuple):
-    """Numbers, or arrays with one for each collision."""
-
-    restitution: Any
-    tangential_restitution: Any
-    friction: Any
-
-    def change(self, closing: Array, slip: Array) -> Array:
-        """(rows, 3) what a collision takes from the relative motion, as ``Collisions.change``."""
-        normal = (1 + self.restitution) * closing
-        # An impulse across the normal moves a disk's rim three times as much as its centre.
-        sticking = (1 + self.tangential_restitution) * np.abs(slip) / 3
-        sideways = np.sign(slip) * np.minimum(sticking, self.friction * normal)
-        return np.column_stack([normal, sideways, 2 * sideways])
 
 
 # Decides only what the collisions leave open, such as friction where none of them slides.
@@ -141,3 +126,23 @@ class ImpulseFit:
         slope = self._residuals(self._values + 1e-6 * np.eye(3)[k]) - residuals
         pulls = (slope * residuals.clip(-OUTLYING, OUTLYING)).sum(axis=1)
         return max(float((pulls**2).sum() / max((slope**2).sum(), 1e-300)), 1.0)
+
+
+def fitted_materials(collisions: Collisions) -> dict[str, Any]:
+    """Each parameter with its interval. Plain names are for two floes, or for walls if none met."""
+    found: dict[str, Any] = {}
+    for prefix, wall in (("", collisions.wall.all()), ("wall_", True)):
+        if (collisions.wall == wall).any():
+            fit = ImpulseFit(collisions.select(collisions.wall == wall))
+            for name, interval in fit.intervals().items():
+                found[prefix + name] = getattr(fit.material, name)
+                found[f"{prefix}{name}_interval"] = list(interval)
+                found[f"{prefix}{name}_constrained"] = _is_constrained(name, *interval)
+    return found
+
+
+def _is_constrained(name: str, low: float, high: float) -> bool:
+    """Friction needs an upper limit, and a restitution must lose half of its range."""
+    if name == "friction":
+        return high < MOST_FRICTION
+    return high - low < (0.5 if name == "restitution" else 1.0)

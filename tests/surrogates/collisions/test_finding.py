@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from floe_env import FloeError, Scenario, Scenario2D, Trajectory, random_starts, simulate
-from surrogates.data.collisions.finding import find_collisions
-from surrogates.data.collisions.measured import Verdict
-from surrogates.data.collisions.plausibility import verdicts
+from floe_env.physics.collisions.finding import find_collisions
+from floe_env.physics.collisions.measured import Verdict, judge
 from surrogates.models.collisions.impulse import ImpulseFit
 
 TIME = np.arange(100) / 100
@@ -133,7 +132,7 @@ def test_floes_that_stick_together_have_collided():
 def test_a_collision_that_is_measured_far_worse_than_the_rest_is_left_out():
     collisions = find_collisions(bounces(*[CLEAN] * 4), PAIR).collisions
     collisions.after[1:3, 0] = 0.02**2, 0.1**2
-    assert verdicts(collisions.select([0, 0, 1, 2, 3]))[2:4] == [Verdict.USED, Verdict.VAGUE]
+    assert judge(collisions.select([0, 0, 1, 2, 3]))[2:4] == [Verdict.USED, Verdict.VAGUE]
 
 
 def test_glancing_blows_are_measured_within_their_errors():

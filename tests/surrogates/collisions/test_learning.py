@@ -3,17 +3,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import surrogates
 from floe_env import FloeError, Scenario, Trajectory, random_starts, simulate
+from floe_env.physics.collisions.finding import Findings, find_collisions
+from floe_env.physics.collisions.measured import Collisions
 from floe_env.report import json_ready
-from surrogates.data.collisions.finding import find_collisions
-from surrogates.data.collisions.measured import Collisions
-from surrogates.evaluation.collisions.scoring import cross_validated, errors_of
-from surrogates.models.collisions.fitting import fit_laws
+from surrogates.engines.collisions.law import CollisionLaws
+from surrogates.evaluation.collisions import errors_of
 from surrogates.models.collisions.impulse import ImpulseFit
-from surrogates.models.collisions.law import CollisionLaws
+from surrogates.models.collisions.network import fit_laws
+from surrogates.models.network import build_model
 
 
 @pytest.fixture(scope="module")
@@ -112,8 +114,12 @@ def test_friction_that_no_collision_reached_is_not_constrained(made_up, record, 
 
 def test_cross_validation_never_sees_the_collision_that_it_predicts():
     collisions = head_on(2, np.random.default_rng(0), scatter=0.1)
-    found = cross_validated(collisions, np.random.default_rng(0), lambda done: None)
-    predicted = found["network"][:, 0] / collisions.closing - 1
+    model = build_model("cn-collisions", Scenario())
+    examples = {name: torch.tensor(rows) for name, rows in vars(collisions).items()}
+    examples["fold"] = torch.arange(2)
+    model.findings = Findings(collisions, [], [], (), (), 1, 0.01)
+    next(model.polish(examples))
+    predicted = model.held_out(examples)[:, 0] / collisions.closing - 1
     np.testing.assert_allclose(predicted, collisions.restitution[::-1], atol=2e-3)
 
 

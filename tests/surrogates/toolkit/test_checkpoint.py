@@ -75,7 +75,7 @@ def test_another_programs_weights_are_called_so(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": "2", "settings": "in a later layout"}, "newer.*Upgrade"),
+        ({"version": "3", "settings": "in a later layout"}, "newer.*Upgrade"),
         ({"version": "one"}, "format version"),
         ({"settings": "{"}, "settings cannot be read"),
         ({"scenario": '{"n_floes": -1}'}, "scenario that cannot be used"),

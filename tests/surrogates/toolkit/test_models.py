@@ -12,8 +12,7 @@ import surrogates
 from floe_env import FloeError, FloeWarning, State, make_backend, random_starts, simulate
 from surrogates import TensorState, load_network
 from surrogates.models.baselines.layers import Mish
-from surrogates.models.registry import build_model
-from surrogates.network import TorchBackend
+from surrogates.models.network import TorchBackend, build_model
 
 DENSE = [name for name in surrogates.MODEL_NAMES if name not in ("cn", "cn-long")]
 
@@ -187,7 +186,7 @@ def test_groups_and_diverged_runs_do_not_disturb_the_others(trained, pack, monke
     start = random_starts(pack.replace(speed=(50, 100)), 5, 0)
     whole = backend.advance(start, 4)
     start.position[:3] = np.nan
-    monkeypatch.setattr("surrogates.network.GROUP_FLOES", 8)
+    monkeypatch.setattr("surrogates.models.network.GROUP_FLOES", 8)
     grouped = backend.advance(start, 4)
     assert np.isnan(grouped.position[:3]).all()
     np.testing.assert_allclose(grouped.velocity[3:], whole.velocity[3:], atol=1e-3)

@@ -7,7 +7,7 @@ import pytest
 import surrogates
 from floe_env import FloeError
 from surrogates.checkpoint import shipped_path
-from surrogates.paper import experiments, published, run
+from surrogates.paper import published, run
 
 MODELS = ["cn-paper", "cn-paper-position"]
 
@@ -15,19 +15,19 @@ MODELS = ["cn-paper", "cn-paper-position"]
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch):
     monkeypatch.setattr(run, "QUICK", run.Effort(0.002, 2, 4, 100))
-    monkeypatch.setattr(experiments, "TIMING_SECONDS", 0.0)
+    monkeypatch.setattr(run, "TIMING_SECONDS", 0.0)
     recipe = surrogates.Recipe(batch_size=16, blocks=1, validation_blocks=1, validations=2)
     monkeypatch.setattr("surrogates.models.baselines.paper.PaperCN.recipe", lambda self: recipe)
 
 
 def test_an_interrupted_reproduction_resumes_and_reports_what_evaluate_finds(tmp_path, monkeypatch):
-    scored = []
+    scored, real = [], run.score
 
     def score(trial):
         scored.append((trial.model, trial.n_floes))
         if len(scored) == 4:
             raise KeyboardInterrupt
-        return experiments.score(trial)
+        return real(trial)
 
     monkeypatch.setattr(run, "score", score)
     with pytest.raises(KeyboardInterrupt, match="same command again"):
@@ -60,8 +60,8 @@ def test_a_diverged_run_ranks_worst_in_the_median(monkeypatch):
         result.per_run["rmse"][:, 0] = [np.nan, 1.0, 2.0]
         return result
 
-    monkeypatch.setattr(experiments, "evaluate", spoiled)
-    scores = experiments.score(experiments.Trial("cn", shipped_path(1), 10, (10,), 3, 0))
+    monkeypatch.setattr(run, "evaluate", spoiled)
+    scores = run.score(run.Trial("cn", shipped_path(1), 10, (10,), 3, 0))
     assert np.isnan(scores["rmse"]) and scores["horizons"][0]["median_rmse"] == 2.0
 
 

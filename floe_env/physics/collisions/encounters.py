@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from floe_env.physics.collisions.recordings import Recording
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
-from surrogates.data.collisions.recordings import Recording
 
 # Real radii and walls are known to about this share of a diameter.
 SLACK = 0.1

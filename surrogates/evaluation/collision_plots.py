@@ -9,17 +9,17 @@ import numpy as np
 
 from floe_env.drawing.figures import INK, MUTED, PALETTE, new_figure, save_figure, style
 from floe_env.files.atomic import PathArg
+from floe_env.physics.collisions.measured import NORMAL, ROLLING, SIDEWAYS, Collisions
 from floe_env.physics.state import Array
-from surrogates.data.collisions.measured import NORMAL, ROLLING, SIDEWAYS, Collisions
-from surrogates.evaluation.collisions.scoring import DEFAULT, LABELS, NETWORK, SIMPLE, Predictions
-from surrogates.models.collisions.impulse import Material
-from surrogates.models.collisions.law import CollisionLaw, CollisionLaws
+from surrogates.engines.collisions.law import CollisionLaw, CollisionLaws, Material
 
-_MARKS: dict[str, dict[str, Any]] = {
-    DEFAULT: {"marker": "x", "color": MUTED, "markersize": 4, "markeredgewidth": 0.7},
-    SIMPLE: {"marker": "o", "color": PALETTE[1], "markersize": 6, "markerfacecolor": "none"},
-    NETWORK: {"marker": "o", "color": PALETTE[0], "markersize": 3.2},
-}
+# For the default material, the three-parameter model and the network.
+_MARKS: list[dict[str, Any]] = [
+    {"marker": "x", "color": MUTED, "markersize": 4, "markeredgewidth": 0.7},
+    {"marker": "o", "color": PALETTE[1], "markersize": 6, "markerfacecolor": "none"},
+    {"marker": "o", "color": PALETTE[0], "markersize": 3.2},
+]
+_SIMPLE = "three-parameter model"
 _PANELS = {
     NORMAL: "Parting speed",
     SIDEWAYS: "Change of sideways speed",
@@ -30,7 +30,7 @@ _POINTS = 200
 
 @style()
 def plot_rebounds(
-    collisions: Collisions, predictions: Predictions, title: str, path: PathArg
+    collisions: Collisions, predictions: dict[str, Array], title: str, path: PathArg
 ) -> Path:
     """A column for each part of the relative motion. Below it, what the fitted models miss."""
     parts = [part for part in _PANELS if np.isfinite(collisions.change[:, part]).any()]
@@ -41,11 +41,11 @@ def plot_rebounds(
         offset = collisions.closing * (part == NORMAL)
         measured = collisions.change[:, part] - offset
         error = np.sqrt(collisions.before + collisions.after)[:, part]
-        for name in (name for name in _MARKS if name in predictions):
-            predicted = predictions[name][:, part] - offset
-            axes.plot(measured, predicted, ls="", label=LABELS[name], **_MARKS[name])
-            if name != DEFAULT:
-                below.plot(measured, predicted - measured, ls="", **_MARKS[name])
+        for (label, change), mark in zip(predictions.items(), _MARKS, strict=False):
+            predicted = change[:, part] - offset
+            axes.plot(measured, predicted, ls="", label=label, **mark)
+            if mark is not _MARKS[0]:
+                below.plot(measured, predicted - measured, ls="", **mark)
         below.vlines(measured, -error, error, color=MUTED, lw=0.8, alpha=0.6, zorder=0)
         below.axhline(0, color=INK, lw=0.7, zorder=0)
         axes.axline((0, 0), slope=1, color=INK, lw=0.7, zorder=0)
@@ -91,7 +91,7 @@ def _plot_restitution(
         axes.errorbar(
             seen.closing, seen.restitution, seen.restitution_error, label="measured", **dots
         )
-    axes.plot(closing[[0, -1]], law.material[[0, 0]], "--", color=PALETTE[1], label=LABELS[SIMPLE])
+    axes.plot(closing[[0, -1]], law.material[[0, 0]], "--", color=PALETTE[1], label=_SIMPLE)
     ways = {"network, head on": (0, "-"), "network, slip twice the closing speed": (2, ":")}
     for label, (slip, dashes) in ways.items() if axes_count == 2 else [("network", (0, "-"))]:
         restitution = law.at(closing, slip * closing).restitution
@@ -112,7 +112,7 @@ def _plot_friction(axes: Any, law: CollisionLaw, seen: Collisions | None) -> Non
         widest = 1.05 * min(ratio.max(), 10.0)
     ratio, closing = np.linspace(0, widest, _POINTS), np.full(_POINTS, law.speeds.mean())
     simple = Material(*law.material).change(closing, ratio * closing)
-    axes.plot(ratio, share(simple), "--", color=PALETTE[1], label=LABELS[SIMPLE])
+    axes.plot(ratio, share(simple), "--", color=PALETTE[1], label=_SIMPLE)
     learned = law.at(closing, ratio * closing).change(closing, ratio * closing)
     axes.plot(
         ratio, share(learned), color=PALETTE[0], label=f"network, closing at {closing[0]:.2g}"

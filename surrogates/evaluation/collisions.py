@@ -1,24 +1,116 @@
-"""What learning from measured collisions reports, and what scoring on them does."""
+"""Scores on measured collisions, for the network and for the simpler laws that it must beat."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from floe_env.files.atomic import PathArg
-from floe_env.report import Table
-from surrogates.data.collisions.finding import Findings
-from surrogates.data.collisions.measured import Event, Verdict
-from surrogates.evaluation.collisions.scoring import FOLDS, LABELS, NETWORK, Predictions, errors_of
-from surrogates.models.collisions.impulse import MOST_FRICTION, ImpulseFit, Material
-from surrogates.models.collisions.law import CollisionLaws
-from surrogates.training.report import TrainingReport
+import numpy as np
 
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg
+from floe_env.physics.collisions.finding import Findings, find_collisions
+from floe_env.physics.collisions.measured import ROLLING, Collisions, Event, Verdict
+from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
+from floe_env.report import Table
+from surrogates.checkpoint import Checkpoint
+from surrogates.data.tracks import notes_of
+from surrogates.engines.collisions.law import CollisionLaws, Material
+from surrogates.models.base import Examples
+from surrogates.models.collisions.impulse import fitted_materials
+from surrogates.models.collisions.network import FOLDS, CollisionNetwork
+
+NETWORK, SIMPLE, DEFAULT = "network", "three_parameter_model", "default_material"
+LABELS = {
+    NETWORK: "network",
+    SIMPLE: "three-parameter model",
+    DEFAULT: "default material",
+    "scenario_material": "the scenario's material",
+    "measurement": "measuring alone",
+}
 # A terminal gets this many events of each verdict. JSON gets them all.
 _SHOWN = 6
 _KINDS = {"": "between floes", "wall_": "at walls"}
+
+Predictions = dict[str, Array]
+"""Each model's (rows, 3) change of relative motion."""
+
+
+def cross_validated_scores(
+    model: CollisionNetwork, examples: Examples, given: BaseScenario, notes: Sequence[str]
+) -> CollisionScores:
+    """A trained model on its own examples. ``given`` is the scenario before it was fitted."""
+    findings, predictions = model.findings, {}
+    if len(findings.collisions) > 1:
+        predictions[NETWORK] = model.held_out(examples)
+        predictions[SIMPLE] = model.held_out(examples, corrected=False)
+    predictions |= unfitted(findings.collisions, given)
+    notes = [*notes, *findings.notes]
+    if findings.collisions.wall.all():
+        notes.append("No two floes collided cleanly, so floes will rebound as they do off a wall.")
+    elif not findings.collisions.wall.any():
+        notes.append("No floe hit a wall cleanly, so walls will rebound as floes do.")
+    return CollisionScores(findings, model.laws, predictions, True, tuple(notes))
+
+
+def score_collisions(
+    tracks: Trajectory, scenario: BaseScenario, checkpoint: Checkpoint, runs: int
+) -> CollisionScores:
+    """A checkpoint against the collisions in the first ``runs`` of other recordings."""
+    if runs > tracks.n_runs:
+        raise FloeError(f"The tracks hold {tracks.n_runs} runs, not {runs}. Leave runs out.")
+    laws = CollisionLaws.of(checkpoint.tensors)
+    findings = find_collisions(tracks, scenario, runs)
+    collisions = findings.collisions
+    notes = [*notes_of(tracks), *findings.notes]
+    low, high = np.where(collisions.wall[:, None], laws.wall.speeds, laws.pair.speeds).T
+    if beyond := np.count_nonzero((collisions.closing < low) | (collisions.closing > high)):
+        notes.append(f"{beyond:,} collision(s) are slower or faster than any that it learned from.")
+    predictions = {
+        NETWORK: laws.change(collisions),
+        SIMPLE: laws.change(collisions, corrected=False),
+    }
+    predictions |= unfitted(collisions, scenario)
+    return CollisionScores(findings, laws, predictions, cross_validated=False, notes=tuple(notes))
+
+
+def unfitted(collisions: Collisions, scenario: BaseScenario) -> Predictions:
+    """The textbook law with the default material, and with the scenario's where that differs."""
+    defaults = Scenario2D.model_fields
+    default = Material(defaults["restitution"].default, 0.0, defaults["friction"].default)
+    own = Material(scenario.restitution, 0.0, dict(scenario).get("friction", default.friction))
+    materials = {DEFAULT: default} | ({} if own == default else {"scenario_material": own})
+    return {name: m.change(collisions.closing, collisions.slip) for name, m in materials.items()}
+
+
+def errors_of(
+    collisions: Collisions, predictions: Predictions
+) -> dict[str, dict[str, float | None]]:
+    """RMS errors of the floes' velocity and spin afterwards, over the RMS of their changes.
+
+    ``measurement`` is the error that the true law would be given, through the noise alone.
+    """
+    kicks = collisions.kicks
+    squares = {
+        name: (collisions.kicks_from(change) - kicks) ** 2 for name, change in predictions.items()
+    }
+    squares["measurement"] = np.where(np.isnan(kicks), np.nan, collisions.kick_variance)
+
+    def relative(square: Array, columns: slice) -> float | None:
+        whole = np.nansum(kicks[..., columns] ** 2)
+        return float(np.sqrt(np.nansum(square[..., columns]) / whole)) if whole else None
+
+    parts = {"velocity": slice(ROLLING), "spin": slice(ROLLING, None)}
+    return {
+        name: {part: relative(square, columns) for part, columns in parts.items()}
+        for name, square in squares.items()
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +152,18 @@ class CollisionScores:
 
     def plot(self, path: PathArg) -> Path:
         """Draw measured against predicted rebounds."""
-        from surrogates.evaluation.collisions.plots import plot_rebounds
+        from surrogates.evaluation.collision_plots import plot_rebounds
 
-        return plot_rebounds(self.findings.collisions, self.predictions, self.title(), path)
+        drawn = (name for name in (DEFAULT, SIMPLE, NETWORK) if name in self.predictions)
+        labelled = {LABELS[name]: self.predictions[name] for name in drawn}
+        return plot_rebounds(self.findings.collisions, labelled, self.title(), path)
 
     def draw(self, plot: PathArg | None, plot_law: PathArg | None) -> CollisionScores:
         """Write whichever is asked for: ``plot``, and the learned law among these collisions."""
         if plot is not None:
             self.plot(plot)
         if plot_law is not None:
-            from surrogates.evaluation.collisions.plots import plot_laws
+            from surrogates.evaluation.collision_plots import plot_laws
 
             plot_laws(self.laws, self.findings.dimensions, plot_law, self.findings.collisions)
         return self
@@ -81,16 +175,7 @@ class CollisionScores:
 
     @cached_property
     def _material(self) -> dict[str, Any]:
-        """The plain names are those of two floes, or of walls where only they were struck."""
-        collisions, found = self.findings.collisions, {}
-        for prefix, wall in (("", collisions.wall.all()), ("wall_", True)):
-            if (collisions.wall == wall).any():
-                fit = ImpulseFit(collisions.select(collisions.wall == wall))
-                for name, interval in fit.intervals().items():
-                    found[prefix + name] = getattr(fit.material, name)
-                    found[f"{prefix}{name}_interval"] = list(interval)
-                    found[f"{prefix}{name}_constrained"] = _is_constrained(name, *interval)
-        return found
+        return fitted_materials(self.findings.collisions)
 
     def _described(self, event: Event) -> dict[str, Any]:
         return {
@@ -154,35 +239,6 @@ class CollisionScores:
                 "gave too little evidence of anything else."
             )
         return Table(self.title(), ("model", *parts), rows, " ".join(notes))
-
-
-@dataclass(frozen=True, kw_only=True)
-class CollisionTraining(TrainingReport):
-    """A ``TrainingReport`` with its ``scores``, and the ``reason`` why this way was taken."""
-
-    scores: CollisionScores
-    reason: str
-
-    def summary(self) -> dict[str, Any]:
-        return super().summary() | self.scores.summary() | {"reason": self.reason}
-
-    def tables(self) -> list[Table]:
-        low, high = self.checkpoint.trained_range["closing"]
-        rows = [
-            ("checkpoint", self.out),
-            ("learned from", "measured collisions: the motion before and after each"),
-            ("trained closing speeds", f"{low:.4g} to {high:.4g}"),
-            ("seconds of training", self.checkpoint.training["seconds"]),
-        ]
-        title = f"Training of {self.checkpoint.model}"
-        return [Table(title, ("quantity", "value"), rows, self.reason), *self.scores.tables()]
-
-
-def _is_constrained(name: str, low: float, high: float) -> bool:
-    """Friction needs an upper limit, and a restitution must lose half of its range."""
-    if name == "friction":
-        return high < MOST_FRICTION
-    return high - low < (0.5 if name == "restitution" else 1.0)
 
 
 def _with_interval(material: dict[str, Any], name: str) -> str:

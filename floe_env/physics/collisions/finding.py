@@ -9,16 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.physics.collisions.encounters import Encounter, find_encounters
+from floe_env.physics.collisions.flights import Flight, Motion, fit_flight, settle_flights
+from floe_env.physics.collisions.measured import (
+    NORMAL,
+    ROLLING,
+    Collisions,
+    Event,
+    Verdict,
+    check_masses,
+    judge,
+    with_true_turning,
+)
+from floe_env.physics.collisions.recordings import (
+    WINDOW,
+    Recording,
+    Series,
+    Span,
+    holes,
+    jolts,
+    recording_of,
+)
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
-from surrogates.data.collisions import plausibility
-from surrogates.data.collisions.encounters import Encounter, find_encounters
-from surrogates.data.collisions.flights import Flight, Motion, fit_flight, settle_flights
-from surrogates.data.collisions.measured import NORMAL, ROLLING, Collisions, Event, Verdict
-from surrogates.data.collisions.recordings import WINDOW, Recording, Series, recording_of
-from surrogates.data.collisions.upsets import Span, holes, jolts
 
 # More would add time and no accuracy.
 MOST_COLLISIONS = 4000
@@ -82,14 +97,14 @@ def find_collisions(
         raise _nothing_clean(events, scenario)
 
     measured = _measure(candidates, scenario)
-    verdicts = plausibility.verdicts(measured)
-    plausibility.check_masses(measured, verdicts, [c.encounter.floes for c in candidates], scenario)
+    verdicts = judge(measured)
+    check_masses(measured, verdicts, [c.encounter.floes for c in candidates], scenario)
     events += [c.event(verdict) for c, verdict in zip(candidates, verdicts, strict=True)]
     if Verdict.USED not in verdicts:
         raise _nothing_clean(events, scenario)
     used = measured.select([verdict is Verdict.USED for verdict in verdicts])
     if scenario.dimensions == 2:
-        used = plausibility.with_true_turning(used, notes)
+        used = with_true_turning(used, notes)
         used = replace(used, slip=used.slip[:, 0] + np.nan_to_num(used.slip[:, 1]))
     else:
         used = replace(used, slip=np.zeros(len(used)))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from floe_env.physics.collisions.recordings import WINDOW, Series
 from floe_env.physics.state import Array
-from surrogates.data.collisions.recordings import WINDOW, Series
 
 # The curves' time scales in beats, and their accelerations in noises per beat squared.
 _SCALES = np.array([4.0, 8.0, 16.0, 64.0])[:, None, None]

@@ -1,1 +1,0 @@
-"""Collisions that are too short or too noisy to look inside."""

@@ -1,1 +1,0 @@
-"""Scores and pictures of a law that was learned from measured collisions."""
