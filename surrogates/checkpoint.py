@@ -16,11 +16,11 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path
 from floe_env.files.scenarios import load_scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.report import json_ready
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, atomic_path
 
 FORMAT = "floe-env checkpoint"
 FORMAT_VERSION = 2

@@ -68,7 +68,7 @@ def check_plane(scenario: Scenario2D, position: Array, velocity: Array) -> None:
             )
 
 
-def survey(scenario: Scenario, position: Array, velocity: Array) -> dict[str, float]:
+def survey_line(scenario: Scenario, position: Array, velocity: Array) -> dict[str, float]:
     """Measure (runs, frames, floes) tracks, or raise a ``FloeError`` that says what they lack.
 
     Returns:

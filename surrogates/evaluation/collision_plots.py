@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from floe_env.drawing.figures import INK, MUTED, PALETTE, new_figure, save_figure, style
-from floe_env.files.atomic import PathArg
 from floe_env.physics.collisions.measured import NORMAL, ROLLING, SIDEWAYS, Collisions
 from floe_env.physics.state import Array
+from floe_env.runtime.atomic import PathArg
 from surrogates.engines.collisions.law import CollisionLaw, CollisionLaws, Material
 
 # For the default material, the three-parameter model and the network.

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg
 from floe_env.physics.collisions.finding import Findings, find_collisions
 from floe_env.physics.collisions.measured import ROLLING, Collisions, Event, Verdict
 from floe_env.physics.plane.scenario import Scenario2D
@@ -19,6 +18,7 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 from floe_env.report import Table
+from floe_env.runtime.atomic import PathArg
 from surrogates.checkpoint import Checkpoint
 from surrogates.data.tracks import notes_of
 from surrogates.engines.collisions.law import CollisionLaws, Material

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from floe_env.drawing.figures import MUTED, PALETTE, new_figure, save_figure, style
-from floe_env.files.atomic import PathArg
 from floe_env.physics.scores import Estimate
+from floe_env.runtime.atomic import PathArg
 
 if TYPE_CHECKING:
     from surrogates.evaluation.report import Evaluation

@@ -18,10 +18,10 @@ from floe_env.drawing.figures import (
     style,
 )
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.atomic import PathArg
 from floe_env.physics.backends import Backend, make_backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
+from floe_env.runtime.atomic import PathArg
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
 from surrogates.coverage import CONTACT_SETTINGS
 from surrogates.registry import MEASURED

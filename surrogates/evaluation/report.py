@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from floe_env.files.atomic import PathArg
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
 from floe_env.report import Table
+from floe_env.runtime.atomic import PathArg
 from surrogates.evaluation.scoring import FLOOR_ERROR, Scores
 
 _FLOORS = {

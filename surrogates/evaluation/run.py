@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg
-from floe_env.files.reading import Columns
+from floe_env.files.overwriting import sparing_inputs
+from floe_env.files.reading import takes_reading_options
 from floe_env.files.scenarios import ScenarioSource, load_scenario
-from floe_env.physics.backends import Backend, make_backend, scenario_of, traits_of
+from floe_env.physics.backends import Backend, chosen_backend, make_backend, scenario_of, traits_of
 from floe_env.physics.rigid.backend import RigidFloes
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
 from floe_env.runtime import limits
-from floe_env.runtime.overwriting import sparing_inputs
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.parallel import check_workers, run_tasks, ship
 from floe_env.runtime.progress import progress_bar
 from surrogates.checkpoint import CheckpointSource, load_checkpoint
@@ -42,10 +42,11 @@ _WORKING_FRAMES = 16
 
 
 @sparing_inputs
+@takes_reading_options
 def evaluate(
     scenario: ScenarioSource = None,
     *,
-    backend: str | Backend = "cn",
+    backend: str | Backend | None = None,
     checkpoint: CheckpointSource | None = None,
     steps: int | None = None,
     runs: int | None = None,
@@ -54,7 +55,6 @@ def evaluate(
     ensemble: int = 1,
     perturbation: float = 1e-6,
     data: Any = None,
-    columns: Columns = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: Any = None,
@@ -79,12 +79,13 @@ def evaluate(
             the backend takes long steps. Tracks bring their own frames.
         ensemble: Score the mean of this many forecasts from perturbed starts.
         perturbation: The standard deviation of each member's relative error in velocity.
-        data, columns, reading: Tracks, and any option of ``read_tracks`` for them.
+        data, reading: Tracks, and any option of ``read_tracks`` for them.
         seed: Decides the starts and the perturbations. No seed gives a training run.
         workers, scheduler: Processes, or a Dask cluster. They do not change the result.
         plot: A picture of the error against the horizon, with the floor, or of the rebounds.
         plot_law: A picture of the contact law that a ``cn`` has learned.
     """
+    backend = chosen_backend(backend, checkpoint, "cn")
     ensemble = limits.check_count("ensemble", ensemble, limits.MAX_MEMBERS)
     perturbation = limits.check_number("perturbation", perturbation)
     if every is not None:
@@ -100,7 +101,7 @@ def evaluate(
         check_figure_path(plot)
 
     truth: Truth
-    tracks = read_data(data, scenario, reading | {"columns": columns})
+    tracks = read_data(data, scenario, reading)
     if tracks is None:
         asked = load_scenario(scenario)
         runs = _check_runs(DEFAULT_RUNS if runs is None else runs, asked, ensemble, len(marks))

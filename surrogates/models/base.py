@@ -284,7 +284,7 @@ def is_forced(scenario: BaseScenario | None) -> bool:
 def without_forcing(model: Model, tracks: Trajectory) -> Trajectory:
     """Tracks as the model's ``step`` sees them: runs of ``history`` + 1 frames, with no forcing.
 
-    This undoes ``Model._step_in_plane``. Each run's last frame but one has had its step's forcing, and the
+    Each run's last frame but one has had its step's forcing, as in ``Model.forward``, and the
     earlier velocities differ from it only by what contacts did.
     """
     if model.own_forcing or not is_forced(tracks.scenario):

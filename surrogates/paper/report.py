@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.files.atomic import atomic_path
 from floe_env.physics.scores import Estimate
 from floe_env.report import Table, json_ready
+from floe_env.runtime.atomic import atomic_path
 from surrogates.checkpoint import Checkpoint
 from surrogates.paper import published
 from surrogates.paper.published import FLOE_COUNTS

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.atomic import PathArg, check_writable
 from floe_env.files.scenarios import load_scenario
 from floe_env.physics.backends import make_backend
 from floe_env.physics.simulation import random_starts
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, check_writable
 from floe_env.runtime.parallel import CellStore, check_workers, run_tasks, ship
 from floe_env.runtime.threads import use_threads
 from surrogates.checkpoint import load_checkpoint, shipped_path

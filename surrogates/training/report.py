@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg
 from floe_env.report import Table
+from floe_env.runtime.atomic import PathArg
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint
 from surrogates.coverage import RANGE_LABELS
 from surrogates.evaluation.collisions import CollisionScores

@@ -16,12 +16,12 @@ from typing import Any
 import torch
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path, check_writable
-from floe_env.files.reading import Columns
+from floe_env.files.overwriting import sparing_inputs
+from floe_env.files.reading import takes_reading_options
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.trajectory import Trajectory
-from floe_env.runtime.overwriting import sparing_inputs
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime.parallel import check_workers
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.seeds import Purpose, stream
@@ -50,13 +50,13 @@ _UNUSED_BY_COLLISIONS = ("steps", "minutes", "settings", "recipe", "stride")
 
 
 @sparing_inputs
+@takes_reading_options
 def train(
     scenario: ScenarioSource = None,
     *,
     model: str | type[Model] | None = None,
     stride: int | None = None,
     data: Any = None,
-    columns: Columns = None,
     out: PathArg | None = None,
     steps: int | None = None,
     minutes: float | None = None,
@@ -82,7 +82,7 @@ def train(
         model: One of ``MODEL_NAMES`` (``"cn"`` by default), a ``"module:Class"`` or the class.
             ``"cn-collisions"`` learns from whole collisions even where contacts are resolved.
         stride: The solver steps in one step of the model. ``cn`` and ``cn-long`` take none.
-        data, columns, reading: Tracks, and any option of ``read_tracks`` for them.
+        data, reading: Tracks, and any option of ``read_tracks`` for them.
         out: The checkpoint, rewritten every ten seconds. The default is ``MODEL.safetensors``.
         steps, minutes: The budget, as Adam steps or as time (CPU time on a CPU).
         settings: Changes to the model's settings.
@@ -108,7 +108,7 @@ def train(
     _check_plots(plot, plot_law, name)
     if scenario is None and earlier is not None:
         scenario = earlier.scenario
-    given = read_data(data, scenario, reading | {"columns": columns})
+    given = read_data(data, scenario, reading)
     with repeatable():
         if given is None:
             asked = load_scenario(scenario)

@@ -9,8 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, unknown_name
-from floe_env.files import ReadingOptions, match_tracks, read_for_scenario
+from floe_env.errors import FloeError
+from floe_env.files import match_tracks, read_for_scenario
+from floe_env.files.reading import refuse_reading
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource, load_scenario
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.scenario import Scenario2D
@@ -20,7 +21,7 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks
-from surrogates.data.resolution import UnresolvedContacts, check_plane, survey
+from surrogates.data.resolution import UnresolvedContacts, check_plane, survey_line
 
 # One run in this many is held out. A single run is cut into as many spans.
 _HELD_OUT_EVERY = 7
@@ -45,11 +46,7 @@ def read_data(data: Any, scenario: ScenarioSource, reading: Mapping[str, Any]) -
     """The tracks, or ``None`` without ``data``, when no option for reading it may be given."""
     if data is not None:
         return read_for_scenario(data, scenario, **reading)
-    for name, value in reading.items():
-        if name not in ReadingOptions.__annotations__:
-            raise unknown_name("option", name, ReadingOptions.__annotations__)
-        if value is not None:
-            raise FloeError(f"{name} says how to read data. Give data too, or leave it out.")
+    refuse_reading(reading, "data")
     return None
 
 
@@ -177,7 +174,7 @@ def resolved_tracks(tracks: Trajectory, found: BaseScenario) -> TrainingTracks:
     )
     whole.attributes = {"notes": tracks.attributes.get("notes", []), "measured": {}}
     if isinstance(used, Scenario):
-        whole.attributes["measured"] = survey(used, whole.position, velocity)
+        whole.attributes["measured"] = survey_line(used, whole.position, velocity)
     elif found.dt < dt * (1 - _TIME_TOLERANCE) and "dt" in found.model_fields_set:
         raise UnresolvedContacts(
             f"The frames are {dt / found.dt:.0f} solver steps apart, too coarse to follow friction "
