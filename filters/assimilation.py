@@ -2,57 +2,51 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import timedelta
-from functools import cache
-from inspect import signature
-from pkgutil import resolve_name
+from functools import partial
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
-from filters.ensemble.cycle.forecast import Forecaster
-from filters.ensemble.cycle.method import (
-    Method,
-    checked_filter,
-    checked_half_width,
-    checked_inflation,
-)
-from filters.ensemble.cycle.observations import StateOperator
-from filters.ensemble.parameters.priors import checked_priors
-from filters.problems.experiments import (
-    RunOptions,
-    solver_steps,
-)
-from filters.problems.loading import dated, is_geographic, matched, on_clock_of, read_observations
+from filters.ensemble.experiment import Experiment, RunOptions
+from filters.ensemble.forecast import Forecaster
+from filters.ensemble.method import Method
+from filters.problems.loading import dated, is_geographic, matched, on_clock_of
+from filters.problems.options import one_blas_thread, refuse, solver_steps
+from filters.problems.priors import checked_priors
+from filters.problems.problem import StateOperator
+from filters.reporting.delivery import Output
 from filters.reporting.report import Assimilation
-from filters.runner import Runner
 from floe_env.envs import make_vector_env
-from floe_env.errors import FloeError, FloeWarning
-from floe_env.files import check_tracks_path, write_tracks
-from floe_env.files.atomic import PathArg
+from floe_env.errors import FloeError
+from floe_env.files.reading import read_for_scenario, takes_reading_options
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.physics.backends import Backend
+from floe_env.physics.backends import Backend, backend_name, chosen_backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import frame_bytes
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.overwriting import sparing_inputs
 
 Bounds = tuple[float, float]
 
 MEMBERS = 100
-_READING: tuple[str, ...] = ("columns", "since", "until", "crs", "pixel_size", "dt")
-_READING += ("sheet", "encoding", "decimal", "date_order", "duplicates")
-_TWIN = ("steps", "every", "runs", "start", "missing", "cloud", "operator")
+_REMEDY = "Check the scenario, or use a larger model_noise or obs_noise, or more members."
+_FOR_TWINS = "belongs to a twin experiment. Leave it out with observations."
+_FOR_TRACKS = "is for your own tracks. Give observations too, or leave it out."
+_FOR_A_BOX = (
+    "is not for geographic tracks, where the flow's scales and the response to wind are fitted to "
+    "the sightings. Leave it out."
+)
 
 
 @sparing_inputs
+@takes_reading_options
 def assimilate(
     scenario: ScenarioSource = None,
     *,
-    filter: str = "etkf",
+    filter: str | Callable[..., Any] = "etkf",
     backend: str | Backend | None = None,
     checkpoint: PathArg | None = None,
     env: Any = None,
@@ -86,26 +80,15 @@ def assimilate(
     out: PathArg | None = None,
     plot: PathArg | None = None,
     progress: bool = False,
-    columns: Mapping[str, Any] | str | None = None,
-    since: Any = None,
-    until: Any = None,
-    crs: Any = None,
-    pixel_size: float | None = None,
-    dt: float | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    duplicates: str | None = None,
+    **reading: Any,
 ) -> Assimilation:
     """Estimate the floes from ``observations``, or without them run a twin experiment.
 
-    Geographic observations go to the filter for real ice, which has a report of its own. The
-    keywords from ``columns`` on are those of ``read_tracks``.
+    The method is ``EnsembleFilter``. Geographic observations go to ``track`` instead.
 
     Args:
         scenario: Anything that ``load_scenario`` takes.
-        filter: "etkf" or "enkf".
+        filter: "etkf", "enkf", or a function with the arguments of ``enkf``.
         backend: The forecast model, "dem" unless given. A twin's truth is the DEM.
         checkpoint: The weights of a learned backend.
         env: Your own vector environment, wrapped or not, in place of the scenario, backend,
@@ -127,7 +110,8 @@ def assimilate(
         start: Twin: "truth", or "unknown" for noisy positions and unknown velocities.
         missing: Twin: the share of floes hidden at each observation.
         cloud: Twin: hide them in one patch, at a new place each time.
-        operator: Twin: from a batch ``State`` to what is seen, in the shape of its positions.
+        operator: Twin: from a batch ``State`` to (runs, m), what is seen. Its attribute
+            ``locations``, if it has one, is as in ``EnsembleFilter.update``.
         smooth: Let later observations correct earlier times, which fills gaps.
         forecast: How far to go on past the observations: solver steps, or a time such as "48h".
         wind: A NetCDF file or two numbers, in place of the scenario's.
@@ -147,95 +131,74 @@ def assimilate(
         plot: A picture of the estimate and the diagnostics.
         progress: Show a bar on standard error.
     """
-    given = _changed(locals())
-    reading = {name: given.pop(name) for name in _READING if name in given}
-    twin = {name: given[name] for name in _TWIN if name in given}
-    _check_kind(observations is not None, twin, [*reading, *given.keys() & {"hold_out"}])
-    forecaster = None
+    design = {"steps": steps, "every": every, "runs": runs, "start": start, "missing": missing}
+    design = _given(**design, cloud=cloud or None, operator=operator)
+    forecaster = tracks = None
     if env is not None:
         forecaster = _own_forecaster(env, (scenario, backend, checkpoint, wind, current), members)
-        scenario = forecaster.scenario
-    draft = ScenarioDraft.of(scenario)
+    draft = ScenarioDraft.of(scenario if forecaster is None else forecaster.scenario)
+    if observations is None:
+        refuse(reading | {"hold_out": hold_out}, _FOR_TRACKS)
+    else:
+        refuse({"operator": operator}, f"{_FOR_TWINS} EnsembleFilter takes measured values of it.")
+        refuse(design, _FOR_TWINS)
+        tracks = read_for_scenario(observations, draft, **reading)
 
-    tracks = None
-    if observations is not None:
-        tracks = read_observations(given.pop("observations"), draft, reading)
-        if is_geographic(tracks, draft):
-            assimilate_ice = resolve_name("filters.drift:assimilate_ice")
-            return assimilate_ice(tracks, given.pop("scenario", None), **given)
+    if tracks is not None and is_geographic(tracks, draft):
+        from filters.drift.run import assimilate_ice as track
 
-    _check_outputs(out, plot)
+        if env is not None or not isinstance(backend, str | None):
+            raise FloeError(
+                "On geographic tracks the floes come and go, so one environment or backend object "
+                "cannot hold them. Give the backend by name, or as 'module:factory'."
+            )
+        unused = _given(model_noise=model_noise, observed=observed, spin_up=spin_up)
+        unused |= _given(estimate=estimate, prior=prior, contact_noise=contact_noise)
+        unused |= {"inflation": inflation != "adaptive" or None, "align": not align or None}
+        refuse(unused, _FOR_A_BOX)
+        return track(
+            tracks,
+            scenario=scenario,
+            **_given(filter=filter, backend=backend, checkpoint=checkpoint, members=members),
+            **_given(obs_noise=obs_noise, localisation=localisation, wind=wind, current=current),
+            **_given(smooth=smooth, forecast=forecast, hold_out=hold_out, seed=seed),
+            **_given(record_every=record_every, out=out, plot=plot, progress=progress),
+        )
+
+    output = Output(out, plot, progress)
+    output.check()
     draft = ScenarioDraft.of(draft, {"wind": wind, "current": current})
+    tracks = None if tracks is None else matched(tracks, draft, observed)
     with ExitStack() as stack:
-        if tracks is not None:
-            tracks = matched(tracks, draft, observed)
         if forecaster is None:
+            backend = chosen_backend(backend, checkpoint, "dem")
             physics = draft.build() if tracks is None else dated(tracks)
-            env = _make_env(physics, backend or "dem", checkpoint, members)
+            env = _make_env(physics, backend, checkpoint, members)
             stack.callback(env.close)
             forecaster = Forecaster(env)
-        # More threads are slower on matrices this small, and would round differently.
-        stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        stack.enter_context(one_blas_thread())
 
-        physics = forecaster.scenario
-        ahead = solver_steps(forecast, physics.dt)
+        physics, ahead = forecaster.scenario, solver_steps(forecast, forecaster.scenario.dt)
         options = RunOptions(
             model_noise, obs_noise, ahead, spin_up, record_every, seed, contact_noise, progress
         )
-        method = Method(
-            checked_filter(filter),
-            checked_half_width(localisation, physics),
-            checked_inflation(inflation),
-            bool(align),
-            bool(smooth),
-            checked_priors(estimate, prior, physics, forecaster.backend),
-        )
-        if contact_noise is not None and not method.priors:
+        method = Method.checked(forecaster.space, filter, localisation, inflation, align)
+        priors = checked_priors(estimate, prior, physics, forecaster.backend)
+        if contact_noise is not None and not priors:
             raise FloeError("contact_noise needs estimate, such as 'restitution'. Give that too.")
-        runner = Runner(forecaster, _name_of(backend, forecaster), options)
+        method = replace(method, smooth=bool(smooth), priors=priors)
+        experiment = Experiment(forecaster, _name_of(backend or forecaster.backend), options)
         if tracks is None:
-            result = runner.twin(method, observed, twin, bool(baselines))
+            result = experiment.twin(method, observed, design, bool(baselines))
         else:
-            result = runner.measured(
-                method, on_clock_of(physics, tracks), hold_out, bool(baselines)
-            )
-
-    _warn_of_divergence(result)
-    if out is not None:
-        write_tracks(out, result.estimate)
-    if plot is not None:
-        from filters.reporting.plots import plot_assimilation
-
-        plot_assimilation(result, plot)
+            tracks = on_clock_of(physics, tracks)
+            result = experiment.measured(method, tracks, hold_out, bool(baselines))
+    output.deliver(result, partial(_draw, result), _REMEDY)
     return result
 
 
-_DEFAULTS = {name: keyword.default for name, keyword in signature(assimilate).parameters.items()}
-
-
-def _changed(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that differ from their defaults. An array or a table always does."""
-    return {
-        name: value
-        for name, value in keywords.items()
-        if not (isinstance(value, str | int | float | None) and value == _DEFAULTS[name])
-    }
-
-
-def _check_kind(measured: bool, of_twins: Iterable[str], of_tracks: Iterable[str]) -> None:
-    for name in of_twins if measured else ():
-        raise FloeError(f"{name} belongs to a twin experiment. Leave it out with observations.")
-    for name in () if measured else of_tracks:
-        raise FloeError(f"{name} is for your own tracks. Give observations too, or leave it out.")
-
-
-def _check_outputs(out: PathArg | None, plot: PathArg | None) -> None:
-    if out is not None:
-        check_tracks_path(out)
-    if plot is not None:
-        from floe_env.drawing.figures import check_figure_path
-
-        check_figure_path(plot)
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _make_env(
@@ -261,36 +224,15 @@ def _own_forecaster(env: Any, replaced: Sequence[object], members: int | None) -
         raise FloeError(
             "env brings its own scenario, forcing, backend, checkpoint and members. Leave them out."
         )
-    limits.check_count("num_envs", forecaster.members, limits.MAX_MEMBERS, least=2)
     return forecaster
 
 
-def _name_of(backend: str | Backend | None, forecaster: Forecaster) -> str:
-    if isinstance(backend, str):
-        return backend
-    name = type(forecaster.backend).__name__
+def _name_of(backend: str | Backend) -> str:
+    name = backend_name(backend)
     return "dem" if name in ("LineDEM", "PlaneDEM") else name
 
 
-def _warn_of_divergence(result: Assimilation) -> None:
-    signs = []
-    if result.blown_up.any():
-        signs.append(f"{result.blown_up.sum()} members blew up")
-    if lost := [time for time in result.lost_at if time is not None]:
-        signs.append(
-            f"in {len(lost)} of {len(result.lost_at)} runs, first by time {min(lost):g}, "
-            "the observations lay far outside what it expected"
-        )
-    if signs:
-        warnings.warn(
-            f"The filter diverged: {', and '.join(signs)}. Do not trust its estimate or spread. "
-            "Check the scenario, or use a larger model_noise or obs_noise, or more members.",
-            FloeWarning,
-            stacklevel=4,
-        )
+def _draw(result: Assimilation, path: PathArg) -> None:
+    from filters.reporting.plots import plot_assimilation
 
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    # Finding the loaded libraries takes milliseconds, and NumPy's is loaded by now.
-    return ThreadpoolController()
+    plot_assimilation(result, path)

@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from filters.ensemble.cycle.forecast import step_from
-from filters.ensemble.geometry import geometry_of
+from filters.ensemble.constraints import constraints_of
+from filters.ensemble.forecast import step_from
 from floe_env.envs import FloeEnv
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array, State
@@ -34,7 +34,7 @@ class FilterpyModel:
         if not isinstance(native, FloeEnv):
             raise FloeError("env must be a single environment: gym.make('FloeCollision1D-v0').")
         self._env, self._native, self._scenario = env, native, native.scenario
-        self._geometry = geometry_of(self._scenario)
+        self._constraints = constraints_of(self._scenario)
         self._no_push = np.zeros(native.action_space.shape or ())
         self._ended = True
         self._reached: OrderedDict[int, None] = OrderedDict()
@@ -76,7 +76,7 @@ class FilterpyModel:
             )
         start = self.state(x)
         if (key := hash(start.position.tobytes())) not in self._reached:
-            start = self._geometry.repair(start.select(None)).select(0)
+            start = self._constraints.repair(start.select(None)).select(0)
         if self._ended:
             self._env.reset()
         result = step_from(self._env, start, start.velocity, round(steps), self._no_push)

@@ -16,14 +16,20 @@ _DEAD_BAND = 0.08
 _LOWEST, _HIGHEST = -0.6, 0.4
 # The forecast's variance is doubted when one of these multiples of it is e³ times as likely.
 _RIVALS, _PROOF = np.array([[0.2], [3.0]]), 3.0
+# Under the lowest factor, a fifth of the model noise is left.
+_NOISE_POWER = 3
 
 
 class AdaptiveInflation:
     """Feedback on Σd²/Σ(s² + σ²), which is 1 for innovations d, spread s and noise σ that agree.
 
-    The factor rises while the innovations are larger than predicted and falls while they are
-    smaller. They count by s²/(s² + σ²), the share of them that is the spread's. The factor leaves
-    1 only on proof, from Page's (1954) cumulative test, so a filter that is right is left alone.
+    That identity is the one of Wang and Bishop (2003). The factor rises while the innovations are
+    larger than predicted and falls while they are smaller. They count by s²/(s² + σ²), the share
+    of them that is the spread's. The factor leaves 1 only on proof, from Page's (1954) cumulative
+    test, so a filter that is right is left alone.
+
+    Sightings are pooled into rounds, so that floes on their own clocks count as on a shared one.
+    A round ends when half of the floes have been seen, or before one is seen again.
     """
 
     def __init__(self, *, may_shrink: bool = True) -> None:
@@ -31,13 +37,31 @@ class AdaptiveInflation:
         self._logarithm = 0.0
         self._rounds = 0.0
         self._evidence = np.zeros(2)
+        self._pooled: list[Array] = []
+        self._in_round: set[int] = set()
+        self._ever_seen: set[int] = set()
+        self.factor = 1.0
 
     @property
-    def factor(self) -> float:
-        return float(np.exp(self._logarithm - min(max(self._logarithm, -_DEAD_BAND), _DEAD_BAND)))
+    def noise_share(self) -> float:
+        """Where there is too much spread, the whole model noise would only put it back."""
+        return min(self.factor, 1.0) ** _NOISE_POWER
 
-    def learn(self, innovation: Array, variance: Array, noise: Array, share: float = 1.0) -> None:
-        """Take in one round of observations, in which this ``share`` of the floes was seen."""
+    def learn(self, seen: NDArray[np.bool_], used: NDArray[np.bool_], *terms: Array) -> None:
+        """``terms`` are d, s² and σ. All have one shape, whose first axis counts the floes."""
+        self._ever_seen.update(seen.nonzero()[0].tolist())
+        floes = set(used.nonzero()[0].tolist())
+        if not self._in_round.isdisjoint(floes):
+            self._end_round()
+        self._pooled.append(np.array([term[used] for term in terms]))
+        self._in_round |= floes
+        if 2 * len(self._in_round) >= max(len(self._ever_seen), 1):
+            self._end_round()
+
+    def _end_round(self) -> None:
+        innovation, variance, noise = np.concatenate(self._pooled, axis=1)
+        share = len(self._in_round) / len(self._ever_seen)
+        self._pooled, self._in_round = [], set()
         squares, spreads = (innovation / noise) ** 2, variance / noise**2
         ratio = (1 + _RIVALS * spreads) / (1 + spreads)
         support = 0.5 * (squares / (1 + spreads) * (1 - 1 / ratio) - np.log(ratio)).sum(axis=1)
@@ -53,6 +77,8 @@ class AdaptiveInflation:
         highest = _HIGHEST if too_narrow or self._logarithm > _DEAD_BAND else _DEAD_BAND
         moved = self._logarithm + gain * min(signal, _LARGEST_SIGNAL)
         self._logarithm = min(max(moved, lowest), highest)
+        beyond = self._logarithm - min(max(self._logarithm, -_DEAD_BAND), _DEAD_BAND)
+        self.factor = float(np.exp(beyond))
 
 
 def inflate_seen(analysis: Array, forecast: Array, seen: NDArray[np.bool_], factor: float) -> Array:

@@ -75,16 +75,27 @@ def etkf(
 ) -> Array:
     """The analysis ensemble of the ETKF (Bishop et al., 2001), or with a taper the local ETKF.
 
-    The mean moves by the Kalman gain, and the anomalies become A·(I + Sᵀ·S)^(−1/2), with the
-    symmetric root. The arguments are those of ``enkf``, except that ``rng`` is optional: with it,
-    a random rotation that keeps mean and covariance mixes the members (Sakov and Oke, 2008).
+    This is a deterministic square-root update. The mean moves by the Kalman gain, and the
+    anomalies become A·(I + Sᵀ·S)^(−1/2), with the symmetric root.
+
+    The arguments are those of ``enkf``, except that ``rng`` is optional: with it, a
+    random rotation that keeps mean and covariance mixes the members (Sakov and Oke, 2008).
     """
     members, misfit = _prepare(ensemble, observation, operator, noise)
     analysis = _update(members, misfit, misfit.mean(axis=1, keepdims=True), taper, _transform)
-    return inflate(analysis if rng is None else _rotate(analysis, rng), inflation)
+    if rng is not None and not isinstance(rng, Unmixed):
+        analysis = _rotate(analysis, rng)
+    return inflate(analysis, inflation)
 
 
 SCHEMES: dict[str, Callable[..., Array]] = {"enkf": enkf, "etkf": etkf}
+
+
+class Unmixed(np.random.Generator):
+    """Random numbers for members that must each stay themselves, so ``etkf`` does not rotate.
+
+    A member's contacts are not among the analysed variables, and mixing would part it from them.
+    """
 
 
 def checked_filter(name: str) -> str:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from filters.assimilation import MEMBERS, assimilate
-from filters.ensemble.cycle.method import checked_inflation
+from filters.ensemble.method import checked_inflation
 from filters.paper.published import CELLS, Cell
 from filters.paper.report import Grid, write_grid
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.atomic import PathArg
+from floe_env.files.overwriting import sparing_inputs
 from floe_env.runtime import limits
-from floe_env.runtime.overwriting import sparing_inputs
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.parallel import CellStore, check_workers, run_tasks, ship
 
 _KEPT = ("rmse", "rmse_interval", "rmse_analysis", "pcc", "crps", "spread_over_error")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import math
 from dataclasses import asdict, dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import numpy as np
 
 from filters.paper.published import COLUMNS, Cell
 from filters.reporting.tables import FILTER_NAMES
-from floe_env.files.atomic import atomic_path
 from floe_env.report import Table, json_ready
+from floe_env.runtime.atomic import atomic_path
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +100,6 @@ class Grid:
 
 
 def write_grid(grid: Grid, folder: Path) -> None:
-    from filters.paper.plot import plot_grid
-
     records = grid.cells()
     with atomic_path(folder / "grid.csv") as scratch, scratch.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(records[0]))
@@ -109,7 +108,27 @@ def write_grid(grid: Grid, folder: Path) -> None:
     parts = (f"## {t.title}\n\n{t.markdown()}\n\n{t.note}".strip() for t in grid.tables())
     with atomic_path(folder / "grid.md") as scratch:
         scratch.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
-    plot_grid(grid, folder / "grid.png")
+    _plot(grid, folder / "grid.png")
+
+
+def _plot(grid: Grid, path: Path) -> None:
+    """Our RMSE against the paper's, with a point for each cell."""
+    from floe_env.drawing.figures import INK, PALETTE, new_figure, save_figure, style
+
+    with style():
+        figure, axes = new_figure(size=(6.0, 4.6))
+        ours, theirs = grid.column("rmse"), grid.column("paper_rmse")
+        for floes, (colour, noise) in product((10, 30), zip(PALETTE, (0.1, 1, 2), strict=False)):
+            part = (grid.column("floes") == floes) & (grid.column("obs_noise") == noise)
+            if part.any():
+                label, marker = f"{floes} floes, observation noise {noise}", "o^"[floes > 10]
+                axes.plot(theirs[part], ours[part], marker, color=colour, mfc="none", label=label)
+        top = 1.05 * np.nanmax([ours, theirs])
+        axes.plot([0, top], [0, top], color=INK, lw=0.8, label="equal")
+        axes.set(xlim=(0, top), ylim=(0, top), xlabel="the paper's RMSE", ylabel="our RMSE")
+        axes.set_title("The paper's grid: points below the line beat it")
+        axes.legend(loc="upper left")
+        save_figure(figure, path)
 
 
 def _span(values: np.ndarray) -> str:

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from filters.problems.innovations import REGION_90
 from filters.problems.ragged import brackets
 from floe_env.errors import FloeError
-from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.runtime.limits import check_number
 
 Mask = NDArray[np.bool_]

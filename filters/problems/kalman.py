@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from filters.ensemble.cycle.observations import Observations
+from filters.problems.problem import Observations
 from floe_env.physics.state import Array, State
 
 # Coordinates are independent, so they go through filterpy a few at a time, at linear cost.

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.ensemble.cycle.observations import Observations
-from filters.ensemble.geometry import Geometry, geometry_of
 from filters.problems.problem import (
     FirstGuess,
+    Observations,
     Problem,
     check_record_size,
     typical_speed,
 )
+from filters.problems.space import Space, space_of
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
@@ -55,7 +55,7 @@ class Measured:
     def of(
         cls, tracks: Trajectory, scenario: BaseScenario, forecast: int, record_every: int | None
     ) -> Measured:
-        moves = [move for move in _moves(tracks, geometry_of(scenario)) if len(move[0])]
+        moves = [move for move in _moves(tracks, space_of(scenario)) if len(move[0])]
         if not moves:
             raise FloeError("No floe is observed twice. Give observations at two times or more.")
         waits = np.concatenate([wait for wait, _ in moves])
@@ -95,12 +95,12 @@ class Measured:
             stated = tracks.position_spread[run]
             # An exact observation would leave the ensemble with no spread at all.
             noise = np.where(np.isnan(stated), noise, np.maximum(stated, 1e-3 * self.finest))
-        geometry, first = geometry_of(self.scenario), np.isfinite(value).argmax(axis=0)[None]
-        travel = np.minimum(self.speed * (tracks.time[first[0]] - tracks.time[0]), geometry.spacing)
+        space, first = space_of(self.scenario), np.isfinite(value).argmax(axis=0)[None]
+        travel = np.minimum(self.speed * (tracks.time[first[0]] - tracks.time[0]), space.spacing)
         position = np.take_along_axis(value, first, axis=0)[0]
         spread = np.hypot(np.take_along_axis(noise, first, axis=0)[0], travel)
         arriving = None
-        if geometry.open:
+        if space.open:
             arriving = np.any(np.isnan(value[0]), axis=1)
             position[arriving] = np.nan
         guess = FirstGuess(position, spread, self.speed, float(tracks.time[0]), _spin(tracks, run))
@@ -113,7 +113,7 @@ class Measured:
         time, seen = self.tracks.time, value.reshape(*value.shape[:2], -1)
         seen = np.isfinite(seen).sum(axis=2)
         first = time[np.argmax(seen > 0, axis=0)]
-        if geometry_of(self.scenario).open:
+        if space_of(self.scenario).open:
             return np.where(seen.any(axis=0), first, np.inf)
         began = time[seen.any(axis=1).argmax()]
         late = first > began + _FIRST_ROUND * self.interval
@@ -135,12 +135,12 @@ def _spin(tracks: Trajectory, run: int) -> Array | None:
     return spins
 
 
-def _moves(tracks: Trajectory, geometry: Geometry) -> Iterator[tuple[Array, Array]]:
+def _moves(tracks: Trajectory, space: Space) -> Iterator[tuple[Array, Array]]:
     """The waits and the displacements between sightings, for each coordinate of each floe."""
     for run in tracks.position:
         for track in run.swapaxes(0, 1):
             seen = np.isfinite(track).reshape(len(track), -1).all(axis=1)
-            shifts = geometry.shortest(np.diff(track[seen], axis=0))
+            shifts = space.shortest(np.diff(track[seen], axis=0))
             for along_axis in np.atleast_2d(shifts.T):
                 yield np.diff(tracks.time[seen]), along_axis
 

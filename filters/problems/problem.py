@@ -2,20 +2,85 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from filters.ensemble.cycle.observations import Observations
-from filters.ensemble.geometry import Geometry, geometry_of
+from filters.problems.space import Space
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import frame_bytes
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
+
+StateOperator = Callable[[State], ArrayLike]
+Locations = ArrayLike | Callable[[State], ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One run's observations on its timeline.
+
+    Attributes:
+        time: (frames,) every time at which the ensemble is recorded. The first is the start.
+        frame: (analyses,) the frame of each observation time, increasing.
+        value: (analyses, *floe_shape), or any shape with an operator. NaN where nothing was seen.
+        noise: The same shape: each value's standard deviation.
+        operator: From a batch to what would be seen of it. ``None`` means the positions.
+        arriving: (floes,) those that are absent until their first sighting, where edges are open.
+        locations: Where the operator's values belong, as ``EnsembleFilter.update`` takes them.
+    """
+
+    time: Array
+    frame: NDArray[np.intp]
+    value: Array
+    noise: Array
+    operator: StateOperator | None = None
+    arriving: NDArray[np.bool_] | None = None
+    locations: Locations | None = None
+
+    @property
+    def of_floes(self) -> bool:
+        """Whether each row of the values belongs to the floe of its number."""
+        return self.operator is None or self.locations is at_floes
+
+    def until(self, count: int | None) -> Observations:
+        """The first ``count`` observation times, and no other frames but the start."""
+        frame = self.frame[:count]
+        return replace(
+            self,
+            time=self.time[np.pad(frame, (1, 0))],
+            frame=np.arange(1, len(frame) + 1),
+            value=self.value[:count],
+            noise=self.noise[:count],
+        )
+
+    def withheld(self) -> Observations:
+        """The same times with nothing seen but arrivals."""
+        value = np.full_like(self.value, np.nan)
+        if self.arriving is not None:
+            # A floe's arrival is its start, which no estimate can do without.
+            floes = np.flatnonzero(self.arriving)
+            first = self.seen().argmax(axis=0)[floes]
+            value[first, floes] = self.value[first, floes]
+        return replace(self, value=value)
+
+    def rounds(self) -> NDArray[np.intp]:
+        """(analyses,) the number of each one's round. The next begins when a floe is seen again."""
+        seen = self.seen()
+        rounds, so_far = np.zeros(len(seen), dtype=np.intp), np.zeros(seen.shape[1], dtype=np.bool_)
+        for index, floes in enumerate(seen):
+            rounds[index] = again = (so_far & floes).any()
+            so_far = floes if again else so_far | floes
+        return np.cumsum(rounds)
+
+    def seen(self) -> NDArray[np.bool_]:
+        """(analyses, floes) whether anything was seen of each floe."""
+        return np.any(np.isfinite(self.value).reshape(*self.value.shape[:2], -1), axis=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +101,6 @@ class FirstGuess:
     time: float = 0.0
     spin: Array | None = None
 
-    def draw(self, scenario: BaseScenario, members: int, rng: np.random.Generator) -> State:
-        geometry, shape = geometry_of(scenario), (members, *scenario.floe_shape)
-        position = self.position + self.spread * _centred(rng.standard_normal(shape))
-        unknown = np.any(np.isnan(self.position).reshape(scenario.n_floes, -1), axis=1)
-        if unknown.any():
-            position = geometry.place(position, unknown, rng)
-        velocity = self.speed * _centred(rng.uniform(-np.sqrt(3), np.sqrt(3), shape))
-        start = geometry.repair(State(position, velocity))
-        if scenario.dimensions == 2:
-            start.spin, start.angle = np.zeros((2, *shape[:2]))
-            start.spin += 0.0 if self.spin is None else self.spin
-            start.time = np.full(members, self.time)
-        return start if geometry.open else scenario.check_start(start)
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -66,19 +117,33 @@ class Problem:
     truth: Trajectory | None = None
     unknown_until: Array | None = None
 
-    def members(self, scenario: BaseScenario, count: int, rng: np.random.Generator) -> State:
-        if isinstance(self.start, State):
-            return self.start.repeat(count)
-        return self.start.draw(scenario, count, rng)
-
-    def absent(self, geometry: Geometry, position: Array, *, smoothed: bool) -> NDArray[np.bool_]:
+    def absent(self, space: Space, position: Array, *, smoothed: bool) -> NDArray[np.bool_]:
         """(frames, floes) where an estimated ``position`` is to be left blank."""
         time, seen = self.observations.time[:, None], self.observations.seen()
         last = np.where(seen, time[self.observations.frame], -np.inf).max(axis=0)
-        blank = geometry.outside(position) & (time > last)
-        if self.unknown_until is not None and (geometry.open or not smoothed):
+        last = last if self.observations.of_floes else -np.inf
+        blank = space.outside(position) & (time > last)
+        if self.unknown_until is not None and (space.open or not smoothed):
             blank |= time < self.unknown_until
         return blank
+
+
+def at_floes(mean: State) -> Array:
+    """The locations of an operator that has a value for each coordinate of each floe."""
+    return mean.position
+
+
+def measure(state: State, operator: StateOperator | None) -> Array:
+    """(runs, ...) what would be seen of a batch, without noise."""
+    if operator is None:
+        return state.position
+    seen = np.asarray(operator(state.copy()), dtype=np.float64)
+    if seen.shape[:1] != state.position.shape[:1]:
+        raise FloeError(
+            f"The operator returned shape {seen.shape}. It must return a row for each of the "
+            f"{len(state.position)} runs of the state that it is given."
+        )
+    return seen[:, None] if seen.ndim == 1 else seen
 
 
 def typical_speed(scenario: BaseScenario) -> float:
@@ -105,7 +170,3 @@ def check_record_size(scenario: BaseScenario, runs: int, frames: float) -> None:
     # Mean and spread of the filter, the smoother and the free run, the truth and the observations.
     size = 8 * runs * frames * frame_bytes(scenario)
     limits.check_size("The results", size, "Use fewer runs or steps, or a larger record_every.")
-
-
-def _centred(noise: Array) -> Array:
-    return noise - noise.mean(axis=0)

@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.cycle.observations import Observations, StateOperator, measure
-from filters.ensemble.geometry import geometry_of
-from filters.problems.problem import FirstGuess, Problem, check_record_size, typical_speed
+from filters.problems.problem import (
+    FirstGuess,
+    Observations,
+    Problem,
+    StateOperator,
+    at_floes,
+    check_record_size,
+    measure,
+    typical_speed,
+)
+from filters.problems.space import space_of
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.backends import Backend
 from floe_env.physics.scenario import BaseScenario
@@ -93,12 +101,23 @@ class Twin:
         rng, frame = stream(seed, Purpose.OBSERVATION, run), np.searchsorted(steps, sightings)
         exact = measure(truth.states().select((0, frame)), self.operator)
         value = exact + self.obs_noise * rng.standard_normal(exact.shape)
+        noise, locations = np.full(value.shape, self.obs_noise), None
         unobserved = np.setdiff1d(np.arange(scenario.n_floes), self.observed)
-        value[:, unobserved] = np.nan
-        for row, true in zip(value, truth.position[0, frame], strict=True) if self.missing else ():
-            row[self._hidden(true, rng)] = np.nan
-        noise = np.full(value.shape, self.obs_noise)
-        observations = Observations(truth.time, frame, value, noise, self.operator)
+        if self.operator is not None:
+            locations = getattr(self.operator, "locations", None)
+        if value.shape[1:] == scenario.floe_shape and locations is None:
+            locations = None if self.operator is None else at_floes
+            value[:, unobserved] = np.nan
+            for row, true in zip(value, truth.position[0, frame], strict=True):
+                row[self._hidden(true, rng) if self.missing else []] = np.nan
+        elif self.cloud or len(unobserved):
+            raise FloeError(
+                "observed and cloud choose among floes, and this operator's values are not the "
+                "floes' own. Leave them out, and let the operator choose."
+            )
+        else:
+            value[rng.random(value.shape[:2]) < self.missing] = np.nan
+        observations = Observations(truth.time, frame, value, noise, self.operator, None, locations)
         if self.start == "truth":
             return Problem(observations, start, truth)
 
@@ -112,7 +131,7 @@ class Twin:
         if not self.cloud:
             return rng.choice(self.observed, count, replace=False)
         centre = self.scenario.corner + rng.random(self.scenario.dimensions) * self.scenario.extent
-        offset = geometry_of(self.scenario).shortest(position[self.observed] - centre)
+        offset = space_of(self.scenario).shortest(position[self.observed] - centre)
         distance = np.linalg.norm(offset.reshape(len(offset), -1), axis=1)
         return self.observed[np.argsort(distance)[:count]]
 

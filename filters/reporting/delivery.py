@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from filters.reporting.report import Assimilation
 from floe_env.errors import FloeWarning
 from floe_env.files import check_tracks_path, write_tracks
-from floe_env.files.atomic import PathArg
+from floe_env.runtime.atomic import PathArg
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Output:
         """Warn if the filter diverged, with what to do about it. Then write and ``draw``."""
         if signs := _signs_of_divergence(result):
             message = f"The filter diverged: {signs}. Do not trust its estimate or spread. {remedy}"
-            warnings.warn(message, FloeWarning, stacklevel=4)
+            warnings.warn(message, FloeWarning, stacklevel=5)
         if self.out is not None:
             write_tracks(self.out, result.estimate)
         if self.plot is not None:

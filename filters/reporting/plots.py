@@ -22,9 +22,9 @@ from floe_env.drawing.figures import (
     save_figure,
     style,
 )
-from floe_env.files.atomic import PathArg
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.report import printable
+from floe_env.runtime.atomic import PathArg
 
 _MOST_FLOES = 30
 _MOST_NAMES = 6
@@ -49,7 +49,7 @@ def plot_assimilation(result: Assimilation, path: PathArg) -> None:
     top = figure.add_subplot(axes[1, 0].get_gridspec()[0, :])
     (_line if flat else _plane)(top, result)
     kind = "smoothed" if result.smoothed else "analysis"
-    top.set_title(f"{FILTER_NAMES[result.settings['filter']]}, {kind}")
+    top.set_title(f"{FILTER_NAMES.get(name := result.settings['filter'], printable(name))}, {kind}")
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
     for panel, place in zip(panels, axes[1], strict=True):
         panel(place, result)
@@ -86,7 +86,9 @@ def _plane(axes: Axes, result: Assimilation) -> None:
     if not isinstance(scenario, Scenario2D):
         return
     frame = int(np.searchsorted(estimate.time, seen.time[-1]))
-    hidden = np.isnan(seen.position[0, -1]).all(axis=1)
+    hidden = np.zeros(estimate.n_floes, dtype=np.bool_)
+    if seen.position.shape[2:] == scenario.floe_shape:
+        hidden = np.isnan(seen.position[0, -1]).all(axis=1)
     corner = np.array(scenario.corner)
 
     def folded(position: np.ndarray) -> np.ndarray:

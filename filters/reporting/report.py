@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from filters.ensemble.cycle.recorder import Recorder
-from filters.ensemble.geometry import geometry_of
-from filters.ensemble.parameters.priors import Prior
-from filters.problems.solving import Outcome
-from filters.reporting import diagnostics
-from filters.reporting.diagnostics import Scoring
-from filters.reporting.parameters import describe
+from filters.problems.priors import Prior, even_shares
 from filters.reporting.tables import tables_of
-from floe_env.files import load_scenario
 from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
+from floe_env.physics.trajectory import Trajectory
 from floe_env.report import Table, json_ready
 
 _BASELINES = ("free_run", "kalman")
+# The sightings constrain a parameter if they leave under this share of the prior's spread.
+_NARROWED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +89,7 @@ class Assimilation:
         if smoother := _take(means, "smoother_"):
             found["smoother"] = smoother
         for name, values in self.parameters.items():
-            found[name] = describe(Prior(name, *self.settings["priors"][name]), values)
+            found[name] = _describe(Prior(name, *self.settings["priors"][name]), values)
         found |= {"rejected_sightings": len(self.rejected), "rejected": self.rejected}
         if self.collisions is not None:
             found["collisions"] = self.collisions
@@ -110,101 +104,18 @@ class Assimilation:
         return tables_of(self.summary(), self.scores)
 
 
-def gather(
-    outcomes: Sequence[Outcome],
-    scoring: Scoring,
-    priors: Sequence[Prior],
-    settings: dict[str, Any],
-    labels: Trajectory,
-) -> Assimilation:
-    """Join the runs. ``labels`` gives the scenario, names, date and attributes of all tracks."""
-    histories = [outcome.history for outcome in outcomes]
-    seen = [outcome.problem.observations for outcome in outcomes]
-    blank = replace(labels, time=seen[0].time)
-    filtered = _tracks([history.filtered for history in histories], blank)
-    smoothers = [history.smoothed for history in histories if history.smoothed is not None]
-    smoothed = _tracks(smoothers, blank) if smoothers else None
-    value = np.stack([each.value for each in seen])
-    noise = np.where(np.isnan(value), np.nan, np.stack([each.noise for each in seen]))
-    truth = _truth([o.problem.truth for o in outcomes if o.problem.truth is not None], blank)
-
-    errors, ranks = {}, None
-    if truth is not None:
-        estimates = {"filter": filtered.position}
-        if smoothed is not None:
-            estimates["smoother"] = smoothed.position
-        for name in outcomes[0].baselines:
-            estimates[name] = np.stack([o.baselines[name].position for o in outcomes])
-        errors = {
-            name: np.array(list(map(diagnostics.error_over_time, position, truth.position)))
-            for name, position in estimates.items()
-        }
-        members = settings["members"]
-        ranks = np.mean([diagnostics.rank_histogram(o, scoring, members) for o in outcomes], axis=0)
-    scored = [diagnostics.score(outcome, scoring) for outcome in outcomes]
-    names = [name for name in scored[0] if all(name in run for run in scored)]
-    parameters = {
-        prior.name: np.stack([o.posteriors[n].over_time(settings["members"]) for o in outcomes])
-        for n, prior in enumerate(priors)
+def _describe(prior: Prior, values: Array) -> dict[str, Any]:
+    """From (runs, analyses + 1, members) ``values``, which start as the prior's."""
+    final, shares = values[:, -1], even_shares(1000)
+    spread = np.interp(final, prior.value(shares), shares).std(ddof=1)
+    return {
+        "mean": final.mean(),
+        "std": final.std(ddof=1),
+        "interval": np.quantile(final, [0.025, 0.975]),
+        "prior_std": values[:, 0].std(ddof=1),
+        "per_run": final.mean(axis=1),
+        "constrained": bool(spread < _NARROWED * shares.std()),
     }
-    return Assimilation(
-        settings=settings,
-        filtered=_blanked(filtered, outcomes, smoothed=False),
-        smoothed=smoothed and _blanked(smoothed, outcomes, smoothed=True),
-        observations=replace(
-            blank, time=blank.time[seen[0].frame], position=value, position_spread=noise
-        ),
-        truth=truth,
-        innovations=np.stack([history.innovation / history.expected for history in histories]),
-        scores={name: np.array([run[name] for run in scored]) for name in names},
-        errors=errors,
-        rank_histogram=ranks,
-        restitution=parameters.get("restitution"),
-        blown_up=np.array([history.blown_up for history in histories]),
-        lost_at=[diagnostics.lost_at(outcome) for outcome in outcomes],
-        parameters=parameters,
-        rejected=[row for run, o in enumerate(outcomes) for row in _rejected(run, o, labels)],
-    )
-
-
-def _rejected(run: int, outcome: Outcome, labels: Trajectory) -> Iterator[dict[str, Any]]:
-    history, seen = outcome.history, outcome.problem.observations
-    for index, floe in np.argwhere(history.rejected).tolist():
-        deviations = np.abs(history.innovation[index, floe] / history.expected[index, floe])
-        yield {
-            "run": run,
-            "floe": labels.names[floe] if labels.names else str(floe),
-            "time": float(seen.time[seen.frame[index]]),
-            "position": json_ready(seen.value[index, floe]),
-            "deviations": float(np.nanmax(deviations)),
-        }
-
-
-def _tracks(runs: Sequence[Recorder], blank: Trajectory) -> Trajectory:
-    fields: dict[str, Any] = {name: np.stack([r.mean[name] for r in runs]) for name in runs[0].mean}
-    for name in ("position", "velocity"):
-        fields[f"{name}_spread"] = np.stack([run.spread[name] for run in runs])
-    return replace(blank, **fields)
-
-
-def _blanked(tracks: Trajectory, outcomes: Sequence[Outcome], *, smoothed: bool) -> Trajectory:
-    geometry = geometry_of(load_scenario(tracks.scenario))
-    for run, outcome in enumerate(outcomes):
-        absent = outcome.problem.absent(geometry, tracks.position[run], smoothed=smoothed)
-        for name in DENSE_FIELDS:
-            if (values := getattr(tracks, name)) is not None:
-                values[run, absent] = np.nan
-    return tracks
-
-
-def _truth(runs: Sequence[Trajectory], blank: Trajectory) -> Trajectory | None:
-    if not runs:
-        return None
-    names = [
-        n for n in ("position", "velocity", "spin", "angle") if getattr(runs[0], n) is not None
-    ]
-    fields: dict[str, Any] = {n: np.concatenate([getattr(run, n) for run in runs]) for n in names}
-    return replace(blank, **fields)
 
 
 def _take(values: dict[str, Any], prefix: str) -> dict[str, Any]:

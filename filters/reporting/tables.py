@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from filters.problems.hold_out import RIVALS
-from filters.reporting.parameters import collision_table, parameter_table
+from filters.problems.priors import Prior
 from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
 from floe_env.report import Table
@@ -21,6 +21,8 @@ LABELS = {
     "free_run": "free run",
 }
 _LISTED = 10
+# An estimate in this share of its prior, at either end, lies at its edge.
+_EDGE = 0.02
 _COLUMNS = {
     "rmse": "RMSE",
     "pcc": "PCC",
@@ -37,8 +39,8 @@ def tables_of(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> list[T
     if summary["rejected"]:
         tables.append(_rejected(summary))
     if summary.get("collisions"):
-        tables.append(collision_table(summary))
-    return [*tables, parameter_table(summary)] if "priors" in summary else tables
+        tables.append(_collisions(summary))
+    return [*tables, _parameters(summary)] if "priors" in summary else tables
 
 
 def _settings(summary: Mapping[str, Any]) -> Table:
@@ -111,6 +113,37 @@ def _rejected(summary: Mapping[str, Any]) -> Table:
     rows = [[f"{r[n]:.10g}" if n == "time" else r[n] for n in names] for r in summary["rejected"]]
     note = "Each lay this many standard deviations from its forecast, and no later one bore it out."
     return listing("Wild sightings, not used", names, rows, note)
+
+
+def _collisions(summary: Mapping[str, Any]) -> Table:
+    listed, runs = summary["collisions"], summary["runs"] > 1
+    rows = [
+        [row["run"]] * runs
+        + [f"{row['time']:.6g}", " and ".join(row["floes"]), row["restitution"], row["std"]]
+        for row in listed
+    ]
+    note = "Each is read from the motion before and after it."
+    columns = ["run"] * runs + ["time", "between", "restitution", "standard deviation"]
+    return listing("Collisions", columns, rows, note)
+
+
+def _parameters(summary: Mapping[str, Any]) -> Table:
+    rows: list[tuple[object, ...]] = []
+    notes = []
+    for name, bounds in summary["priors"].items():
+        found, label = summary[name], name.replace("_", " ")
+        interval, prior = (f"{low:.3g} to {high:.3g}" for low, high in (found["interval"], bounds))
+        if not found["constrained"]:
+            rows.append((label, "not constrained", None, None, prior))
+            notes.append(f"The sightings say too little of the {label} to narrow its prior.")
+            continue
+        rows.append((label, found["mean"], found["std"], interval, prior))
+        low, high = Prior(name, *bounds).value([_EDGE, 1 - _EDGE])
+        at_low, at_high = found["mean"] < low, found["mean"] > high
+        if (at_low and bounds[0] > 0) or (at_high and (name, bounds[1]) != ("restitution", 1)):
+            notes.append(f"The {label} lies at the edge of its prior, and may lie beyond it.")
+    columns = ("parameter", "estimate", "standard deviation", "95% interval", "prior")
+    return Table("Parameters", columns, rows, " ".join(notes))
 
 
 def hold_out_table(found: Mapping[str, Any], length: Callable[[float], object] = float) -> Table:

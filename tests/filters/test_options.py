@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from filters import assimilate, assimilation
+from filters import assimilate
 from floe_env import FloeError, Trajectory
 
 APART = {"n_floes": 2, "length": 4000.0, "youngs_modulus": 100.0, "dt": 0.01, "speed": (0, 2)}
@@ -45,12 +45,15 @@ def test_reading_options_reach_the_reader():
         assimilate(columns="time=quando")
 
 
-def test_geographic_tracks_go_on_with_just_the_options_that_were_given(monkeypatch):
-    monkeypatch.setattr(assimilation, "resolve_name", lambda _: lambda *two, **rest: (two, rest))
+def test_geographic_tracks_go_on_with_the_options_that_apply_to_them(monkeypatch):
+    monkeypatch.setattr("filters.drift.run.assimilate_ice", lambda tracks, **rest: rest)
     tracks = Trajectory(np.arange(2.0), np.zeros((1, 2, 1, 2)), crs="EPSG:3413")
     source = {"thickness": 2.0}
-    found = assimilate(source, observations=tracks, filter="etkf", wind=(1, 2), seed=3, dt=1.0)
-    assert found == ((tracks, source), {"wind": (1, 2), "seed": 3})
+    found = assimilate(source, observations=tracks, wind=(1, 2), seed=3, dt=1.0)
+    assert found.items() >= {"scenario": source, "wind": (1, 2), "seed": 3}.items()
+    for option in ({"model_noise": 0.0}, {"inflation": 1.1}, {"align": False}, {"spin_up": 0}):
+        with pytest.raises(FloeError, match=f"{next(iter(option))} is not for geographic"):
+            assimilate(observations=tracks, **option)
 
 
 def test_hidden_sightings_are_scored_beside_the_baselines():

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from filters import assimilate, paper_grid
-from filters.ensemble.cycle.forecast import Forecaster
-from filters.ensemble.cycle.recorder import Recorder
-from filters.ensemble.geometry import geometry_of
+from filters.ensemble.constraints import constraints_of
+from filters.ensemble.forecast import Forecaster
+from filters.ensemble.history import Recorder
 from filters.paper import grid
 from floe_env import (
     FloeError,
@@ -121,7 +121,7 @@ def test_repair_leaves_no_overlap_and_adds_no_energy(source, error):
     sound = random_starts(scenario, 20, seed=0)
     broken = sound.copy()
     broken.position += error * np.random.default_rng(0).normal(size=sound.position.shape)
-    repaired = geometry_of(scenario).repair(broken, sound.position)
+    repaired = constraints_of(scenario).repair(broken, sound.position)
     assert (scenario.energy(broken) > scenario.energy(sound) + 1).any()
     np.testing.assert_allclose(scenario.energy(repaired), scenario.energy(sound))
     assert not scenario.violations(repaired.position).any()

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from filters.ensemble.parameters.priors import (
+from filters.problems.priors import (
     CONTACT_PARAMETERS,
     Prior,
     even_shares,

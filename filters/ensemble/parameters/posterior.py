@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from filters.ensemble.parameters.priors import Prior, even_shares
+from filters.problems.priors import Prior, even_shares
 from floe_env.physics.state import Array
 
 _POINTS_BETWEEN = 16

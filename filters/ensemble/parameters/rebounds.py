@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.geometry import geometry_of
 from filters.ensemble.parameters.kink import RESTITUTIONS, Kink, fit_kink
 from filters.ensemble.parameters.posterior import Posterior
-from filters.ensemble.parameters.priors import Prior
 from filters.problems.measured import Measured
+from filters.problems.priors import Prior
+from filters.problems.space import space_of
 from floe_env.physics.state import Array
 
 # Sightings on each side of a collision. It takes more than the usual only where they are noisy.
@@ -105,7 +105,7 @@ class _Film:
     def __init__(self, measured: Measured, run: int) -> None:
         tracks = measured.tracks
         self._measured, self._time = measured, tracks.time
-        self._geometry, self._floes = geometry_of(measured.scenario), tracks.n_floes
+        self._space, self._floes = space_of(measured.scenario), tracks.n_floes
         self._position = tracks.position[run].reshape(len(tracks.time), self._floes, -1).copy()
         if tracks.position_spread is not None:
             stated = tracks.position_spread[run].reshape(self._position.shape)
@@ -122,7 +122,7 @@ class _Film:
         if len(seen) < _FEWEST:
             return
         track = self._position[seen, floe]
-        steps = self._geometry.shortest(np.diff(track, axis=0))
+        steps = self._space.shortest(np.diff(track, axis=0))
         track = track[0] + np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0)))
         size = np.pad(np.linalg.norm(steps, axis=1), 2, mode="reflect")
         # A wild sighting is a long step out and a long step back, between two short ones.
@@ -143,7 +143,7 @@ class _Film:
         most = close + 3 * (travel + depth)
         near: dict[tuple[int, int], list[tuple[int, float, Array]]] = defaultdict(list)
         for frame, position in enumerate(self._filled):
-            found = self._geometry.neighbours(position.reshape(shape), most)
+            found = self._space.neighbours(position.reshape(shape), most)
             for first, second, normal, gap in zip(*found, strict=True):
                 near[int(first), int(second)].append((frame, gap, normal))
         approaches = []
@@ -214,7 +214,7 @@ class _Film:
         own = self._filled[frames, approach.first]
         if approach.second >= self._floes:
             return -own
-        return self._geometry.shortest(self._filled[frames, approach.second] - own)
+        return self._space.shortest(self._filled[frames, approach.second] - own)
 
 
 def _wave_period(time: Array, position: Array) -> float | None:

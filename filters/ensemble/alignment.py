@@ -3,7 +3,8 @@
 Around a collision some members have bounced and others have not, so a floe's velocity has two
 peaks, and a linear update fills the space between them with speeds that no floe could have.
 Mirroring a pair about its point of contact, as an elastic collision would, joins the peaks. It is
-only a change of coordinates, which is undone after the analysis.
+only a change of coordinates, which is undone after the analysis. In a plane, glancing collisions
+give a spread of outcomes, which no mirroring joins.
 """
 
 from __future__ import annotations

@@ -5,7 +5,7 @@ import pytest
 
 from filters import assimilate
 from filters.ensemble.parameters.posterior import Posterior
-from filters.ensemble.parameters.priors import Prior
+from filters.problems.priors import Prior
 from floe_env import FloeError, Scenario2D, State, Trajectory, simulate
 
 SEA = Scenario2D(

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from filters.ensemble.cycle.columns import as_columns, from_columns
-from filters.ensemble.cycle.observations import Observations
-from filters.ensemble.cycle.recorder import Recorder
-from filters.ensemble.geometry import Geometry
+from filters.ensemble.constraints import Constraints
+from filters.ensemble.filter import as_columns, from_columns
+from filters.ensemble.history import Recorder
+from filters.problems.problem import Observations
 from floe_env.physics.state import Array, State
 from floe_env.runtime.limits import check_size
 
@@ -31,9 +31,13 @@ class _Frame:
 
 
 class Smoother:
-    def __init__(self, observations: Observations, geometry: Geometry, recorder: Recorder) -> None:
-        self._geometry, self._recorder = geometry, recorder
-        self._seen = observations.seen()
+    def __init__(
+        self, observations: Observations, constraints: Constraints, recorder: Recorder
+    ) -> None:
+        self._constraints, self._recorder = constraints, recorder
+        self._seen, floes = observations.seen(), recorder.mean["position"].shape[1]
+        if not observations.of_floes:
+            self._seen = self._seen.any(axis=1, keepdims=True).repeat(floes, axis=1)
         self._frames = observations.frame
         # Frames from analysis k on take no more from their neighbours at analysis _far[k].
         rounds = observations.rounds()
@@ -78,7 +82,7 @@ class Smoother:
             if analysis < len(self._seen) and (recent or self._waiting(frame, analysis).any()):
                 return
             smoothed = from_columns(self._open.pop(0).columns, frame.filtered)
-            repaired = self._geometry.repair(smoothed, frame.filtered.position)
+            repaired = self._constraints.repair(smoothed, frame.filtered.position)
             self._recorder.record(frame.index, repaired)
 
     def _waiting(self, frame: _Frame, analysis: int) -> NDArray[np.bool_]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from math import sqrt
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
+from numpy.typing import NDArray
 
+from filters.problems.space import space_of
 from floe_env.envs import FloeVectorEnv
 from floe_env.errors import FloeError
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
+from floe_env.runtime import limits
 
 # Over no more steps than this, one kick stands for the random walk of velocity.
 _STEPS_PER_KICK = 10
@@ -20,7 +23,11 @@ _FIELDS = tuple(field.name for field in fields(State))
 
 
 class Forecaster:
-    """Moves the members with the environment's own ``step``, through any wrappers."""
+    """Moves the members with the environment's own ``step``, through any wrappers.
+
+    An analysis needs a number for every floe of every member. So a floe that a member has lost
+    over an open edge coasts on outside, where the backend would have NaN.
+    """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         native = getattr(env, "unwrapped", None)
@@ -34,7 +41,9 @@ class Forecaster:
                 "An environment that resets in the same step would lose the members. "
                 "Use autoreset_mode='Disabled' or 'NextStep'."
             )
+        limits.check_count("num_envs", native.num_envs, limits.MAX_MEMBERS, least=2)
         self.scenario, self.backend, self.members = native.scenario, native.backend, native.num_envs
+        self.space = space_of(self.scenario)
         self._env, self._native = env, native
         self._no_push = np.zeros(native.action_space.shape or ())
         self._ended = True
@@ -52,10 +61,20 @@ class Forecaster:
         spreads as it would under a kick at every solver step.
         """
         before = 1.0 if steps <= _STEPS_PER_KICK else 1 / 3
-        velocity = _kicked(members.velocity, noise * sqrt(before * steps), rng)
-        moved = self._step(members, velocity, steps)
+        afloat = self.afloat(members)
+        velocity = _kicked(afloat.velocity, noise * sqrt(before * steps), rng)
+        moved = self._step(afloat, velocity, steps)
         moved.velocity = _kicked(moved.velocity, noise * sqrt((1 - before) * steps), rng)
-        return moved
+        if not self.space.open or not (gone := np.isnan(moved.position[..., 0])).any():
+            return moved
+        return merged(gone, drifted(members, steps * self.scenario.dt), moved)
+
+    def afloat(self, members: State) -> State:
+        """The members as a backend takes them, with NaN for a floe that is outside."""
+        if not self.space.open:
+            return members
+        nowhere = members.map(lambda values: np.full((1,) * values.ndim, np.nan))
+        return merged(self.space.outside(members.position), nowhere, members)
 
     def _step(self, members: State, velocity: Array, steps: int) -> State:
         if self._ended:
@@ -97,6 +116,28 @@ def step_from(env: Any, start: State, velocity: Array, steps: int, action: Array
         return env.step(action)
     finally:
         native.substeps = usual
+
+
+def drifted(state: State, seconds: float) -> State:
+    """The batch a short time away, as x + v·Δt."""
+    if seconds == 0:
+        return state
+    return replace(state, position=state.position + seconds * state.velocity)
+
+
+def merged(which: NDArray[np.bool_], chosen: State, others: State) -> State:
+    """In a plane, the ``others`` with the floes ``which`` taken from the ``chosen``."""
+
+    def pick(first: Array | None, second: Array | None) -> Array | None:
+        return second if first is None or second is None else np.where(which, first, second)
+
+    return replace(
+        others,
+        position=np.where(which[..., None], chosen.position, others.position),
+        velocity=np.where(which[..., None], chosen.velocity, others.velocity),
+        spin=pick(chosen.spin, others.spin),
+        angle=pick(chosen.angle, others.angle),
+    )
 
 
 def _kicked(velocity: Array, deviation: float, rng: np.random.Generator) -> Array:

@@ -5,27 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from filters.ensemble.cycle.analyser import Analyser
-from filters.ensemble.cycle.contact_error import Closeness, ContactError
-from filters.ensemble.cycle.history import History
-from filters.ensemble.cycle.method import Method
-from filters.ensemble.cycle.observations import Observations
-from filters.ensemble.geometry import geometry_of
+from filters.ensemble.filter import EnsembleFilter
+from filters.ensemble.parameters.contact_error import Closeness, ContactError
 from floe_env import Scenario, Scenario2D, State, make_backend
+from floe_env.envs import make_vector_env
 
-TORUS = Scenario2D(n_floes=2, length=40.0, width=40.0, radius=0.2, periodic=True)
+TORUS = Scenario2D(n_floes=2, length=40.0, width=40.0, radius=0.2, periodic=True, dt=1e-5)
 
 
-def analysed(scenario, members, value, noise, half_width=None):
-    value = np.array([value], dtype=float)
-    seen = Observations(np.arange(2.0), np.ones(1, int), value, np.full(value.shape, noise))
-    method, history = (
-        Method("etkf", half_width, 1.0, False, False),
-        History.blank(seen, members, None, False),
-    )
-    rng = np.random.default_rng(0)
-    analyser = Analyser(seen, method, geometry_of(scenario), history, [], members, rng)
-    return analyser.analyse(members, 0, 0.0, np.zeros(scenario.n_floes, bool))
+def analysed(scenario, members, value, noise, half_width="off"):
+    env = make_vector_env(scenario, len(members.position))
+    ensemble = EnsembleFilter(env, members, model_noise=0, inflation=1, localisation=half_width)
+    # A time unit passes, after which the members are these again.
+    ensemble.predict(1 / scenario.dt if scenario.dimensions == 1 else 1)
+    ensemble.state = members
+    ensemble.update(value, noise)
+    return ensemble.state
 
 
 def shifted_together(position):
@@ -68,10 +63,13 @@ def test_an_analysis_keeps_the_friction_springs_of_contacts():
 
 def test_sightings_near_a_contact_count_for_less_and_a_rebound_blurs_the_position():
     gaps = np.array([[1.0], [0.039], *[[0.0]] * 5, [0.041]])
-    error = ContactError(0.01, Closeness(gaps, np.zeros(8), np.ones(1)), np.random.default_rng(0))
+    error = ContactError(0.01, Closeness(gaps, np.zeros(8), np.ones(1)))
+    rng = np.random.default_rng(0)
     members, noise = State(np.zeros((4000, 1)), np.ones((4000, 1))), np.array([1e-6])
     rebounds = [0, 0, 0, 2, 0, 0, 0, 0]
-    steps = [error.allow(n, members, r * members.velocity, noise) for n, r in enumerate(rebounds)]
+    steps = [
+        error.allow(n, members, r * members.velocity, noise, rng) for n, r in enumerate(rebounds)
+    ]
     blur, own, cautious = np.transpose([(m.position.std(), *a, *b) for m, a, b in steps])
     np.testing.assert_allclose(own, [0, *[0.01] * 6, 0], atol=1e-5)
     np.testing.assert_allclose(cautious, [0, 0.01, 0.02, 0.03, 0.04, 0.04, 0.04, 0], atol=1e-5)

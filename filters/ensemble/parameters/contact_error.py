@@ -19,7 +19,7 @@ _MOST_REPEATS = 4
 
 @dataclass(frozen=True, eq=False)
 class Closeness:
-    """Where the contacts are. It is found once, so that every trial doubts the same sightings.
+    """Where the contacts are. It is found once, so that every trial discounts the same sightings.
 
     Attributes:
         gap: (analyses, floes) the free space around each floe.
@@ -35,13 +35,13 @@ class Closeness:
 class ContactError:
     """``size`` is the standard deviation of the distance at which a contact acts."""
 
-    def __init__(self, size: float, closeness: Closeness, rng: np.random.Generator) -> None:
-        self._size, self._closeness, self._rng = size, closeness, rng
+    def __init__(self, size: float, closeness: Closeness) -> None:
+        self._size, self._closeness = size, closeness
         self._rebound: Array | float = 0.0
         self._times_near: np.ndarray | float = 0.0
 
     def allow(
-        self, index: int, members: State, rebound: Array, noise: Array
+        self, index: int, members: State, rebound: Array, noise: Array, rng: np.random.Generator
     ) -> tuple[State, Array, Array]:
         """Widen a forecast in which the velocities changed by ``rebound``.
 
@@ -56,13 +56,13 @@ class ContactError:
         self._times_near = (self._times_near + np.isfinite(noise)) * near
         repeats = np.minimum(self._times_near, _MOST_REPEATS)
         return (
-            self._shifted(members, np.where(near, 0.0, rebound)),
+            self._shifted(members, np.where(near, 0.0, rebound), rng),
             np.hypot(noise, self._size * near),
             np.hypot(noise, self._size * repeats),
         )
 
-    def _shifted(self, members: State, rebound: Array) -> State:
-        along, across = self._rng.standard_normal((2, *rebound.shape))
+    def _shifted(self, members: State, rebound: Array, rng: np.random.Generator) -> State:
+        along, across = rng.standard_normal((2, *rebound.shape))
         if not rebound.any():
             return members
         speed = np.sqrt(np.mean(members.velocity**2)) or 1.0

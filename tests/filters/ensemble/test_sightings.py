@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from filters import assimilate
-from filters.ensemble.cycle.recovery import speed_limit
+from filters.ensemble.gate import speed_limit
 from floe_env import Scenario, State, Trajectory, random_starts, simulate
 
 APART = {"n_floes": 2, "length": 9000.0, "youngs_modulus": 100.0, "dt": 0.02, "speed": (0, 2)}

@@ -1,0 +1,483 @@
+"""An ensemble Kalman filter whose forecast is the vector environment's own ``step``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+from numpy.typing import ArrayLike
+
+from filters.ensemble.constraints import constraints_of
+from filters.ensemble.forecast import Forecaster, drifted, merged
+from filters.ensemble.gate import CollisionGate, Mask, speed_limit, widened
+from filters.ensemble.inflation import AdaptiveInflation, inflate_seen
+from filters.ensemble.localisation import Taper
+from filters.ensemble.method import Method
+from filters.ensemble.parameters.contact_error import ContactError
+from filters.ensemble.schemes import SCHEMES, Unmixed
+from filters.problems.options import one_blas_thread
+from filters.problems.problem import Locations, StateOperator, measure, typical_speed
+from filters.problems.twin import default_model_noise
+from floe_env.errors import FloeError
+from floe_env.physics.state import Array, State
+from floe_env.runtime import limits
+from floe_env.runtime.seeds import Purpose, stream
+
+# Until a floe's velocity is known, its innovations tell of the first guess and not of the model.
+_SIGHTINGS_TO_SETTLE = 2
+# Under a fixed inflation, a floe is not taken for lost until it has missed this many sightings.
+_PATIENCE = 4
+
+
+class Analysis(NamedTuple):
+    """What one ``update`` found. Its masks have an entry for each row of the values.
+
+    Attributes:
+        forecast: The mean position before it.
+        innovation: Each value less the members' mean prediction, NaN where there was none.
+        expected: The innovation's standard deviation, from the spread and the noise.
+        rejected: What the gate held back.
+        overruled: The floes whose last rejected sighting this one bears out.
+        inflation: The factor that was applied.
+    """
+
+    forecast: Array
+    innovation: Array
+    expected: Array
+    rejected: Mask
+    overruled: Mask
+    inflation: float = 1.0
+
+
+class Companion(Protocol):
+    """Something that an analysis updates with the same weights as the floes."""
+
+    def columns(self) -> list[Array]:
+        """Any number of (members, floes, any) arrays."""
+        ...
+
+    def update(self, analysis: int, updated: list[Array]) -> None: ...
+
+
+class EnsembleFilter:
+    """An ensemble Kalman filter (Evensen, 1994) to call in your own loop: predict, then update.
+
+    An update gates wild values, analyses each floe with the values near it, inflates the spread
+    and moves apart any floes that it left overlapping. ``docs/assimilation.md`` has the details.
+
+    Args:
+        env: The native vector environment, wrapped or not, with a run for each member.
+        start: The members, as a batch. Floes that overlap in it are moved apart. Where edges are
+            open, a floe at NaN enters with the first sighting of its position.
+        filter: "etkf", "enkf", or a function with the arguments of ``enkf``.
+        model_noise: The standard deviation of the velocity error in one solver step. Left out,
+            it is scaled to the scenario's speeds.
+        inflation: "adaptive", or a factor on the anomalies after each analysis. 1 means none.
+        localisation: "auto", "off", or the taper's half-width: floes in 1D, a length in 2D.
+        align: In 1D, put the members on the same side of each collision for the analysis.
+        seed: Fixes every random choice. It may be a NumPy generator.
+    """
+
+    def __init__(
+        self,
+        env: VectorEnv[Any, Any, Any],
+        start: State,
+        filter: str | Callable[..., ArrayLike] = "etkf",
+        *,
+        model_noise: float | None = None,
+        inflation: float | str = "adaptive",
+        localisation: float | str = "auto",
+        align: bool = True,
+        seed: int | np.random.Generator = 0,
+    ) -> None:
+        forecaster = Forecaster(env)
+        method = Method.checked(forecaster.space, filter, localisation, inflation, align)
+        if model_noise is None:
+            model_noise = default_model_noise(forecaster.scenario)
+        noise = limits.check_number("model_noise", model_noise, allow_zero=True)
+        if not isinstance(seed, np.random.Generator):
+            seed = stream(limits.check_count("seed", seed, 2**63 - 1, least=0), Purpose.FILTER, 0)
+        start, waiting = _checked_start(start, forecaster, seed)
+        self._begin(forecaster, replace(method, model_noise=noise), start, seed, waiting)
+
+    @classmethod
+    def _of_parts(cls, *parts: Any) -> EnsembleFilter:
+        """From the arguments of ``_begin``, which ``assimilate`` has checked once for all runs."""
+        ensemble = cls.__new__(cls)
+        ensemble._begin(*parts)
+        return ensemble
+
+    def _begin(
+        self,
+        forecaster: Forecaster,
+        method: Method,
+        start: State,
+        rng: np.random.Generator,
+        waiting: Mask | None,
+        companions: Sequence[Companion] = (),
+        contact_error: ContactError | None = None,
+    ) -> None:
+        """The floes that are ``waiting`` lie far outside, where nothing reaches them."""
+        self._forecaster, self._space, self._method = forecaster, forecaster.space, method
+        self._constraints, self._dt = constraints_of(forecaster.scenario), forecaster.scenario.dt
+        self._companions, self._contact_error = companions, contact_error
+        # With a stream for each use, runs that differ in one decision still share their noise.
+        perturbing, self._widening, self._touching = rng.spawn(3)
+        self._rng, self._perturbing = rng, Unmixed(perturbing.bit_generator)
+        # Shrinking the state but not a parameter would exaggerate the regression between them.
+        self._inflation = AdaptiveInflation(may_shrink=method.may_deflate and not method.priors)
+        self._gate = CollisionGate(self._space, 0 if method.inflation is None else _PATIENCE)
+        self._start = self._members = start
+        self._waiting = waiting if waiting is not None and waiting.any() else None
+        self._analysed_velocity = start.velocity
+        self._last_used = np.zeros(start.position.shape[1:])
+        self._unsettled = _SIGHTINGS_TO_SETTLE * (np.ptp(start.velocity, axis=0) > 0)
+        self._last_taper: tuple[bytes, Taper] | None = None
+        # The members stand at a whole solver step, and the filter this much later.
+        self._time = self._offset = 0.0
+        self._updates = 0
+
+    @property
+    def state(self) -> State:
+        """The members now, as a batch. Assign to it to change them."""
+        return drifted(self._members, self._offset)
+
+    @state.setter
+    def state(self, members: State) -> None:
+        self._members = drifted(_as_members(members, self._forecaster), -self._offset)
+
+    @property
+    def mean(self) -> State:
+        """The members' mean, as one run."""
+        return self._statistic(lambda values: values.mean(axis=0))
+
+    @property
+    def spread(self) -> State:
+        """Their standard deviation, as one run."""
+        return self._statistic(lambda values: values.std(axis=0, ddof=1))
+
+    @property
+    def noise_share(self) -> float:
+        """The share of ``model_noise`` that adaptive inflation leaves to the next forecast."""
+        return self._inflation.noise_share
+
+    def predict(self, steps: float) -> None:
+        """Go on by ``steps`` solver steps, with model noise. Part of one is taken as x + v·Δt."""
+        if limits.check_number("steps", steps, allow_zero=True) > limits.MAX_STEPS:
+            raise FloeError(f"steps must be at most {limits.MAX_STEPS:,}, not {steps:g}.")
+        exact = steps + self._offset / self._dt
+        if whole := max(round(exact), 0):
+            noise = self._method.model_noise * self.noise_share
+            moved = self._forecaster.advance(self._members, whole, noise, self._rng)
+            waiting = self._waiting
+            self._members = moved if waiting is None else merged(waiting, self._members, moved)
+        self._time += steps * self._dt
+        self._offset = 0.0 if abs(exact - whole) < 1e-6 else (exact - whole) * self._dt
+
+    def update(
+        self,
+        values: ArrayLike,
+        noise: ArrayLike,
+        operator: StateOperator | None = None,
+        locations: Locations | None = None,
+        *,
+        trusted: Mask | None = None,
+    ) -> Analysis:
+        """Take in what is measured now.
+
+        Args:
+            values: (m,) or any other shape, with NaN for what is missing.
+            noise: The standard deviation of their independent errors: one, or one for each.
+            operator: From the batch ``State`` to (members, m), what each member would measure.
+                Left out, the values are the floes' positions.
+            locations: Where each of an operator's values belongs, (m,) on a line and (m, 2) in a
+                plane, or a function from ``mean`` to that. Left out, they are the operator's
+                attribute ``locations``. Without any, every value reaches every floe.
+            trusted: (floes,) the positions that the gate must not hold back.
+        """
+        if operator is None and locations is not None:
+            raise FloeError(
+                "Positions are their own locations. Leave those out, or give an operator."
+            )
+        if not np.isfinite(self._members.position).all():
+            raise FloeError("The members have blown up. Use a smaller dt or model_noise.")
+        predicted = measure(self.state, operator)
+        values, noise = _checked_values(values, noise, predicted.shape[1:], operator)
+        index, self._updates = self._updates, self._updates + 1
+        if operator is None and self._waiting is not None:
+            values = self._admit(values, noise)
+            predicted = self.state.position
+        forecast, before = self.state.position.mean(axis=0), self._members.position
+        seen, nothing = np.isfinite(values), np.zeros(len(values), dtype=np.bool_)
+        if not seen.any():
+            return Analysis(forecast, values * np.nan, values * np.nan, nothing, nothing)
+
+        velocity = self._members.velocity
+        self._gate.count_collisions(self._analysed_velocity.mean(axis=0), velocity.mean(axis=0))
+        noise = cautious = np.where(seen, noise, np.nan)
+        if self._contact_error is not None:
+            rebound = velocity - self._analysed_velocity
+            self._members, noise, cautious = self._contact_error.allow(
+                index, self._members, rebound, noise, self._touching
+            )
+            predicted = measure(self.state, operator)
+        if operator is None:
+            values = predicted[0] + self._space.shortest(values - predicted[0])
+        elif not np.isfinite(predicted[:, seen]).all():
+            raise FloeError("The operator returned NaN or infinity. Make those values NaN too.")
+        misfit = values - predicted
+        innovation = misfit.mean(axis=0)
+        variance = ((misfit - innovation) ** 2).sum(axis=0) / (len(misfit) - 1)
+        found = Analysis(forecast, innovation, np.sqrt(variance + noise**2), nothing, nothing)
+
+        limit = None
+        if operator is None:
+            found, telling, limit = self._gate_positions(found, seen, trusted)
+            predicted = self.state.position
+        else:
+            held = self._gate.screen(innovation, found.expected)
+            found = found._replace(rejected=held.reshape(len(held), -1).any(axis=1))
+            seen[found.rejected] = False
+            telling = seen & (index >= _SIGHTINGS_TO_SETTLE or not (self._unsettled > 0).any())
+        if self._method.inflation is None:
+            self._inflation.learn(seen, telling, innovation, variance, noise)
+
+        members = self._members
+        if seen.any():
+            found = found._replace(inflation=self._method.inflation or self._inflation.factor)
+            taper = self._taper(forecast, seen, operator, locations)
+            problem = values[seen], predicted[:, seen], cautious[seen], taper
+            with one_blas_thread():
+                members = self._analysed(*problem, operator, seen, found.inflation, index)
+            if limit is not None:
+                members.velocity = np.minimum(np.maximum(members.velocity, -limit), limit)
+        self._members = self._constraints.repair(members, before)
+        self._analysed_velocity = self._members.velocity
+        return found
+
+    def _statistic(self, reduce: Callable[[Array], Array]) -> State:
+        found = replace(self.state, memory=None, rest=None).map(reduce)
+        if self._waiting is None:
+            return found
+        return merged(self._waiting, found.map(lambda values: values * np.nan), found)
+
+    def _admit(self, values: Array, noise: Array) -> Array:
+        """Place the floes that are seen for the first time. Returns the other floes' values."""
+        assert self._waiting is not None
+        waited, members = self._waiting, self._members
+        if (entering := waited & np.isfinite(values).all(axis=1)).any():
+            scatter = self._rng.standard_normal(members.position.shape)
+            placed = replace(
+                self._start, position=values + noise * (scatter - scatter.mean(axis=0))
+            )
+            joined = merged(entering, placed, members)
+            self._members = self._constraints.repair(joined, members.position)
+            self._waiting = rest if (rest := waited & ~entering).any() else None
+        self._last_used[waited] = self._time
+        return np.where(waited[:, None], np.nan, values)
+
+    def _gate_positions(
+        self, found: Analysis, seen: Mask, trusted: Mask | None
+    ) -> tuple[Analysis, Mask, Array | None]:
+        """Take held sightings out of ``seen``, and widen the floes that are lost.
+
+        Also returns the sightings that tell of the model's errors, and the limit on speed.
+        """
+        innovation, elapsed = found.innovation, self._time - self._last_used
+        waited = elapsed.reshape(len(elapsed), -1).max(axis=1)
+        verdict = self._gate.judge(
+            self._time, self._members, innovation, found.expected, waited, trusted
+        )
+        if verdict is not None:
+            found = found._replace(rejected=verdict.held, overruled=verdict.overruled)
+            seen[verdict.held] = False
+            if verdict.lost.any():
+                miss = np.nan_to_num(innovation.T * verdict.lost).T
+                self._members = widened(
+                    self._members, miss, waited, verdict.veering, self._widening
+                )
+        self._last_used[seen] = self._time
+        self._unsettled -= seen
+        telling = seen & (self._unsettled < 0)
+        if verdict is not None:
+            telling[verdict.jumped] = False
+        limit = speed_limit(self._members, innovation[seen], elapsed[seen]) if seen.any() else None
+        return found, telling, limit
+
+    def _taper(
+        self, centre: Array, seen: Mask, operator: StateOperator | None, locations: Locations | None
+    ) -> Taper | None:
+        if locations is None:
+            locations = getattr(operator, "locations", None)
+        if self._method.half_width is None or (operator is not None and locations is None):
+            return None
+        sites = self._space.places(centre)
+        if operator is None:
+            places = sites[seen.nonzero()[0]]
+        else:
+            points = locations(self.mean) if callable(locations) else locations
+            places = self._space.places(centre, _checked_locations(points, seen, centre.shape[1:]))
+        # On a line, the weights change only when other floes are seen.
+        key = sites.tobytes() + places.tobytes()
+        if self._last_taper is None or self._last_taper[0] != key:
+            half_width, period = self._method.half_width, self._space.period
+            self._last_taper = key, Taper.by_distance(sites, places, half_width, period=period)
+        return self._last_taper[1]
+
+    def _analysed(
+        self,
+        values: Array,
+        predicted: Array,
+        noise: Array,
+        taper: Taper | None,
+        operator: StateOperator | None,
+        seen: Mask,
+        factor: float,
+        index: int,
+    ) -> State:
+        """Give the same weights to the members and to their companions, and inflate."""
+        members = self._members
+        aligned = self._constraints.align(members) if self._method.align else None
+        lent = [companion.columns() for companion in self._companions]
+        # The real positions are updated as they are, since they are what is observed.
+        members = members if aligned is None else replace(members, velocity=aligned.velocity)
+        own = [as_columns(members)] + ([] if aligned is None else [aligned.position[..., None]])
+        parts = own + [part for columns in lent for part in columns]
+        ends = np.cumsum([part.shape[2] for part in parts]).tolist()
+        ensemble = np.concatenate(parts, axis=2)
+
+        def real(columns: Array, moved: State) -> State:
+            if aligned is not None:
+                moved.velocity = aligned.real_velocity(columns[..., ends[0]].copy(), moved.velocity)
+            return moved
+
+        def observe(columns: Array) -> Array:
+            """A user's scheme may ask about other members than those that it was given."""
+            if self._method.scheme.function in SCHEMES.values():
+                return predicted
+            moved = real(columns, from_columns(columns, members))
+            return measure(drifted(moved, self._offset), operator)[:, seen]
+
+        columns = self._method.scheme(
+            ensemble, values, observe, noise, rng=self._perturbing, taper=taper
+        )
+        spans = (
+            columns[..., low:high]
+            for low, high in zip(ends[len(own) - 1 :], ends[len(own) :], strict=False)
+        )
+        for companion, given in zip(self._companions, lent, strict=True):
+            companion.update(index, list(islice(spans, len(given))))
+
+        analysed = from_columns(columns, members)
+        floes = np.zeros(members.position.shape[1], dtype=np.bool_)
+        if operator is None:
+            floes = seen.reshape(len(seen), -1).any(axis=1)
+        # Shrinking the real velocities would blend members that have bounced with the others.
+        analysed.velocity = inflate_seen(analysed.velocity, members.velocity, floes, factor)
+        # Too much spread comes from the model noise, which is in the velocities.
+        if factor > 1 or self._method.inflation:
+            analysed.position = inflate_seen(analysed.position, members.position, floes, factor)
+        return real(columns, analysed)
+
+
+def as_columns(members: State) -> Array:
+    """(members, floes, variables): position, velocity and, in 2D, spin."""
+    fields = (members.position, members.velocity, members.spin)
+    lead = members.position.shape[:2]
+    return np.concatenate([f.reshape(*lead, -1) for f in fields if f is not None], axis=2)
+
+
+def from_columns(columns: Array, like: State) -> State:
+    """The inverse of ``as_columns``. All else, such as friction springs, stays as in ``like``."""
+    shape, axes = like.position.shape, like.position.ndim - 1
+    return replace(
+        like,
+        position=np.ascontiguousarray(columns[..., :axes]).reshape(shape),
+        velocity=np.ascontiguousarray(columns[..., axes : 2 * axes]).reshape(shape),
+        spin=None if like.spin is None else columns[..., 2 * axes].copy(),
+    )
+
+
+def _as_members(given: State, forecaster: Forecaster) -> State:
+    if not isinstance(given, State):
+        raise FloeError(f"The members must be a State(position, velocity), not {given!r:.60}.")
+    shape = (forecaster.members, *forecaster.scenario.floe_shape)
+    members = given.map(lambda values: _numbers("The members", values))
+    if members.position.shape != shape or members.velocity.shape != shape:
+        raise FloeError(
+            f"The members' position has shape {members.position.shape}, and their velocity "
+            f"{members.velocity.shape}. Give {shape}: a run for each of the environment's."
+        )
+    return members
+
+
+def _checked_start(
+    given: State, forecaster: Forecaster, rng: np.random.Generator
+) -> tuple[State, Mask | None]:
+    """The members in full, and the floes that are yet to enter."""
+    start, scenario, waiting = _as_members(given, forecaster).copy(), forecaster.scenario, None
+    constraints = constraints_of(scenario)
+    if forecaster.space.open:
+        waiting = np.isnan(start.position).any(axis=(0, 2))
+        start.position = constraints.place(start.position, waiting, rng)
+        unknown = np.isnan(start.velocity) & waiting[:, None]
+        start.velocity[unknown] = rng.normal(0.0, typical_speed(scenario), unknown.sum())
+    if not (np.isfinite(start.position).all() and np.isfinite(start.velocity).all()):
+        raise FloeError("The members hold NaN or infinity. Give a finite value for every floe.")
+    # Copies of one state may be in the middle of a collision, and a rest overlap is meant.
+    if start.rest is None and np.ptp(start.position, axis=0).any():
+        start = constraints.repair(start)
+    whole = scenario.check_start(forecaster.afloat(start)).map(np.nan_to_num)
+    return replace(whole, position=start.position, velocity=start.velocity), waiting
+
+
+def _checked_values(
+    values: ArrayLike, noise: ArrayLike, shape: tuple[int, ...], operator: StateOperator | None
+) -> tuple[Array, Array]:
+    """Both in the ``shape`` of one member's prediction."""
+    measured, errors = _numbers("values", values), _numbers("noise", noise)
+    if measured.shape != shape:
+        if measured.size != np.prod(shape) or min(measured.ndim, len(shape)) > 1:
+            source = "the floes' positions have" if operator is None else "the operator gives"
+            raise FloeError(
+                f"values has shape {measured.shape}, but {source} {shape}. "
+                "Give a value for each, with NaN for those that are missing."
+            )
+        errors = errors.reshape(shape) if errors.shape == measured.shape else errors
+        measured = measured.reshape(shape)
+    if errors.shape not in ((), shape):
+        if errors.shape != shape[:1]:
+            raise FloeError(f"noise has shape {errors.shape}. Give one number, or {shape}.")
+        errors = errors.reshape(-1, *[1] * (len(shape) - 1))
+    if not (np.isnan(measured) | (np.isfinite(measured + errors) & (errors > 0))).all():
+        raise FloeError("Each value must be finite with a noise above zero, or NaN if missing.")
+    return measured, errors
+
+
+def _checked_locations(given: Any, seen: Mask, axes: tuple[int, ...]) -> Array:
+    """Those of the values that were ``seen``, from one for each value or for each row of them."""
+    points = _numbers("locations", given)
+    if points.size == seen.size * np.prod(axes) and points.shape[points.ndim - len(axes) :] == axes:
+        points = points.reshape(seen.size, *axes)[seen.ravel()]
+    elif points.shape == (len(seen), *axes):
+        points = points[seen.nonzero()[0]]
+    else:
+        raise FloeError(
+            f"locations has shape {points.shape}. Give {(seen.size, *axes)}, a place for each."
+        )
+    if not np.isfinite(points).all():
+        raise FloeError("locations holds NaN or infinity. Give a place for each value.")
+    return points
+
+
+def _numbers(name: str, given: Any) -> Array:
+    try:
+        if np.ma.isMaskedArray(given):
+            return given.astype(np.float64).filled(np.nan)
+        return np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise FloeError(f"{name} must be numbers, not {given!r:.60}.") from None
