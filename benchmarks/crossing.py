@@ -7,27 +7,26 @@ compared only with a straight course of their own time.
 """
 
 import sys
-from dataclasses import replace
 
 from timing import show
 
 from floe_env.control import Policy, control
-from floe_env.control.crossing.experiment import make_pack, score
-from floe_env.control.crossing.results import CrossingReport, rounded
+from floe_env.control.experiment import make_case, score
+from floe_env.control.crossing_report import CrossingReport, rounded
 from floe_env.physics.scores import Estimate
 from floe_env.report import Table
 
 RUNS, SEED = 200, 0
 COLUMNS = ["seed", "steps", "ice", "arrives", "time, s", "straight, s", "work, MJ", "straight, MJ"]
-COLUMNS += ["saved, %", "return on DEM", "CN less DEM"]
+COLUMNS += ["saved, %", "return on DEM", "CN less DEM", "thrust saved, %"]
 
 
 def beside_straight(policy):
-    report = CrossingReport(policy=policy, seed=SEED)
-    for share in policy.training["concentrations"]:
-        pack = make_pack(policy.scenario_settings, replace(policy.task, concentration=share), "cn")
-        report.scores[share] = score(policy, pack, RUNS, SEED, baselines=["slowed"])
-    return report
+    scored = []
+    for task in policy.task.cases(policy.training["concentrations"], policy.scenario_settings):
+        case = make_case(policy.scenario_settings, task, "cn")
+        scored.append((case.scenario, score(policy, case, RUNS, SEED, only=["slowed"])))
+    return CrossingReport.of(scored, policy=policy, seed=SEED)
 
 
 def rows_of(report):
@@ -46,6 +45,7 @@ def rows_of(report):
             saved and rounded(saved, 100),
             rounded(Estimate.of(own.returns)),
             rounded(report.gap(share)),
+            saved and rounded(report.saving(share, measure="thrust_work"), 100),
         ]
 
 

@@ -1,57 +1,157 @@
-"""Running a controller: for its returns, or for its trajectory."""
+"""Running a controller: for its scores, or for its trajectory."""
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from floe_env.control.controllers import CalmFeatures, Controller
 from floe_env.control.policy import Policy
-from floe_env.envs.episodes import Episodes
+from floe_env.envs.episodes import Episodes, warn_of_divergence
 from floe_env.envs.registration import EPISODE_STEPS
-from floe_env.envs.vector import make_vector_env
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.atomic import PathArg
-from floe_env.physics.backends import Backend
+from floe_env.physics.backends import Backend, scenario_of, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import Array, State, with_rows
 from floe_env.runtime import limits
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.tasks.calm.settings import CalmSettings
-from floe_env.tasks.names import TASKS
+from floe_env.tasks.protocol import Mask
+from floe_env.tasks.shipped import Baseline, Controller, TaskSettings
 
-# A vessel sees only what is near it, whatever these are.
-_SIZE_OF_PACK = ("n_floes", "radius", "mass", "length", "width", "dt")
+# Two mean times count as the same within this share. Work goes about as time to the power −2.
+SAME_TIME = 0.01
+_MOST_TRIES = 6
+_SLOWEST_PACE = 0.02
 
 
-def episode_rewards(
-    controller: Controller,
-    backend: Backend,
-    scenario: BaseScenario,
-    task: CalmSettings,
-    starts: State,
-    seed: int,
-) -> Array:
-    """(runs, steps) rewards in the vector environment. They are NaN once a run has diverged."""
-    runs = len(starts.position)
-    env = make_vector_env(scenario, runs, backend=backend, max_episode_steps=None, **asdict(task))
-    noise_seeds = stream(seed, Purpose.OBSERVATION).integers(2**62, size=runs).tolist()
-    start = {"position": starts.position, "velocity": starts.velocity, "spin": starts.spin}
-    observations, _ = env.reset(seed=noise_seeds, options=start)
-    features, previous = CalmFeatures(scenario, task), observations
-    rewards = np.empty((runs, EPISODE_STEPS))
-    lost = np.zeros(runs, dtype=bool)
-    for step in range(EPISODE_STEPS):
-        actions = controller(features.of(observations, previous))
-        previous = observations
-        observations, reward, _, diverged, _ = env.step(actions)
-        lost |= diverged
-        rewards[:, step] = np.where(lost, np.nan, reward)
-    return rewards
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One controller's episodes. A run's values are NaN once it has diverged.
+
+    Attributes:
+        rewards: (runs, steps), zero after the end of an episode.
+        totals: (runs,) the task's last ``info``. Each is an attribute too, such as ``work``.
+        first: (steps, floes, ...) the first run's positions.
+        step_seconds: The processor time of one run's environment step.
+        pace: The setting of a baseline.
+    """
+
+    rewards: Array
+    totals: dict[str, Array]
+    first: Array
+    step_seconds: float
+    pace: float | None = None
+
+    @property
+    def returns(self) -> Array:
+        return self.rewards.sum(axis=1)
+
+    @property
+    def arrived(self) -> Array:
+        return self.totals["is_success"]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in vars(self).get("totals", ()):
+            raise AttributeError(name)
+        return self.totals[name]
+
+
+class Trial:
+    """The same ``runs`` starts for every controller on one backend. Training never sees them."""
+
+    def __init__(
+        self, scenario: BaseScenario, task: TaskSettings, backend: Backend, runs: int, seed: int
+    ) -> None:
+        self._mover, self._features = _UnderWay(backend, scenario, runs), task.features(scenario)
+        self._episodes = _episodes(task, self._mover, scenario, runs)
+        self.starts = starts_of(task, backend, scenario, runs, seed)
+        self._noise_seeds = stream(seed, Purpose.OBSERVATION).integers(2**62, size=runs).tolist()
+        # Compilation is no part of a step's time.
+        backend.advance(self.starts.select([0]), 1)
+
+    def run(self, controller: Controller, pace: float | None = None) -> Outcome:
+        episodes, going, previous = self._episodes, self._mover.going, None
+        rngs = [np.random.default_rng(seed) for seed in self._noise_seeds]
+        episodes.begin(self.starts)
+        going[:] = True
+        rewards, lost = np.zeros((len(going), EPISODE_STEPS)), np.zeros(len(going), dtype=bool)
+        first, steps, seconds = [self.starts.position[0]], 0, []
+        for step in range(EPISODE_STEPS):
+            began, seen = time.process_time(), episodes.observe(rngs)
+            inputs = self._features.of(seen, seen if previous is None else previous)
+            earned, ended, diverged = episodes.step(episodes.actions.read(controller(inputs)))
+            seconds.append(time.process_time() - began)
+            # The first step may compile the task's kernels.
+            steps += int(going.sum()) * (step > 0)
+            rewards[going, step], previous = earned[going], seen
+            if going[0]:
+                first.append(episodes.current().position[0].copy())
+            if diverged is not None:
+                lost |= diverged & going
+                rewards[diverged & going, step:] = np.nan
+            going &= ~(lost if ended is None else lost | ended)
+            if not going.any():
+                break
+        if lost.any():
+            warn_of_divergence()
+        totals = {key: np.where(lost, np.nan, each) for key, each in episodes.info().items()}
+        step_seconds = sum(seconds[1:]) / steps if steps else np.nan
+        return Outcome(rewards, totals, np.array(first), step_seconds, pace)
+
+    def beside(self, policy: Outcome, baseline: Baseline, earlier: Outcome | None = None) -> Outcome:
+        """A baseline's episodes. One that is slowed takes the policy's mean time, or the nearest.
+
+        Its ``earlier`` outcome on another backend spares most of the search for its pace.
+        """
+        _, controller, pace, power = baseline
+        if power is None:
+            return self.run(controller(pace), pace)
+        seconds = policy.time.mean()
+
+        def better(tried: Outcome) -> float:
+            guess = (tried.pace or pace) * (tried.time.mean() / seconds) ** (1 / power)
+            return float(np.clip(guess, _SLOWEST_PACE, 1.0)) if np.isfinite(guess) else pace
+
+        def mismatch(tried: Outcome) -> float:
+            return abs(tried.time.mean() / seconds - 1)
+
+        tries: list[Outcome] = []
+        pace = pace if earlier is None else better(earlier)
+        for _ in range(_MOST_TRIES):
+            tries.append(self.run(controller(pace), pace))
+            if not mismatch(tries[-1]) > SAME_TIME or better(tries[-1]) == pace:
+                break
+            pace = better(tries[-1])
+        return min(tries, key=mismatch)
+
+
+class _UnderWay:
+    """A backend that spends nothing on runs that are over."""
+
+    def __init__(self, backend: Backend, scenario: BaseScenario, runs: int) -> None:
+        self._backend = backend
+        self.scenario, self.traits = scenario_of(backend, scenario), traits_of(backend)
+        self.going: Mask = np.ones(runs, dtype=bool)
+
+    def advance(self, state: State, n_steps: int) -> State:
+        if self.going.all():
+            return self._backend.advance(state, n_steps)
+        moved = self._backend.advance(state.select(self.going), n_steps).arrays()
+        return State.of_arrays(
+            {name: self._merged(old, moved[name]) for name, old in state.arrays().items()}
+        )
+
+    def _merged(self, old: Array, new: Array) -> NDArray[Any]:
+        field = old.copy() if old.shape[1:] == new.shape[1:] else with_rows(old, new.shape[1])
+        field[self.going] = new
+        return field
 
 
 def policy_frames(
@@ -72,7 +172,7 @@ def policy_frames(
     steps = limits.check_count("steps", steps, limits.MAX_STEPS)
     every = limits.check_count("every", every, limits.MAX_STEPS)
     check_fit(policy, scenario)
-    episodes = _episodes(policy, backend, scenario, len(start.position))
+    episodes = _episodes(policy.task, backend, scenario, len(start.position))
     episodes.accept_edits(start)
     episodes.begin(episodes.current())
     rngs = [stream(seed, Purpose.OBSERVATION, run) for run in range(episodes.runs)]
@@ -99,19 +199,17 @@ def policy_frames(
     return play()
 
 
-def policy_starts(
-    policy: Policy, backend: Backend, scenario: BaseScenario, runs: int, seed: int
+def starts_of(
+    task: TaskSettings, backend: Backend, scenario: BaseScenario, runs: int, seed: int
 ) -> State:
-    """The starts on which ``control`` scores the policy."""
+    """The starts on which a policy for ``task`` is scored."""
     runs = limits.check_count("runs", runs, limits.MAX_RUNS)
-    episodes = _episodes(policy, backend, scenario, runs)
-    return episodes.draw_starts([stream(seed, Purpose.EVALUATION, run) for run in range(runs)])
+    rngs = [stream(seed, Purpose.EVALUATION, run) for run in range(runs)]
+    return _episodes(task, backend, scenario, runs).draw_starts(rngs)
 
 
-def _episodes(policy: Policy, backend: Backend, scenario: BaseScenario, runs: int) -> Episodes:
-    # The scenario is finished, so it has the say on its concentration.
-    settings = {name: v for name, v in asdict(policy.task).items() if name != "concentration"}
-    return Episodes(scenario, TASKS[policy.task_name].make(**settings), backend, None, lead=(runs,))
+def _episodes(task: TaskSettings, backend: Backend, scenario: BaseScenario, runs: int) -> Episodes:
+    return Episodes(scenario, task.in_scenario(scenario).task(), backend, None, lead=(runs,))
 
 
 def check_fit(policy: Policy, scenario: BaseScenario) -> None:
@@ -125,9 +223,7 @@ def check_fit(policy: Policy, scenario: BaseScenario) -> None:
         )
     now = scenario.settings()
     changed = sorted(name for name in now | trained_on if now.get(name) != trained_on.get(name))
-    if policy.task_name == "crossing":
-        changed = [name for name in changed if name not in _SIZE_OF_PACK]
-    if changed:
+    if changed := [name for name in changed if name not in policy.task.ignored]:
         warnings.warn(
             f"This policy was trained with another {', '.join(changed)}, so it may act poorly.",
             FloeWarning,

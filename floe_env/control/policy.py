@@ -15,21 +15,20 @@ from numpy.typing import ArrayLike, NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from floe_env.control.controllers import CalmFeatures, Features
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg, atomic_path, check_writable
-from floe_env.files.scenarios import ScenarioDraft, ScenarioSource, load_scenario
+from floe_env.envs.options import completed_scenario
+from floe_env.files.scenarios import ScenarioSource
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
-from floe_env.tasks.calm.settings import CalmSettings
-from floe_env.tasks.crossing import lookout
-from floe_env.tasks.names import TASKS, Settings, name_of
+from floe_env.tasks.shipped import Features, TaskSettings, settings_class
 
 Weights = NDArray[np.float32]
 
 # Version 2 names its task. A policy that calms needs no more than version 1, and is written in it.
 FORMAT_VERSION = 2
-_SHIPPED = {"crossing": Path(__file__).parent / "crossing" / "policy.safetensors"}
+_FIRST_TASK = "calm"
+_SHIPPED = {"crossing": Path(__file__).with_name("crossing.safetensors")}
 _METADATA_KEY = "floe_policy"
 _ENDING = ".safetensors"
 # The hidden and the output function of each algorithm's actor in Stable-Baselines3.
@@ -53,13 +52,13 @@ class Policy:
 
     algorithm: str
     layers: tuple[tuple[Weights, Weights], ...]
-    task: Settings
+    task: TaskSettings
     scenario_settings: dict[str, Any]
     training: dict[str, Any]
 
     @property
     def task_name(self) -> str:
-        return name_of(self.task)
+        return self.task.name
 
     @cached_property
     def scenario(self) -> BaseScenario:
@@ -67,14 +66,12 @@ class Policy:
 
     def scenario_from(self, source: ScenarioSource) -> BaseScenario:
         """The scenario that this policy's task makes of ``source``."""
-        if isinstance(self.task, CalmSettings):
-            return load_scenario(source)
-        return load_scenario(self.task.pack(ScenarioDraft.of(source).values))
+        return completed_scenario(source, self.task.task())
 
     @property
     def env_options(self) -> dict[str, Any]:
         """The keywords that make the environment of its training, on any backend."""
-        if isinstance(self.task, CalmSettings):
+        if self.task_name == _FIRST_TASK:
             return {"scenario": self.scenario, **asdict(self.task)}
         return {"scenario": self.scenario_settings, "task": self.task_name, **asdict(self.task)}
 
@@ -83,15 +80,12 @@ class Policy:
         return self.features_in(self.scenario)
 
     def features_in(self, scenario: BaseScenario) -> Features:
-        if isinstance(self.task, CalmSettings):
-            return CalmFeatures(scenario, self.task)
-        return Features(lookout.SIZE)
+        return self.task.features(scenario)
 
     def fits(self, scenario: BaseScenario) -> bool:
         """Whether the network has the inputs and outputs that its task has in ``scenario``."""
-        task = self.task
-        actions = len(task.pushed_entries(scenario)) if isinstance(task, CalmSettings) else 2
-        return (self.n_inputs, self.n_actions) == (self.features_in(scenario).size, actions)
+        needed = self.features_in(scenario).size, self.task.n_actions(scenario)
+        return (self.n_inputs, self.n_actions) == needed
 
     @property
     def n_inputs(self) -> int:
@@ -138,7 +132,7 @@ class Policy:
         for depth, (weight, bias) in enumerate(self.layers):
             tensors |= {f"{depth}.weight": weight, f"{depth}.bias": bias}
         named = {"version": FORMAT_VERSION, "task_name": self.task_name}
-        header = ({"version": 1} if self.task_name == "calm" else named) | {
+        header = ({"version": 1} if self.task_name == _FIRST_TASK else named) | {
             "algorithm": self.algorithm,
             "task": asdict(self.task),
             "scenario": self.scenario_settings,
@@ -169,7 +163,7 @@ class Policy:
             with safe_open(source, framework="numpy") as file:
                 header = json.loads((file.metadata() or {})[_METADATA_KEY])
                 _check_version(source, header["version"])
-                name = header["task_name"] if header["version"] > 1 else "calm"
+                name = header["task_name"] if header["version"] > 1 else _FIRST_TASK
                 layers = tuple(
                     (file.get_tensor(f"{depth}.weight"), file.get_tensor(f"{depth}.bias"))
                     for depth in range(len(file.keys()) // 2)
@@ -177,7 +171,7 @@ class Policy:
             policy = cls(
                 algorithm=header["algorithm"],
                 layers=layers,
-                task=TASKS[name].settings(**header["task"]),
+                task=settings_class(name)(**header["task"]),
                 scenario_settings=dict(header["scenario"]),
                 training=dict(header["training"]),
             )

@@ -1,4 +1,4 @@
-"""A scene as pixels. Pygame draws them in memory, so no display is needed."""
+"""A scene as pixels, and the window that shows them. Pygame draws in memory, with no display."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import ClassVar
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.drawing.colours import CONTACT, ICE, INK, MUTED, SHORE, WHITE, Look, look_of
-from floe_env.drawing.encoding import Picture
+from floe_env.drawing.formats import Picture
 from floe_env.drawing.scene import Scene, edges_of, land_of, spin_exposure
-from floe_env.drawing.units import time_text
+from floe_env.drawing.scene import time_text
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.protocol import Mark
@@ -39,6 +41,9 @@ _ROW_GAP = 6
 _DASH = 6
 _MOST_TINY_DISCS = 2000
 _LEAST_SPOKE_RADIUS = 8.0
+_WINDOW_HEIGHT = 960
+
+Marks = Sequence[Sequence[Mark]]
 
 
 class Painter:
@@ -211,3 +216,55 @@ def _paint_specks(surface: pygame.Surface, points: Array, shades: NDArray[np.int
     clip = surface.get_clip()
     inside = (x >= clip.left) & (x < clip.right) & (y >= clip.top) & (y < clip.bottom)
     pygame.surfarray.pixels2d(surface)[x[inside], y[inside]] = shades[inside]
+
+
+class Screen:
+    """Pygame has one window for a process, so it stays open until its last user closes."""
+
+    _showing: ClassVar[WeakSet[Screen]] = WeakSet()
+
+    def __init__(self, scenario: BaseScenario, fps: int, *, marked: bool = False) -> None:
+        self._painter = Painter(scenario, look=look_of(scenario, marked=marked))
+        self._fps = fps
+        self._clock: pygame.time.Clock | None = None
+
+    def pictures(self, batch: State, times: Array, marks: Marks) -> list[Picture]:
+        return [
+            self._painter.paint(batch.select(run), time, marks=marks[run])
+            for run, time in enumerate(times)
+        ]
+
+    def show(self, batch: State, times: Array, marks: Marks) -> None:
+        """Show as many runs as fit, one above the other, at no more than ``fps`` a second."""
+        fitting = max(1, _WINDOW_HEIGHT // self._painter.height)
+        picture = np.concatenate(self.pictures(batch, times[:fitting], marks))
+        window = _window((picture.shape[1], picture.shape[0]))
+        self._showing.add(self)
+        window.blit(pygame.surfarray.make_surface(picture.swapaxes(0, 1)), (0, 0))
+        pygame.event.pump()
+        pygame.display.flip()
+        self._clock = self._clock or pygame.time.Clock()
+        self._clock.tick(self._fps)
+
+    def close(self) -> None:
+        if self in self._showing:
+            self._showing.discard(self)
+            if not self._showing:
+                pygame.display.quit()
+
+
+def _window(size: tuple[int, int]) -> pygame.Surface:
+    """The window, opened again if something else has closed or resized it."""
+    if not pygame.display.get_init():
+        # SDL would otherwise turn SIGTERM into an event that nothing reads.
+        os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")
+        try:
+            pygame.display.init()
+        except pygame.error:
+            os.environ["SDL_VIDEODRIVER"] = "dummy"
+            pygame.display.init()
+    window = pygame.display.get_surface()
+    if window is None or window.get_size() != size:
+        window = pygame.display.set_mode(size)
+        pygame.display.set_caption("floe-env")
+    return window

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from floe_env.drawing.paths import VIDEO_ENDINGS, check_drawing_path
+from floe_env.drawing.formats import VIDEO_ENDINGS, check_drawing_path
 from floe_env.drawing.scene import crs_of
 from floe_env.errors import FloeError
 from floe_env.files.atomic import PathArg

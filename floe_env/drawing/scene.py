@@ -1,20 +1,18 @@
 """One run at one instant as plain shapes, which the painter and the figures both draw."""
 
 from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
 from typing import TYPE_CHECKING, cast
-
 import numpy as np
 from numpy.typing import NDArray
-
 from floe_env.errors import FloeError
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
+import math
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D
@@ -23,6 +21,8 @@ _ARROWS_ALONG = 16
 _ARC_POINTS = 17
 _WIDEST_TURN = 1.75 * np.pi
 _SAMPLED_FRAMES = 20
+
+_LEAST_METRES_IN_KM = 3000
 
 
 @dataclass(frozen=True)
@@ -186,3 +186,17 @@ def _arrows(scenario: Scenario2D, time: float) -> Array:
     tip, back = shaft[-1], shaft[-2] - shaft[-1]
     lines = np.stack([*shaft, tip + back * (1 + 0.55j), tip, tip + back * (1 - 0.55j)], axis=1)
     return np.stack([lines.real, lines.imag], axis=-1)
+
+
+def time_text(scenario: BaseScenario, time: float) -> str:
+    """``time`` to the precision of a solver step, in days and hours for real ice."""
+    if getattr(scenario, "forced", False) and scenario.dt >= 1 and time >= 0:
+        days, minutes = divmod(round(time / 60), 24 * 60)
+        return f"{days} d {minutes // 60:02d} h {minutes % 60:02d} min"
+    decimals = min(max(math.ceil(-math.log10(scenario.dt)), 0), 9)
+    return f"{time:,.{decimals}f}"
+
+
+def is_in_km(scenario: BaseScenario) -> bool:
+    """Only a forced scenario is known to be in SI units."""
+    return getattr(scenario, "forced", False) and max(scenario.extent) >= _LEAST_METRES_IN_KM

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from floe_env.drawing.colours import CONTACT, INK, SHORE, WHITE, Look, look_of
-from floe_env.drawing.encoding import Picture, check_pace, encode
+from floe_env.drawing.formats import Picture, check_pace, encode
 from floe_env.drawing.painter import Painter, pygame
 from floe_env.drawing.scene import frame_of, scenario_to_draw, spin_exposure
 from floe_env.errors import FloeError
@@ -39,7 +39,8 @@ def write_video(
             raise FloeError(f"{label!r} has other times than the first panel. Record them alike.")
     exposure = spin_exposure(scenario, panels.values())
     scenarios = {label: scenario_to_draw(panel) for label, panel in panels.items()}
-    looks = {label: look_of(each, marked=bool(marks)) for label, each in scenarios.items()}
+    inks = {mark.colour for mark in marks(first, 0)} if marks else set()
+    looks = {label: look_of(each, marked=bool(inks)) for label, each in scenarios.items()}
     painters = {label: Painter(each, exposure, looks[label]) for label, each in scenarios.items()}
     (width, height), *others = {(painter.width, painter.height) for painter in painters.values()}
     if others:
@@ -58,7 +59,6 @@ def write_video(
                 yield np.concatenate([picture(label, frame) for label in panels], int(side_by_side))
                 show(done)
 
-    inks = {mark.colour for mark in marks(first, 0)} if marks else set()
     encode(path, pictures(), fps, _gif_palette(set(looks.values()), inks))
 
 

@@ -18,7 +18,7 @@ from floe_env.runtime import limits
 from floe_env.tasks.protocol import Task
 
 if TYPE_CHECKING:
-    from floe_env.drawing.screen import Screen
+    from floe_env.drawing.painter import Screen
 
 RENDER_MODES = ["human", "rgb_array"]
 RENDER_FPS = 30
@@ -92,7 +92,7 @@ class EpisodeAccess(PlainSpec):
         batch, times = self._episodes.current(), self._episodes.times()
         marks = [self.task.marks(batch, run) for run in range(len(times))]
         if self._screen is None:
-            from floe_env.drawing.screen import Screen
+            from floe_env.drawing.painter import Screen
 
             self._screen = Screen(self.scenario, RENDER_FPS, marked=any(marks))
         if self.render_mode == "rgb_array":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import fields, replace
+from dataclasses import replace
 from difflib import get_close_matches
 from os import PathLike, fspath
 from typing import Any
@@ -17,10 +17,10 @@ from floe_env.errors import FloeError, unknown_name
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource, load_scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
-from floe_env.tasks.names import TASKS, named_task
+from floe_env.tasks.shipped import TASKS, settings_class
 from floe_env.tasks.protocol import Task
 
-_OWN_KEYWORDS = ("scenario", "task", "backend", "checkpoint", "render_mode")
+_OWN_KEYWORDS = ("scenario", "task", "backend", "checkpoint", "randomise", "render_mode")
 
 
 def read_settings(
@@ -31,9 +31,19 @@ def read_settings(
     physics = {name: value for name, value in settings.items() if name not in names}
     for name in sorted(physics.keys() - BaseScenario.model_fields.keys()):
         _check_keyword(name, (*names, *_OWN_KEYWORDS))
+    return completed_scenario(source, own, dimensions, physics), own
 
+
+def completed_scenario(
+    source: ScenarioSource,
+    task: Task,
+    dimensions: int | None = None,
+    physics: Mapping[str, Any] | None = None,
+) -> BaseScenario:
+    """The scenario that ``task`` makes of ``source``, with the settings ``physics`` on top."""
+    physics = dict(physics or {})
     draft = ScenarioDraft.of(source, physics)
-    completed = own.complete(dict(draft.values))
+    completed = task.complete(dict(draft.values))
     if isinstance(source, BaseScenario) and completed == draft.values:
         scenario = load_scenario(source, **physics)
     else:
@@ -46,15 +56,15 @@ def read_settings(
             f"This scenario is {scenario.dimensions}D, since only a 2D one has a width. "
             f"Use {IDS[scenario.dimensions]}."
         )
-    return scenario, own
+    return scenario
 
 
 def _own_task(task: str | Task, settings: Mapping[str, Any]) -> tuple[Task, tuple[str, ...]]:
     """A task that no other environment shares, and the keywords that were its to take."""
     if isinstance(task, str):
-        named = named_task(task)
-        names = tuple(field.name for field in fields(named.settings))
-        return named.make(**{name: settings[name] for name in names if name in settings}), names
+        kind = settings_class(task)
+        names = kind.keywords()
+        return kind(**{name: settings[name] for name in names if name in settings}).task(), names
     if isinstance(task, type) or not isinstance(task, Task):
         raise FloeError(
             f"task must be {' or '.join(map(repr, TASKS))}, or an object of a subclass of "
@@ -68,14 +78,15 @@ def _own_task(task: str | Task, settings: Mapping[str, Any]) -> tuple[Task, tupl
 
 def _check_keyword(name: str, keywords: tuple[str, ...]) -> None:
     """Catch what the scenario would not explain, since it knows only its own names."""
-    for owner, named in TASKS.items():
-        if any(name == field.name for field in fields(named.settings)):
+    from floe_env.physics.plane.settings import PlaneSettings
+
+    if name in PlaneSettings.model_fields:
+        return
+    for owner in TASKS:
+        if name in settings_class(owner).keywords():
             raise FloeError(f"{name} is a setting of task={owner!r}. Leave it out, or name that.")
     if get_close_matches(name, keywords, cutoff=0.75):
-        from floe_env.physics.plane.settings import PlaneSettings
-
-        if name not in PlaneSettings.model_fields:
-            raise unknown_name("setting", name, (*keywords, *BaseScenario.model_fields))
+        raise unknown_name("setting", name, (*keywords, *BaseScenario.model_fields))
 
 
 class PlainSpec:

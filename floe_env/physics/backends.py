@@ -10,7 +10,7 @@ from typing import Protocol, runtime_checkable
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
-from floe_env.runtime.shadowing import resolve
+from floe_env.runtime.imports import entry_points, resolve
 
 
 @runtime_checkable
@@ -71,7 +71,7 @@ def traits_of(backend: Backend) -> Traits:
 
 
 # Each entry is called with (scenario, checkpoint) and imported only when it is asked for.
-FACTORIES = {
+FACTORIES = entry_points("backends", {
     "dem": "floe_env.physics.backends:_dem",
     "rigid": "floe_env.physics.rigid.backend:rigid",
     "cn": "surrogates.backends:cn",
@@ -79,7 +79,7 @@ FACTORIES = {
     "in": "surrogates.backends:interaction_network",
     "gns": "surrogates.backends:gns",
     "learned": "surrogates.backends:learned",
-}
+})
 _DEMS = {1: "floe_env.physics.line.dem:LineDEM", 2: "floe_env.physics.plane.dem:PlaneDEM"}
 
 

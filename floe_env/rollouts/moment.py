@@ -1,23 +1,26 @@
-"""The floes that were seen at one moment, from sightings that each have a time of their own."""
+"""The floes and the wind at one moment, from sightings that each have a time of their own."""
 
 from __future__ import annotations
-
 from dataclasses import replace
-
 import numpy as np
-
 from floe_env.errors import FloeError
 from floe_env.files.period import Moment, bounds_of, date_after
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
+from floe_env.ocean.flows import Flow
 
 _HOUR = 3600.0
 # The images of one day lie closer than this, and those of two days further apart.
 _LONGEST_REACH = 12 * _HOUR
 # On the globe, a shorter baseline measures the fixes' errors, and a longer one old weather.
 _BASELINE = 3 * _HOUR, 72 * _HOUR
+
+# Runs of up to this long take the same readings, so that their legs feel the very same wind.
+_WEEK = 7 * 24 * _HOUR
+# A floe that last measured this long before the start says nothing of the wind.
+_STALE = 12 * _HOUR
 
 
 def time_text(time: float, start_date: str | None) -> str:
@@ -29,8 +32,8 @@ def chosen_time(times: Array, start_time: Moment | None, start_date: str | None)
     if start_time is None:
         return float(times[-1])
     first, last = bounds_of("start_time", start_time, start_date)
-    slack = 1e-9 * abs(first)
-    within = times[(times >= first - slack) & (times <= last + slack)]
+    rounding = 1e-9 * abs(first)
+    within = times[(times >= first - rounding) & (times <= last + rounding)]
     if len(within):
         return float(within[0])
     if last - first > _HOUR:
@@ -107,3 +110,26 @@ def _slope(rows: Sightings, first: np.ndarray, last: np.ndarray, scenario: BaseS
         step = scenario.nearest_image(step)
     with np.errstate(invalid="ignore"):
         return (step.T / (rows.time[last] - rows.time[first])).T
+
+
+def measured_wind(rows: Sightings, start: float, duration: float) -> Flow | None:
+    """Hourly means of each floe's wind around a run, or None where there is none."""
+    import pandas as pd
+
+    if rows.wind is None:
+        return None
+    columns = {"floe": rows.floe, "time": rows.time}
+    columns |= dict(zip("xyuv", (*rows.position.T, *rows.wind.T), strict=True))
+    table = pd.DataFrame(columns)
+    # A row may give the wind ahead, at a place that is not known yet.
+    table[["x", "y"]] = table.groupby("floe")[["x", "y"]].ffill()
+    table = table.dropna()
+    spacing = min(_HOUR, (rows.time.max() - rows.time.min()) / 100) or _HOUR
+    slot = np.rint((table.time - start) / spacing).rename("slot")
+    means = table.groupby(["floe", slot]).mean().reset_index("floe")
+    # The readings just before and after the run stay too.
+    time = means.groupby("floe").time
+    following, previous = time.shift(-1), time.shift(1)
+    needed = np.where(following.isna(), means.time >= start - _STALE, following > start)
+    needed &= previous.fillna(means.time) <= start + max(duration, _WEEK)
+    return Flow(readings=tuple(map(tuple, means[needed].to_numpy()))) if needed.any() else None

@@ -26,9 +26,8 @@ from floe_env.physics.simulation import Frames, check_run, count_frames, frame_b
 from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
 from floe_env.rollouts import plan
-from floe_env.rollouts.ensemble import spread_of
 from floe_env.rollouts.report import Rollout
-from floe_env.rollouts.restart import Restart, portable_settings, write_restart
+from floe_env.files.restart import Restart, portable_settings, write_restart
 from floe_env.rollouts.starts import Start, start_from
 from floe_env.runtime import limits
 from floe_env.runtime.overwriting import sparing_inputs
@@ -122,7 +121,7 @@ def rollout(
 
         policy = policy if isinstance(policy, Policy) else Policy.load(policy)
         scenario = policy.scenario if scenario is None else scenario
-        if policy.task_name == "crossing" and (start is None or isinstance(start, State)):
+        if start is None or isinstance(start, State):
             scenario = policy.scenario_from(scenario)
 
     found = None
@@ -150,10 +149,10 @@ def rollout(
     size = count * count_of_runs * frame_bytes(physics)
     target = None if out is None else check_tracks_path(out, size)
     if found is None:
-        if start is None and policy is not None and policy.task_name == "crossing":
-            from floe_env.control.playing import policy_starts
+        if start is None and policy is not None:
+            from floe_env.control.playing import starts_of
 
-            start, runs = policy_starts(policy, made, physics, count_of_runs, seed), None
+            start, runs = starts_of(policy.task, made, physics, count_of_runs, seed), None
         first = plan.own_start(physics, start, runs, seed)
         if start is None and not traits.own_contact_law:
             physics.warn_if_too_soft()
@@ -210,12 +209,7 @@ def rollout(
             for _ in truth.watch(frames_of(make_backend("dem", physics), first.state.select([0]))):
                 pass
             panels = {"DEM": truth.kept(), **panels}
-        marks = None
-        if policy is not None and policy.task_name == "crossing":
-            from floe_env.tasks.crossing.marks import marks_of_first_run
-
-            marks = marks_of_first_run
-        draw(picture, panels, marks=marks, progress=progress)
+        draw(picture, panels, marks=policy and policy.task.marks, progress=progress)
     return Rollout(
         scenario=physics,
         backend=name,
@@ -232,7 +226,7 @@ def rollout(
         start_time=first.time,
         start_date=first.start_date,
         drift=_mean_drift(first, final),
-        spread=spread_of(final.position) if ensemble else None,
+        spread=plan.spread_of(final.position) if ensemble else None,
         names=first.names,
         notes=tuple(first.notes),
     )

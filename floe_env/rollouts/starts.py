@@ -22,9 +22,9 @@ from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
-from floe_env.rollouts.measured_wind import measured_wind
+from floe_env.rollouts.moment import measured_wind
 from floe_env.rollouts.moment import chosen_time, nothing_seen, seen_at, time_text
-from floe_env.rollouts.restart import Restart, read_restart
+from floe_env.files.restart import Restart, read_restart
 
 # The box around observed floes leaves room for a drift of this many m/s, within these bounds.
 # Runs of up to a week share the least, so that their legs feel the very same forcing.

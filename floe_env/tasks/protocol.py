@@ -38,18 +38,21 @@ class Task(Protocol):
             state = backend.advance(before, substeps)
             rewards += reward(before, actions, state)
 
-    Each environment works on its own copy of a task, which can so keep arrays for its runs.
+    Each environment works on its own copy of a task, which can so keep arrays for its runs. A
+    snapshot of the environment holds a copy of every attribute.
 
     Attributes:
         substeps: Solver steps in one advance.
         repeats: Advances in one environment step.
         clips_actions: Set it if ``act`` itself clips actions and refuses NaN, to save a call.
+        constants: The names of attributes that no episode changes, which a snapshot leaves out.
         scenario, backend: Those of the environment, from ``attach`` on.
     """
 
     substeps: int = 100
     repeats: int = 1
     clips_actions: bool = False
+    constants: frozenset[str] = frozenset()
     scenario: BaseScenario = None  # type: ignore[assignment]
     backend: Backend = None  # type: ignore[assignment]
 

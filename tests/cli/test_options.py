@@ -26,7 +26,7 @@ def keywords(monkeypatch):
             return SimpleNamespace(tables=list)
 
         call.__signature__ = signature(COMMANDS[line.split()[0]].callback)
-        monkeypatch.setattr("floe_env.runtime.shadowing.resolve", lambda name: call)
+        monkeypatch.setattr("floe_env.runtime.imports.resolve", lambda name: call)
         result = CliRunner().invoke(cli.app, line, catch_exceptions=False)
         return result.stderr if result.exit_code else given
 

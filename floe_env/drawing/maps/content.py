@@ -87,9 +87,9 @@ class Paths:
         kept = np.arange(0, len(self), max(1, -(-len(self) // most)))
         return self.select(np.unique(np.concatenate([kept, self.firsts, self.lasts])))
 
-    def at(self, time: float, slack: float) -> Paths:
-        """A row for each floe that is present within ``slack`` of ``time``, by interpolation."""
-        present = (self.time[self.firsts] <= time + slack) & (self.time[self.lasts] >= time - slack)
+    def at(self, time: float, tolerance: float) -> Paths:
+        """A row for each floe that is present within ``tolerance`` of ``time``, by interpolation."""
+        present = (self.time[self.firsts] <= time + tolerance) & (self.time[self.lasts] >= time - tolerance)
         firsts, lasts = self.firsts[present], self.lasts[present]
         past = np.append(0, np.cumsum(self.time <= time))
         before = firsts + np.maximum(past[lasts + 1] - past[firsts] - 1, 0)

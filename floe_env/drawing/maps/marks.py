@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from floe_env.drawing.colours import CONTACT, INK, WHITE
 from floe_env.drawing.maps.content import Content, Paths
-from floe_env.drawing.maps.sheet import HALO, Sheet
+from floe_env.drawing.maps.base import HALO, BaseMap
 from floe_env.physics.state import Array
 from floe_env.report import printable
 
@@ -29,59 +29,59 @@ def stroke_for(floes: int) -> float:
     return float(np.clip(2.4 * floes**-0.19, 0.5, 1.6))
 
 
-def lines(sheet: Sheet, paths: Any, zorder: float, **look: Any) -> Artist:
+def lines(base: BaseMap, paths: Any, zorder: float, **look: Any) -> Artist:
     found = LineCollection(paths, zorder=zorder, rasterized=len(paths) > _MOST_VECTORS, **look)
-    return sheet.axes.add_collection(found, autolim=False)
+    return base.axes.add_collection(found, autolim=False)
 
 
-def dots(sheet: Sheet, points: Array, size: float, zorder: float, **look: Any) -> Artist:
+def dots(base: BaseMap, points: Array, size: float, zorder: float, **look: Any) -> Artist:
     many = len(points) > _MOST_VECTORS
     x, y = points.T
-    return sheet.axes.scatter(x, y, s=size**2, zorder=zorder, rasterized=many, **look)
+    return base.axes.scatter(x, y, s=size**2, zorder=zorder, rasterized=many, **look)
 
 
-def regions(sheet: Sheet, paths: Paths, *, outlined: bool) -> list[Artist]:
+def regions(base: BaseMap, paths: Paths, *, outlined: bool) -> list[Artist]:
     """The 90% regions. They are opaque and under all else, so that a crowd merges into one."""
-    ahead = sheet.content.is_forecast(paths)
+    ahead = base.content.is_forecast(paths)
     kinds = [(~ahead, REGION, REGION_EDGE), (ahead, FORECAST_REGION, FORECAST)]
     return [
-        _ellipses(sheet, paths.position[rows], paths.region[rows], 3, **look)
+        _ellipses(base, paths.position[rows], paths.region[rows], 3, **look)
         for rows, fill, edge in kinds
         for look in [{"fc": fill, "lw": 0}, {"fc": "none", "ec": edge, "lw": 0.5}][: 1 + outlined]
     ]
 
 
-def bodies(sheet: Sheet, paths: Paths) -> Artist:
+def bodies(base: BaseMap, paths: Paths) -> Artist:
     """The floes that are large enough to be drawn to scale."""
-    large = paths.select(is_to_scale(sheet, paths))
+    large = paths.select(is_to_scale(base, paths))
     shapes = large.radius[:, None] * (1.0, 1.0, 0.0)
-    return _ellipses(sheet, large.position, shapes, 3.5, fc=WHITE, ec=MEMBER, lw=0.5)
+    return _ellipses(base, large.position, shapes, 3.5, fc=WHITE, ec=MEMBER, lw=0.5)
 
 
-def is_to_scale(sheet: Sheet, paths: Paths) -> Any:
-    return paths.radius > 1.5 * sheet.metres_per_point
+def is_to_scale(base: BaseMap, paths: Paths) -> Any:
+    return paths.radius > 1.5 * base.metres_per_point
 
 
-def crosses(sheet: Sheet, points: Array) -> Artist:
-    size = 6 if len(sheet.content.rejected) < 30 else 3
-    return dots(sheet, points, size, 7, marker="x", color=CONTACT, lw=size / 5)
+def crosses(base: BaseMap, points: Array) -> Artist:
+    size = 6 if len(base.content.rejected) < 30 else 3
+    return dots(base, points, size, 7, marker="x", color=CONTACT, lw=size / 5)
 
 
-def names(sheet: Sheet, latest: Paths) -> list[Artist]:
+def names(base: BaseMap, latest: Paths) -> list[Artist]:
     """Each floe's name beside its latest place, where there are few and they have room."""
-    content, labels = sheet.content, []
+    content, labels = base.content, []
     if content.names is None or not 1 < len(content.paths.firsts) <= _MOST_NAMES:
         return []
     taken: list[Array] = []
     for floe, place in zip(latest.floe, latest.position, strict=True):
         text = printable(str(content.names[floe]))[:24]
-        room = np.array([5 * len(text) + 6, 9]) * sheet.metres_per_point
+        room = np.array([5 * len(text) + 6, 9]) * base.metres_per_point
         if all((np.abs(place - other) > room).any() for other in taken):
             taken.append(place)
-            side = -1 if place[0] + room[0] > sheet.view.high[0] else 1
+            side = -1 if place[0] + room[0] > base.view.high[0] else 1
             look: dict[str, Any] = {"size": 7.5, "path_effects": HALO, "parse_math": False}
             look |= {"ha": "left" if side > 0 else "right", "textcoords": "offset points"}
-            labels.append(sheet.axes.annotate(text, place, (5 * side, 3), zorder=9, **look))
+            labels.append(base.axes.annotate(text, place, (5 * side, 3), zorder=9, **look))
     return list(labels)
 
 
@@ -112,8 +112,8 @@ def _marker(shape: str, size: float, label: str, **look: Any) -> Line2D:
     return Line2D([], [], ls="", marker=shape, ms=size, label=label, **look)
 
 
-def _ellipses(sheet: Sheet, centres: Array, shapes: Array, zorder: float, **look: Any) -> Artist:
-    visible = shapes[:, :2].max(axis=1) > 0.3 * sheet.metres_per_point
+def _ellipses(base: BaseMap, centres: Array, shapes: Array, zorder: float, **look: Any) -> Artist:
+    visible = shapes[:, :2].max(axis=1) > 0.3 * base.metres_per_point
     first, second, angle = shapes[visible].T
     found = EllipseCollection(
         2 * first,
@@ -121,9 +121,9 @@ def _ellipses(sheet: Sheet, centres: Array, shapes: Array, zorder: float, **look
         angle,
         units="xy",
         offsets=centres[visible],
-        offset_transform=sheet.axes.transData,
+        offset_transform=base.axes.transData,
         zorder=zorder,
         rasterized=len(angle) > _MOST_VECTORS,
         **look,
     )
-    return sheet.axes.add_collection(found, autolim=False)
+    return base.axes.add_collection(found, autolim=False)

@@ -13,7 +13,7 @@ from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.calm import kernels
-from floe_env.tasks.calm.settings import CalmSettings
+from floe_env.tasks.shipped import Features
 from floe_env.tasks.protocol import Observation
 
 if TYPE_CHECKING:
@@ -27,15 +27,15 @@ _NOTHING = np.empty(0)
 class Observer:
     """Scaled positions, then velocities, then spins, in one flat float32 row per run."""
 
-    def __init__(self, scenario: BaseScenario, task: CalmSettings) -> None:
-        self._noise = task.observation_noise
-        self._sees_motion = task.observe == "state"
+    def __init__(
+        self, scenario: BaseScenario, speed: float, noise: float, *, sees_motion: bool
+    ) -> None:
+        self._noise, self._sees_motion = noise, sees_motion
         self._sees_spin = self._sees_motion and scenario.dimensions == 2
         self._edges = cast("Scenario2D", scenario).edges if scenario.dimensions == 2 else "wall"
         self._corner, self._extent = np.array(scenario.corner), np.array(scenario.extent)
 
         place = np.tile(2 / self._extent, scenario.n_floes)
-        speed = task.speed_scale(scenario)
         parts = [(place, -1.0 - place * np.tile(self._corner, scenario.n_floes), POSITION_BOUND)]
         if self._sees_motion:
             parts.append((np.full(len(place), 1 / speed), 0.0, SPEED_BOUND))
@@ -43,7 +43,7 @@ class Observer:
             parts.append((scenario.radii / speed, 0.0, SPEED_BOUND))
         scales = [np.stack(np.broadcast_arrays(*part)) for part in parts]
         self._scales = np.ascontiguousarray(np.hstack(scales))
-        self._size = self._scales.shape[1]
+        self.size = self._scales.shape[1]
 
     def space(self) -> Space[Any]:
         bound = self._scales[2].astype(np.float32)
@@ -62,11 +62,32 @@ class Observer:
         elif self._edges == "periodic":
             with np.errstate(invalid="ignore"):
                 position = self._corner + (position - self._corner) % self._extent
-        seen = np.empty((len(position), self._size), np.float32)
+        seen = np.empty((len(position), self.size), np.float32)
         velocity = state.velocity.ravel() if self._sees_motion else _NOTHING
         spin = state.spin.ravel() if self._sees_spin and state.spin is not None else _NOTHING
         kernels.observe(position.ravel(), velocity, spin, self._scales, seen)
         return seen
+
+
+class Displacements(Features):
+    """Observed positions, then the last step's displacements in place of the velocities.
+
+    They are in the velocities' scale, where a floe goes ``reach`` in a step, and zero at first.
+    """
+
+    estimates_velocity = True
+
+    def __init__(self, scenario: BaseScenario, reach: float) -> None:
+        self._gain = np.tile(scenario.extent, scenario.n_floes) / (2 * reach)
+        self.observed, self.size = len(self._gain), 2 * len(self._gain)
+        self._periodic = getattr(scenario, "periodic", False)
+
+    def of(self, observations: Observation, previous: Observation) -> Observation:
+        moved = observations - previous
+        if self._periodic:
+            moved = (moved + 1) % 2 - 1
+        velocity = np.clip(moved * self._gain, -SPEED_BOUND, SPEED_BOUND)
+        return np.concatenate([observations, velocity], axis=-1, dtype=np.float32)
 
 
 class EnergyMeter:

@@ -1,4 +1,4 @@
-"""What the vessel sees: its own motion, and the ice that it would meet on each of some courses."""
+"""What the vessel sees: the ice on each of some courses. And two ways to steer by that."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import kernel
 from floe_env.tasks.protocol import Observation
+from floe_env.tasks.shipped import Controller
 
 # Angles from +x. Distances to a contact are in the vessel's radii, and the last is out of sight.
 COURSES = np.radians(np.arange(-80.0, 81.0, 10.0))
@@ -21,6 +22,12 @@ _FAR = 50.0
 # A slower vessel judges the floes' motion as if it had this share of its top speed.
 _STEERAGE = 0.2
 _HEADINGS = np.column_stack([np.cos(COURSES), np.sin(COURSES)])
+# How much the ice at each range counts, and what the planner pays, in the same units, to turn
+# from the goal and from its present course.
+_NEARNESS = np.array([1.0, 0.8, 0.45, 0.2])
+_DETOUR, _TURN = 0.4, 0.4
+# Full thrust answers an error in velocity of the top speed over this.
+_GAIN = 5.0
 
 
 @kernel
@@ -86,3 +93,28 @@ def look_ahead(
             if not np.isnan(row[entry]):
                 seen[run, entry] = min(max(row[entry], -BOUND), BOUND)
     return seen
+
+
+def straight(throttle: float) -> Controller:
+    """A steady thrust towards the goal."""
+    return lambda seen: np.tile([throttle, 0.0], (len(seen), 1))
+
+
+def planner(speed: float) -> Controller:
+    """Take the observed course with the least ice, detour and turn, at a share of the top speed."""
+
+    def control(seen: Observation) -> Array:
+        ice = (seen[:, ICE :] / ICE_GAIN).astype(np.float64) ** 2
+        cost = (ice.reshape(len(seen), -1, BANDS) * _NEARNESS).sum(axis=2)
+        heading = np.arctan2(seen[:, VELOCITY + 1], seen[:, VELOCITY])
+        cost += _DETOUR * (1 - np.cos(COURSES))
+        cost += _TURN * (1 - np.cos(COURSES - heading[:, None]))
+        return _thrust_for(seen, COURSES[cost.argmin(axis=1)], speed)
+
+    return control
+
+
+def _thrust_for(seen: Observation, course: Array, speed: float) -> Array:
+    wanted = speed * np.column_stack([np.cos(course), np.sin(course)])
+    thrust = speed * wanted + _GAIN * (wanted - seen[:, VELOCITY : VELOCITY + 2])
+    return thrust / np.maximum(np.hypot(*thrust.T), 1.0)[:, None]

@@ -14,7 +14,6 @@ from floe_env.physics.plane.domain import Domain
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
 from floe_env.runtime.compiler.jit import kernel
-from floe_env.tasks.crossing.settings import CrossingSettings
 
 # One long step of the forcing differs from a backend's many by far less than this share.
 _FORCING_ERROR = 0.05
@@ -24,27 +23,29 @@ _ROUNDING = 1e-9
 class Vessel:
     """Floe 0 of each run. Backends give it a floe's forcing, and its hull's drag is added here."""
 
-    def __init__(self, scenario: Scenario2D, settings: CrossingSettings) -> None:
+    def __init__(self, scenario: Scenario2D, acceleration: float, top_speed: float) -> None:
         self._scenario, self._domain = scenario, scenario.domain
         self._forcings = Forcings(scenario)
         self._radius, self._mobility = scenario.radii[:1].copy(), 1 / scenario.masses[:1]
-        self._engine = settings.max_acceleration, settings.top_speed
+        self._engine = acceleration, top_speed
 
     def current(self, state: State) -> Array:
         """(runs, 2) the water's velocity at the vessel."""
         batch = batch_of(self._scenario, state, PARAMETERS)
         return _currents(self._forcing(batch, 0.0), batch)
 
-    def kicked(self, state: State, thrust: Array, duration: float) -> tuple[State, Array]:
+    def kicked(self, state: State, thrust: Array, duration: float) -> tuple[State, Array, Array]:
         """The state with ``duration`` of thrust and hull drag given at once.
 
-        With it comes (runs, 3), the vessel's velocity and spin after ``duration`` in open water.
+        With it come (runs, 3), the vessel's velocity and spin after ``duration`` in open water, and
+        (runs,), the energy that the thrust spends.
         """
         batch = batch_of(self._scenario, state, PARAMETERS)
         forcing = self._forcing(batch, duration)
-        _kick(batch.velocity, _currents(forcing, batch), thrust, *self._engine, duration)
+        spent = _kick(batch.velocity, _currents(forcing, batch), thrust, *self._engine, duration)
         kicked = replace(state, velocity=batch.velocity.copy())
-        return kicked, _coast(forcing, self._domain, self._radius, self._mobility, batch, duration)
+        free = _coast(forcing, self._domain, self._radius, self._mobility, batch, duration)
+        return kicked, free, spent / self._mobility[0]
 
     def losses(self, before: State, free: Array, after: State) -> Array:
         """(2, runs) the kinetic energy that contacts took, and the velocity that they changed."""
@@ -83,7 +84,9 @@ def _kick(
     acceleration: float,
     top_speed: float,
     duration: float,
-) -> None:
+) -> Array:
+    """Returns the thrust's work on unit mass, through the water. Braking wins none back."""
+    spent = np.zeros(len(velocity))
     for run in range(len(velocity)):
         gain = acceleration * duration / max(np.hypot(thrust[run, 0], thrust[run, 1]), 1.0)
         slip = np.hypot(
@@ -92,8 +95,12 @@ def _kick(
         # Implicit, so that no duration overshoots and full thrust settles at the top speed.
         drag = 1 + acceleration * duration * slip / top_speed**2
         for axis in range(2):
-            through = velocity[run, 0, axis] - current[run, axis] + gain * thrust[run, axis]
-            velocity[run, 0, axis] = current[run, axis] + through / drag
+            before, push = velocity[run, 0, axis] - current[run, axis], gain * thrust[run, axis]
+            after = (before + push) / drag
+            velocity[run, 0, axis] = current[run, axis] + after
+            spent[run] += push * (before + after) / 2
+        spent[run] = spent[run] if spent[run] > 0 else 0.0
+    return spent
 
 
 @kernel

@@ -1,5 +1,5 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -13,11 +13,10 @@ from safetensors.numpy import save_file
 
 from floe_env import FloeError, FloeWarning, Scenario, load_scenario, make_backend, random_starts
 from floe_env.control import Policy, control, policy_frames
-from floe_env.control.controllers import CalmFeatures, brake
-from floe_env.control.playing import episode_rewards
+from floe_env.control.playing import Trial
 from floe_env.control.training import TrainingEnv, actor_layers, train_actor
 from floe_env.envs import FloeVecEnv, make_vector_env
-from floe_env.tasks.calm.settings import CalmSettings
+from floe_env.tasks.calm.task import CalmSettings
 
 SMALL = Scenario(n_floes=2)
 
@@ -93,7 +92,8 @@ def test_a_saved_policy_brings_its_scenario_and_scores_the_same(trained):
 )
 def test_a_loaded_policy_acts_as_the_model_did(algorithm, scenario, task, tmp_path):
     backend = make_backend("dem", scenario)
-    model, _ = train_actor(algorithm, backend, scenario, task, steps=200, seed=0, on_progress=id)
+    case, features = {"scenario": scenario, "backend": backend} | asdict(task), task.features(scenario)
+    model, _ = train_actor(algorithm, "calm", [case], features, steps=200, seed=0, on_progress=id)
     policy = Policy(
         algorithm=algorithm,
         layers=actor_layers(model),
@@ -146,16 +146,16 @@ def test_a_policy_minds_its_scenario(trained):
     "scenario", [Scenario(n_floes=1), load_scenario(n_floes=1, length=20, width=9, periodic=True)]
 )
 def test_positions_alone_are_enough_to_brake(scenario):
-    backend, starts = make_backend("dem", scenario), random_starts(scenario, 4, 0)
     task = CalmSettings(observe="position")
-    rewards = episode_rewards(brake(scenario, task), backend, scenario, task, starts, seed=0)
+    trial = Trial(scenario, task, make_backend("dem", scenario), 4, seed=0)
+    rewards = trial.run(task.baselines(scenario)["brake"].at_pace(1.0)).rewards
     assert (rewards[:, -1] > -1e-4).all()
 
 
 def test_estimated_velocities_do_not_reach_across_episodes():
     scenario, task = Scenario(n_floes=1, length=1000), CalmSettings(observe="position")
     batch = FloeVecEnv(scenario, 1, max_episode_steps=1, observe="position")
-    env = TrainingEnv(batch, CalmFeatures(scenario, task))
+    env = TrainingEnv([batch], task.features(scenario))
     env.seed(0)
     env.reset()
     velocity = batch.batch.state.velocity.item()

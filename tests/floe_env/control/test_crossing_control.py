@@ -10,12 +10,13 @@ from PIL import Image, ImageColor
 
 from floe_env import FloeError, FloeWarning, Task, make_backend, rollout
 from floe_env.control import Policy, control
-from floe_env.control.crossing import pilots
-from floe_env.control.crossing.results import saving
-from floe_env.control.crossing.scoring import Trial
+from floe_env.tasks.crossing import lookout
+from floe_env.control.crossing_report import saving
+from floe_env.control.playing import Trial
 from floe_env.envs import make_vector_env
+from floe_env.tasks.shipped import Baseline
 from floe_env.tasks import Calm, Crossing
-from floe_env.tasks.crossing.marks import GOAL_COLOUR, TRACK_COLOUR, VESSEL_COLOUR
+from floe_env.tasks.crossing.task import GOAL_COLOUR, TRACK_COLOUR, VESSEL_COLOUR
 
 SMALL = {"length": 160, "width": 130, "youngs_modulus": 5e7, "dt": 0.0125}
 
@@ -23,7 +24,12 @@ SMALL = {"length": 160, "width": 130, "youngs_modulus": 5e7, "dt": 0.0125}
 def trial_of(runs, backend="cn", **settings):
     scenario = make_vector_env(task="crossing", **settings).scenario
     mover = make_backend(backend, scenario) if isinstance(backend, str) else backend
-    return Trial(scenario, Crossing(), mover, runs, seed=0)
+    return Trial(scenario, Crossing().settings, mover, runs, seed=0)
+
+
+def scaled(outcome, **factors):
+    changed = {name: factor * outcome.totals[name] for name, factor in factors.items()}
+    return replace(outcome, totals=outcome.totals | changed)
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +70,7 @@ def test_a_saved_policy_brings_its_task_and_packs_and_scores_the_same(trained):
 def test_the_shipped_policy_arrives_and_spares_energy(concentration, least):
     trial = trial_of(32, concentration=concentration)
     own = trial.run(Policy.load("crossing").act_on)
-    straight = trial.timed(pilots.straight, own.time.mean(), 0.8, 0.5)
+    straight = trial.beside(own, Baseline("slowed", lookout.straight, 0.8, 0.5))
     assert own.arrived.mean() >= 0.95
     assert straight.time.mean() == pytest.approx(own.time.mean(), rel=0.01)
     assert saving(own, straight).mean > least
@@ -72,11 +78,11 @@ def test_the_shipped_policy_arrives_and_spares_energy(concentration, least):
 
 def test_the_planner_beats_a_straight_course_but_dawdling_is_no_saving():
     trial = trial_of(16)
-    planned, full = trial.run(pilots.planner(0.9)), trial.run(pilots.straight(1.0))
+    planned, full = trial.run(lookout.planner(0.9)), trial.run(lookout.straight(1.0))
     assert planned.work.mean() < 0.7 * full.work.mean()
-    assert saving(replace(full, work=0.6 * full.work), full).mean == pytest.approx(0.4)
-    assert saving(replace(planned, time=1.1 * full.time), full) is None
-    assert saving(replace(full, arrived=0 * full.arrived), full) is None
+    assert saving(scaled(full, work=0.6), full).mean == pytest.approx(0.4)
+    assert saving(replace(planned, totals=planned.totals | {"time": 1.1 * full.time}), full) is None
+    assert saving(scaled(full, is_success=0), full) is None
 
 
 def test_a_policy_of_the_second_format_opens_and_a_file_wins_over_the_name(tmp_path, monkeypatch):
@@ -116,7 +122,7 @@ def test_a_diverged_crossing_is_not_averaged_away():
             return replace(state, position=position)
 
     with pytest.warns(FloeWarning, match="diverged"):
-        found = trial_of(2, Exploding(), n_floes=2, width=200).run(pilots.straight(1.0))
+        found = trial_of(2, Exploding(), n_floes=2, width=200).run(lookout.straight(1.0))
     assert_array_equal(found.arrived, [np.nan, 1])
     assert saving(found, found) is None
 

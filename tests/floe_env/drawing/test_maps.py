@@ -7,10 +7,10 @@ from matplotlib.collections import EllipseCollection
 from PIL import Image
 
 from floe_env import FloeError, Trajectory, draw
-from floe_env.drawing.maps import coastline, draw_map, graticule
+from floe_env.drawing.maps import coastline, draw_map
 from floe_env.drawing.maps.content import Content, Paths
-from floe_env.drawing.maps.still import still_figure
-from floe_env.drawing.maps.view import View
+from floe_env.drawing.maps.pictures import still_figure
+from floe_env.drawing.maps.view import View, graticule, labels_of
 from floe_env.ocean.projection import projection_of, suited_crs
 from floe_env.physics.sightings import Sightings
 
@@ -61,7 +61,7 @@ def test_land_lies_where_it_should_and_has_no_seam(centre, km, land, sea):
 @pytest.mark.parametrize("place", [(180, 71, 400), (100, 88, 60), (0, -90, 500), (-60, -65, 0.5)])
 def test_each_label_states_the_degrees_of_its_place(place):
     view = view_at(*place)
-    labels = graticule.labels_of(graticule.lines_in(view), view)
+    labels = labels_of(graticule(view), view)
     kinds = []
     for label in labels:
         number, letter = label.text.split("°")

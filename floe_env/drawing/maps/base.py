@@ -20,10 +20,10 @@ from matplotlib.patheffects import withStroke
 from matplotlib.quiver import Quiver
 
 from floe_env.drawing.colours import CONTACT, INK, LAND, MUTED, SHORE, WHITE
-from floe_env.drawing.maps import coastline, graticule
+from floe_env.drawing.maps import coastline
 from floe_env.drawing.maps.content import Content
-from floe_env.drawing.maps.view import View
-from floe_env.drawing.plots import land_patch
+from floe_env.drawing.maps.view import View, graticule, labels_of
+from floe_env.drawing.figures import land_patch
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.state import Array
 from floe_env.report import printable
@@ -45,7 +45,7 @@ _LOCATOR, _BAR = 1.45, 1.5
 _GRAIN = 0.16
 
 
-class Sheet:
+class BaseMap:
     """A figure with land, graticule and scale bar on ``axes``, in the plane's metres."""
 
     def __init__(self, content: Content) -> None:
@@ -154,10 +154,10 @@ class Sheet:
         return self.figure.text(x, y, text, parse_math=False, **look)
 
     def _draw_graticule(self) -> None:
-        lines = graticule.lines_in(self.view)
+        lines = graticule(self.view)
         paths = [line.points for line in lines]
         self.axes.add_collection(LineCollection(paths, colors=_GRATICULE, lw=0.5, zorder=2))
-        for label in graticule.labels_of(lines, self.view):
+        for label in labels_of(lines, self.view):
             x, y = label.outwards
             self.axes.annotate(
                 label.text,

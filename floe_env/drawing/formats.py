@@ -1,7 +1,9 @@
-"""GIF and MP4 files, encoded one frame at a time."""
+"""The files that can be drawn, and how a GIF or an MP4 is encoded one frame at a time."""
 
 from __future__ import annotations
-
+from pathlib import Path
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, check_writable
 import shutil
 import subprocess
 import tempfile
@@ -9,20 +11,36 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
-from pathlib import Path
-
 import numpy as np
 from numpy.typing import NDArray
-
 from floe_env.files.atomic import atomic_path
 from floe_env.runtime import limits
 from floe_env.runtime.stopping import cleaned_up_by
+
+FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+VIDEO_ENDINGS = (".gif", ".mp4")
 
 Picture = NDArray[np.uint8]
 
 MAX_FRAMES = 100_000
 # A GIF counts its delays in hundredths of a second, and browsers slow down any under two.
 MAX_FPS = 50
+
+
+def check_drawing_path(
+    path: PathArg, endings: tuple[str, ...] = FIGURE_ENDINGS + VIDEO_ENDINGS
+) -> Path:
+    """Refuse a path that ``draw`` would, before the work that it shows."""
+    if Path(path).suffix.lower() not in endings:
+        raise FloeError(f"Cannot draw {path}. End its name in one of {', '.join(endings)}.")
+    return check_writable(path)
+
+
+def check_figure_path(path: PathArg) -> Path:
+    """Refuse a path that ``save_figure`` would, before the work that the figure shows."""
+    return check_drawing_path(path, FIGURE_ENDINGS)
+
+
 
 
 def check_pace(fps: int, frames: int) -> tuple[int, int]:

@@ -1,1 +1,0 @@
-"""Policies that cross the pack, and what they are compared with."""
