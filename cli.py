@@ -402,8 +402,8 @@ def _run(entry_point: str, options: dict[str, Any]) -> None:
     as_json = given.pop("json", False)
 
     def call() -> Any:
-        from floe_env.runtime.overwriting import inputs_spared
-        from floe_env.runtime.shadowing import resolve
+        from floe_env.files.overwriting import inputs_spared
+        from floe_env.runtime.imports import resolve
         from floe_env.terminal.keywords import keywords_for
 
         function = resolve(entry_point)

@@ -11,8 +11,8 @@ import sys
 from timing import show
 
 from floe_env.control import Policy, control
-from floe_env.control.experiment import make_case, score
 from floe_env.control.crossing_report import CrossingReport, rounded
+from floe_env.control.experiment import make_case, score
 from floe_env.physics.scores import Estimate
 from floe_env.report import Table
 

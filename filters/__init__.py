@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from floe_env.runtime.lazy import lazy_getattr
+from floe_env.runtime.imports import lazy_getattr
 
 if TYPE_CHECKING:
     from filters.assimilation import assimilate
     from filters.ensemble.adapter import FilterpyModel
-    from filters.ensemble.analysis.localisation import Taper, gaspari_cohn
-    from filters.ensemble.analysis.schemes import enkf, etkf
+    from filters.ensemble.localisation import Taper, gaspari_cohn
+    from filters.ensemble.schemes import enkf, etkf
     from filters.paper.grid import paper_grid
     from filters.paper.report import Grid
     from filters.reporting.report import Assimilation

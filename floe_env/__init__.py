@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 from floe_env.envs.registration import register
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.runtime.lazy import lazy_getattr
-from floe_env.runtime.shadowing import warn_of_hidden_packages
+from floe_env.runtime.imports import lazy_getattr, warn_of_hidden_packages
 
 if TYPE_CHECKING:
     from floe_env.drawing import draw

@@ -3,7 +3,7 @@
 import sys
 
 from floe_env.errors import FloeError
-from floe_env.runtime.shadowing import resolve
+from floe_env.runtime.imports import resolve
 
 if __name__ == "__main__":
     try:

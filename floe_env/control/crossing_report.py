@@ -1,4 +1,4 @@
-"""What a crossing adds to the report of ``control``: time and work for each pack, and the tracks."""
+"""What a crossing adds to ``control``'s report: each pack's time and work, and the tracks."""
 
 from __future__ import annotations
 
@@ -64,8 +64,10 @@ class CrossingReport(ControlReport):
         """The backend whose scores count."""
         return "dem" if "dem" in self.backends else self.backends[0]
 
-    def saving(self, concentration: float, controller: str = "policy", measure: str = "work") -> Estimate | None:
-        """The share of "work" or "thrust_work" spared, against steering straight in the same time."""
+    def saving(
+        self, concentration: float, controller: str = "policy", measure: str = "work"
+    ) -> Estimate | None:
+        """The share of "work" or "thrust_work" spared, against a straight course of that time."""
         found = self.scores[concentration][self.judge]
         return saving(found[controller], found["slowed"], measure)
 

@@ -15,11 +15,18 @@ from floe_env.drawing import check_figure_path
 from floe_env.envs.options import completed_scenario
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.atomic import PathArg
+from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.physics.backends import Backend, backend_name, chosen_backend, make_backend, scenario_of, traits_of
+from floe_env.physics.backends import (
+    Backend,
+    backend_name,
+    chosen_backend,
+    make_backend,
+    scenario_of,
+    traits_of,
+)
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
-from floe_env.runtime.overwriting import sparing_inputs
 from floe_env.runtime.progress import progress_bar
 from floe_env.tasks.protocol import Task
 from floe_env.tasks.shipped import TaskSettings, settings_class
@@ -200,7 +207,9 @@ def _train(
 
     scenario, task, backends, _ = cases[0]
     name, features = next(iter(backends)), task.features(scenario)
-    options = [{"scenario": c.scenario, "backend": c.backends[name]} | asdict(c.task) for c in cases]
+    options = [
+        {"scenario": c.scenario, "backend": c.backends[name]} | asdict(c.task) for c in cases
+    ]
     began, began_cpu = time.perf_counter(), time.process_time()
     with progress_bar(f"Training {algorithm.upper()} on {name}", steps, progress) as show:
         model, env = train_actor(

@@ -105,7 +105,9 @@ class Trial:
         step_seconds = sum(seconds[1:]) / steps if steps else np.nan
         return Outcome(rewards, totals, np.array(first), step_seconds, pace)
 
-    def beside(self, policy: Outcome, baseline: Baseline, earlier: Outcome | None = None) -> Outcome:
+    def beside(
+        self, policy: Outcome, baseline: Baseline, earlier: Outcome | None = None
+    ) -> Outcome:
         """A baseline's episodes. One that is slowed takes the policy's mean time, or the nearest.
 
         Its ``earlier`` outcome on another backend spares most of the search for its pace.

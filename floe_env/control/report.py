@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from floe_env.control.playing import Outcome
 from floe_env.control.policy import Policy
-from floe_env.physics.scenario import BaseScenario
 from floe_env.files.atomic import PathArg
+from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
 from floe_env.report import Table, json_ready

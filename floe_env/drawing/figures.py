@@ -1,53 +1,51 @@
 """Matplotlib figures in one style, of tracks and packs. They use no pyplot, and need no display."""
 
 from __future__ import annotations
-from collections.abc import Iterator
+
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
 import matplotlib as mpl
-from cycler import cycler
-from matplotlib.figure import Figure
-from floe_env.drawing.colours import INK, MUTED, PALETTE
-from floe_env.drawing.formats import check_figure_path
-from floe_env.files.atomic import PathArg, atomic_path
-from collections.abc import Mapping
-from dataclasses import replace
 import numpy as np
+from cycler import cycler
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path as Outline
+
 from floe_env.drawing.colours import (
     CONTACT,
     ICE,
     INK,
     MUTED,
     PALETTE,
+    SHORE,
     floe_colour,
     look_of,
 )
-from floe_env.drawing.scene import check_run, land_of, scenario_to_draw, spin_exposure
-from floe_env.drawing.scene import time_text
-from floe_env.errors import FloeError
-from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.trajectory import Trajectory
-from collections.abc import Sequence
-from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
-from floe_env.drawing.colours import CONTACT, ICE, INK, SHORE, floe_colour, look_of
+from floe_env.drawing.formats import check_figure_path
 from floe_env.drawing.scene import (
     Scene,
     check_run,
     edges_of,
     frame_of,
+    is_in_km,
     land_of,
     scenario_to_draw,
     spin_exposure,
+    time_text,
 )
-from floe_env.drawing.scene import is_in_km
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, atomic_path
+from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Trajectory
 
 _STYLE: dict[Any, Any] = {
     "axes.edgecolor": MUTED,
@@ -325,7 +323,7 @@ def plot_pack(
 
 
 def land_patch(rings: list[Array], colour: str) -> PathPatch:
-    outline = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+    outline = Outline.make_compound_path(*(Outline(ring, closed=True) for ring in rings))
     return PathPatch(outline, fc=colour, ec=SHORE, lw=0.7, zorder=2)
 
 

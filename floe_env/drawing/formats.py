@@ -1,9 +1,7 @@
 """The files that can be drawn, and how a GIF or an MP4 is encoded one frame at a time."""
 
 from __future__ import annotations
-from pathlib import Path
-from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, check_writable
+
 import shutil
 import subprocess
 import tempfile
@@ -11,9 +9,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
+from pathlib import Path
+
 import numpy as np
 from numpy.typing import NDArray
-from floe_env.files.atomic import atomic_path
+
+from floe_env.errors import FloeError
+from floe_env.files.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime import limits
 from floe_env.runtime.stopping import cleaned_up_by
 
@@ -39,8 +41,6 @@ def check_drawing_path(
 def check_figure_path(path: PathArg) -> Path:
     """Refuse a path that ``save_figure`` would, before the work that the figure shows."""
     return check_drawing_path(path, FIGURE_ENDINGS)
-
-
 
 
 def check_pace(fps: int, frames: int) -> tuple[int, int]:

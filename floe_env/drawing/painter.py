@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 
 from floe_env.drawing.colours import CONTACT, ICE, INK, MUTED, SHORE, WHITE, Look, look_of
 from floe_env.drawing.formats import Picture
-from floe_env.drawing.scene import Scene, edges_of, land_of, spin_exposure
-from floe_env.drawing.scene import time_text
+from floe_env.drawing.scene import Scene, edges_of, land_of, spin_exposure, time_text
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.protocol import Mark

@@ -1,18 +1,21 @@
 """One run at one instant as plain shapes, which the painter and the figures both draw."""
 
 from __future__ import annotations
+
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
 from typing import TYPE_CHECKING, cast
+
 import numpy as np
 from numpy.typing import NDArray
+
 from floe_env.errors import FloeError
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
-import math
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

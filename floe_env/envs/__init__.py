@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from floe_env.runtime.lazy import lazy_getattr
+from floe_env.runtime.imports import lazy_getattr
 
 if TYPE_CHECKING:
     from floe_env.envs.sb3 import FloeVecEnv

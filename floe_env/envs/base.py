@@ -63,9 +63,13 @@ class EpisodeAccess(PlainSpec):
 
     @property
     def state(self) -> State:
-        """The floes now. Replace it, assign a field or edit in place: the next step obeys."""
+        """The floes now. Replace it, assign a field or edit in place: the next step obeys.
+
+        An edit leaves the task's memory as it is. A whole state that was read here earlier brings
+        back the memory that went with it, and from any other the task begins anew.
+        """
         if self._lent is None:
-            batch = self._episodes.current()
+            batch = self._episodes.lend()
             self._lent = batch if self._batched else batch.select((0, ...))
         return self._lent
 
@@ -73,7 +77,10 @@ class EpisodeAccess(PlainSpec):
     def state(self, state: State) -> None:
         if not isinstance(state, State):
             raise FloeError(f"state must be a State(position, velocity), not {state!r:.60}.")
-        self._episodes.replace(self._as_batch(state))
+        self._replace(self._as_batch(state))
+
+    def _replace(self, batch: State) -> None:
+        self._episodes.replace(batch)
         self._lent = None
 
     def _as_batch(self, state: State) -> State:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,6 +12,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
+from floe_env.envs.options import ParameterRanges, Randomise
+from floe_env.envs.snapshots import Snapshot, TaskMemory
 from floe_env.envs.spaces import ActionReader, checked_spaces
 from floe_env.errors import FloeError, FloeWarning, unknown_name
 from floe_env.files.atomic import PathArg
@@ -47,6 +50,7 @@ class Episodes:
         backend: str | Backend | None,
         checkpoint: PathArg | None,
         lead: tuple[int, ...],
+        randomise: Randomise = None,
     ) -> None:
         self.runs, self._lead = prod(lead), lead
         size = self.runs * prod(scenario.floe_shape) * 64
@@ -62,6 +66,9 @@ class Episodes:
         self.state: State | None = None
 
         self._traits = traits_of(self.backend)
+        self._ranges = ParameterRanges(randomise, scenario, self._traits) if randomise else None
+        self._memory, self._kinds = TaskMemory(task), (type(task), type(self.backend))
+        self.has_info = type(task).info is not Task.info or self._ranges is not None
         self._softness_checked = self._traits.own_contact_law
         self._shape = (self.runs, *scenario.floe_shape)
         self._seen_shape = (self.runs, *(self.observation_space.shape or ()))
@@ -104,9 +111,13 @@ class Episodes:
             starts = State.of_arrays(given)
         else:
             starts = self._random_starts(rngs, given.get("position"))
-            if not given and not resting:
-                return starts
-            starts = State.of_arrays(starts.arrays() | given)
+            starts = State.of_arrays(starts.arrays() | given) if given else starts
+        if self._ranges is not None:
+            # After the start, so that a seed gives the same floes with and without these.
+            drawn = self._ranges.draw(rngs)
+            starts = starts.with_parameters(**{n: drawn[n] for n in drawn if n not in given})
+        if not given and not resting:
+            return starts
         if resting:
             self._check_rest()
             starts = cast("Scenario2D", self.scenario).at_rest(starts)
@@ -139,7 +150,7 @@ class Episodes:
         """Start new episodes in the runs that ``which`` marks, or in all of them."""
         self.state = starts if which is None else self.with_starts(self.current(), starts, which)
         which = np.ones(self.runs, dtype=bool) if which is None else which
-        self._started[which] = self._clock
+        self._started = np.where(which, self._clock, self._started)
         self.task.begin(self.state, which)
 
     def with_starts(self, batch: State, starts: State, which: Mask) -> State:
@@ -157,10 +168,54 @@ class Episodes:
             merged[name] = field
         return State.of_arrays(merged)
 
+    def lend(self) -> State:
+        """The batch, for a user who may give it back later."""
+        self._memory.keep_for(state := self.current())
+        return state
+
     def replace(self, state: State) -> None:
-        """Go on from a user's batch, which must be a valid start. The episode continues."""
+        """Go on from a user's batch, which must be a valid start. The steps count on."""
         self.current()
         self.state = self.scenario.check_start(self._conform(state))
+        self._memory.go_on_from(self.state)
+
+    def snapshot(self, *own: Any) -> Snapshot:
+        """``own`` are the fields from ``steps`` on, which the environment keeps."""
+        state, memory = self.current().copy(), self._memory.read()
+        return Snapshot(state, self._kinds, memory, self._clock, self._started, *own)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of as many runs, or from that of one run in all of them."""
+        if type(snapshot) is not Snapshot:
+            raise FloeError(f"restore takes what snapshot() gave, not {snapshot!r:.60}.")
+        state, runs = snapshot.state, self.runs
+        if state.position.shape == self._shape and snapshot.kinds == self._kinds:
+            self.state, self._started = state.copy(), snapshot.started
+            self._memory.write(snapshot.memory)
+        else:
+            self._check_snapshot(snapshot)
+            if snapshot.kinds[1] is not self._kinds[1]:
+                state = replace(state, memory=None)
+            copies = runs // len(state.position)
+            # The task then has its arrays for this many runs.
+            self.begin(self._conform(state.repeat(copies)))
+            self._started = np.repeat(snapshot.started, copies)
+            self._memory.write(snapshot.memory, runs if copies > 1 else None)
+        self._clock = snapshot.clock
+
+    def _check_snapshot(self, snapshot: Snapshot) -> None:
+        runs, *each = snapshot.state.position.shape
+        if snapshot.kinds[0] is not self._kinds[0] or tuple(each) != self._shape[1:]:
+            raise FloeError(
+                f"The snapshot is of {snapshot.kinds[0].__name__} with floes of shape {each}, and "
+                f"this environment of {self._kinds[0].__name__} with {[*self._shape[1:]]}. Make "
+                "both with the same task and floes."
+            )
+        if runs not in (1, self.runs):
+            raise FloeError(
+                f"The snapshot holds {runs} runs, and this environment {self.runs}. Give one of "
+                "as many runs, or of a single environment."
+            )
 
     def accept_edits(self, state: State) -> None:
         """Go on from a batch whose fields a user may have changed. Cheaper than ``replace``."""
@@ -206,10 +261,13 @@ class Episodes:
             raise self._misshapen("observe", seen, self._seen_shape)
         return seen
 
-    def info(self) -> dict[str, NDArray[Any]]:
-        """A private (runs,) array for each of the task's keys."""
-        told = self.task.info(self.state or self.current())
-        return {key: self._per_run("info", each) for key, each in told.items()} if told else {}
+    def info(self) -> dict[str, Any]:
+        """A private (runs,) array for each of the task's keys, and a dict of the parameters'."""
+        if not self.has_info:
+            return {}
+        state = self.current()
+        told: dict[str, Any] = {k: self._per_run("info", v) for k, v in self.task.info(state).items()}
+        return told if self._ranges is None else told | {"parameters": self._ranges.of(state)}
 
     def _per_run(self, method: str, values: ArrayLike) -> NDArray[Any]:
         array = np.array(values)
@@ -283,6 +341,20 @@ def _agreed(asked: BaseScenario, run: BaseScenario) -> BaseScenario:
                     f"{getattr(asked, name)!r:.60}. Leave the setting out, or make another backend."
                 )
     return run
+
+
+def info_of(run: int | np.integer, info: Mapping[str, Any]) -> dict[str, Any]:
+    """One run's share of a batch's ``info``, less the keys that its masks leave out."""
+    return {
+        key: info_of(run, values) if isinstance(values, dict) else _plain(values[run])
+        for key, values in info.items()
+        if not (key.startswith("_") and key[1:] in info)
+        and (f"_{key}" not in info or info[f"_{key}"][run])
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def warn_of_divergence() -> None:

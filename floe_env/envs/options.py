@@ -1,8 +1,8 @@
-"""From an environment's keywords to a scenario and a task."""
+"""From an environment's keywords to a scenario, a task and the ranges of its parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from difflib import get_close_matches
@@ -15,10 +15,15 @@ from gymnasium.envs.registration import EnvSpec
 from floe_env.envs.registration import IDS
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource, load_scenario
+from floe_env.physics.backends import Traits
+from floe_env.physics.parameters import PARAMETERS, check_obeyed, check_range, neutral_value
 from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
-from floe_env.tasks.shipped import TASKS, settings_class
 from floe_env.tasks.protocol import Task
+from floe_env.tasks.shipped import TASKS, settings_class
+
+Randomise = Mapping[str, Any] | None
 
 _OWN_KEYWORDS = ("scenario", "task", "backend", "checkpoint", "randomise", "render_mode")
 
@@ -87,6 +92,56 @@ def _check_keyword(name: str, keywords: tuple[str, ...]) -> None:
             raise FloeError(f"{name} is a setting of task={owner!r}. Leave it out, or name that.")
     if get_close_matches(name, keywords, cutoff=0.75):
         raise unknown_name("setting", name, (*keywords, *BaseScenario.model_fields))
+
+
+class ParameterRanges:
+    """Domain randomisation: each parameter is uniform between two bounds, anew in each episode.
+
+    A ``current`` is one vector for all the floes, and each of its bounds may be a pair.
+    """
+
+    def __init__(self, ranges: Randomise, scenario: BaseScenario, traits: Traits) -> None:
+        if not isinstance(ranges, Mapping):
+            raise FloeError("randomise must be a dict, such as {'restitution': (0.3, 0.9)}.")
+        check_obeyed(ranges, traits.parameters)
+        self._scenario = scenario
+        # In a fixed order, so that the dict's own does not change what a seed gives.
+        self._bounds = {name: _bounds(name, ranges[name]) for name in PARAMETERS if name in ranges}
+        if "restitution" in ranges and not traits.own_contact_law:
+            for bound in self._bounds["restitution"]:
+                scenario.replace(restitution=float(bound)).check_time_step()
+
+    def draw(self, rngs: Sequence[np.random.Generator]) -> dict[str, Array]:
+        """A batch's parameters, each run's from its own generator."""
+        drawn = {name: np.array([rng.uniform(*b) for rng in rngs]) for name, b in self._bounds.items()}
+        floes = self._scenario.n_floes
+        return {
+            name: np.repeat(values[:, None], floes, axis=1) if PARAMETERS[name].per_floe else values
+            for name, values in drawn.items()
+        }
+
+    def of(self, state: State) -> dict[str, Array]:
+        """The values that the runs of ``state`` have, in new arrays."""
+        own, found = state.named_parameters(), {}
+        for name, (low, _) in self._bounds.items():
+            if (values := own.get(name)) is None:
+                shape = (len(state.position), *np.shape(low))
+                found[name] = np.full(shape, neutral_value(name, self._scenario))
+            else:
+                found[name] = np.array(values[:, 0] if PARAMETERS[name].per_floe else values)
+        return found
+
+
+def _bounds(name: str, given: Any) -> Array:
+    shape = (2,) if PARAMETERS[name].per_floe else ()
+    try:
+        low, high = (np.broadcast_to(np.array(bound, dtype=np.float64), shape) for bound in given)
+    except (TypeError, ValueError):
+        raise FloeError(f"randomise needs (low, high) for {name}, not {given!r:.60}.") from None
+    check_range(name, bounds := np.array([low, high]), np.zeros(()))
+    if (low > high).any():
+        raise FloeError(f"randomise has {given!r:.60} for {name}. Give the lower bound first.")
+    return bounds
 
 
 class PlainSpec:

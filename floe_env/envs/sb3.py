@@ -9,6 +9,8 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from floe_env.envs.episodes import info_of
+from floe_env.envs.snapshots import Snapshot
 from floe_env.envs.vector import FloeVectorEnv
 from floe_env.errors import FloeError
 from floe_env.files.scenarios import ScenarioSource
@@ -31,14 +33,14 @@ class FloeVecEnv(VecEnv):
     def reset(self) -> np.ndarray:
         if not any(self._options):
             observations, info = self.batch.reset(seed=self._seeds)
-            self.reset_infos = [_info_of(run, info) for run in range(self.num_envs)]
+            self.reset_infos = [info_of(run, info) for run in range(self.num_envs)]
         else:
             # Each run may have options of its own. A reset of one needs the batch to exist.
             self.batch.reset(seed=self._seeds)
             for run, options in enumerate(self._options):
                 own = {**options, "reset_mask": np.arange(self.num_envs) == run}
                 observations, info = self.batch.reset(seed=self._seeds, options=own)
-                self.reset_infos[run] = _info_of(run, info)
+                self.reset_infos[run] = info_of(run, info)
         self._reset_seeds()
         self._reset_options()
         self._has_begun = True
@@ -51,14 +53,25 @@ class FloeVecEnv(VecEnv):
         observations, rewards, terminated, truncated, info = self.batch.step(self._actions)
         ended, cuts = terminated | truncated, (truncated & ~terminated).tolist()
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": cut} for cut in cuts]
-        for key in _own_keys(info):
-            for each, value in zip(infos, info[key].tolist(), strict=True):
+        last_seen, last_told = (info.pop(key, None) for key in ("final_obs", "final_info"))
+        for key in [key for key in info if f"_{key}" in info]:
+            if isinstance(told := info[key], dict):
+                values = [info_of(run, told) for run in range(self.num_envs)]
+            else:
+                values = told.tolist()
+            for each, value in zip(infos, values, strict=True):
                 each[key] = value
         for run in np.flatnonzero(ended):
-            self.reset_infos[run] = _info_of(run, info)
-            infos[run] |= _info_of(run, info["final_info"])
-            infos[run]["terminal_observation"] = info["final_obs"][run]
+            self.reset_infos[run] = {key: infos[run][key] for key in info if f"_{key}" in info}
+            infos[run] |= info_of(run, last_told) | {"terminal_observation": last_seen[run]}
         return observations, rewards.astype(np.float32), ended, infos
+
+    def snapshot(self) -> Snapshot:
+        return self.batch.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.batch.restore(snapshot)
+        self._has_begun = True
 
     def close(self) -> None:
         self.batch.close()
@@ -116,7 +129,7 @@ class FloeVecEnv(VecEnv):
         only[run] = True
         own = {**(options or {}), "reset_mask": only}
         observations, info = self.batch.reset(seed=[seed] * self.num_envs, options=own)
-        return observations[run], _info_of(run, info)
+        return observations[run], info_of(run, info)
 
     def _step_all_alike(self, action: np.ndarray) -> list[tuple[Any, ...]]:
         self.step_async(np.stack([action] * self.num_envs))
@@ -135,12 +148,3 @@ class FloeVecEnv(VecEnv):
     def _require_all(self, indices: VecEnvIndices) -> None:
         if sorted(self._get_indices(indices)) != list(range(self.num_envs)):
             raise FloeError("The runs of a native batch share one object. Leave indices out.")
-
-
-def _own_keys(info: dict[str, Any]) -> list[str]:
-    """The keys of a vector environment's ``info`` that a single one has too."""
-    return [key for key in info if f"_{key}" in info and key not in ("final_obs", "final_info")]
-
-
-def _info_of(run: int | np.integer, info: dict[str, Any]) -> dict[str, Any]:
-    return {key: info[key][run].item() for key in _own_keys(info) if info[f"_{key}"][run]}

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import TimeLimit
 from numpy.typing import ArrayLike, NDArray
 
 from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
-from floe_env.envs.episodes import Episodes, warn_of_divergence
-from floe_env.envs.options import read_settings
+from floe_env.envs.episodes import Episodes, info_of, warn_of_divergence
+from floe_env.envs.options import Randomise, read_settings
+from floe_env.envs.snapshots import Snapshot, generator_at
 from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioSource
 from floe_env.physics.backends import Backend
@@ -38,10 +41,13 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
     Args:
         scenario: Anything that ``load_scenario`` takes.
         task: "calm", "crossing", or a ``Task``, of which the environment takes a copy.
-        backend: "dem", "cn", another name, or an object with ``advance(state, n_steps)``.
+        backend: "dem", "cn", another name, or an object with ``advance(state, n_steps)``. Left
+            out, it is the model of ``checkpoint``, or else the DEM.
         checkpoint: Weights for a learned backend, in place of the shipped ones.
         render_mode: "human" or "rgb_array".
         dimensions: Set by the id. Left out, the scenario decides.
+        randomise: Bounds for parameters that each reset draws, such as ``{"restitution": (0.3,
+            0.9)}``. ``info["parameters"]`` has their values.
         **settings: Any scenario setting, and any setting of a task that is given by name.
     """
 
@@ -56,12 +62,14 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         checkpoint: PathArg | None = None,
         render_mode: str | None = None,
         dimensions: int | None = None,
+        randomise: Randomise = None,
         **settings: Any,
     ) -> None:
         physics, task = read_settings(scenario, task, dimensions, settings)
-        episodes = Episodes(physics, task, backend, checkpoint, lead=())
+        episodes = Episodes(physics, task, backend, checkpoint, (), randomise)
         self._attach(episodes, render_mode, batched=False)
-        self._has_info = type(task).info is not Task.info
+        self._steps = 0
+        self._time_limits: list[TimeLimit[Any, Any]] = []
         self.action_space = episodes.action_space
         self.observation_space = episodes.observation_space
 
@@ -70,6 +78,7 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
     ) -> tuple[Observation, dict[str, Any]]:
         super().reset(seed=seed)
         self._episodes.begin(self._episodes.draw_starts([self.np_random], options))
+        self._steps, self._time_limits = 0, _time_limits_around(self) or self._time_limits
         return self._observe(), self._info()
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -78,12 +87,28 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
             self._take_edits()
         wishes = episodes.actions.read(action, not episodes.task.clips_actions)
         rewards, terminated, diverged = episodes.step(wishes)
+        self._steps += 1
         observation, reward = self._observe(), rewards.item()
-        info = self._info() if self._has_info else {}
+        info = self._info() if episodes.has_info else {}
         if diverged is None:
             return observation, reward, terminated is not None and terminated.item(), False, info
         warn_of_divergence()
         return observation, reward, False, True, info | {"diverged": True}
+
+    def snapshot(self) -> Snapshot:
+        """All that the next steps depend on: floes, task's memory, step count and generator."""
+        if self._lent is not None:
+            self._take_edits()
+        return self._episodes.snapshot(self._steps, (self.np_random.bit_generator.state,))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of this environment, or of one with the same task and floes."""
+        self._episodes.restore(snapshot)
+        steps = snapshot.steps
+        self._lent, self._steps = None, steps if type(steps) is int else int(steps[0])
+        self._np_random = generator_at(snapshot.generators[0], self._np_random)
+        for wrapper in self._time_limits:
+            wrapper._elapsed_steps = self._steps
 
     def render(self) -> NDArray[np.uint8] | None:
         pictures = self._draw()
@@ -99,4 +124,16 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         return self._episodes.observe((self.np_random,))[0]
 
     def _info(self) -> dict[str, Any]:
-        return {key: values.item() for key, values in self._episodes.info().items()}
+        return info_of(0, self._episodes.info())
+
+
+def _time_limits_around(env: FloeEnv) -> list[TimeLimit[Any, Any]]:
+    """The wrappers that are resetting ``env`` now, and count its steps.
+
+    An environment has no link to its wrappers, so the calls in progress are the only way to them.
+    """
+    found, frame = [], sys._getframe()
+    while frame := frame.f_back:  # type: ignore[assignment]
+        if frame.f_code is TimeLimit.reset.__code__ and frame.f_locals["self"].unwrapped is env:
+            found.append(frame.f_locals["self"])
+    return found

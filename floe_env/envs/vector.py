@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
 from floe_env.envs.episodes import Episodes, warn_of_divergence
-from floe_env.envs.options import read_settings
+from floe_env.envs.options import Randomise, read_settings
+from floe_env.envs.snapshots import Generators, Snapshot
 from floe_env.envs.registration import EPISODE_STEPS
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.atomic import PathArg
@@ -61,6 +63,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         dimensions: int | None = None,
+        randomise: Randomise = None,
         **settings: Any,
     ) -> None:
         physics, task = read_settings(scenario, task, dimensions, settings)
@@ -75,18 +78,18 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
 
-        episodes = Episodes(physics, task, backend, checkpoint, lead=(self.num_envs,))
+        episodes = Episodes(physics, task, backend, checkpoint, (self.num_envs,), randomise)
         self._attach(episodes, render_mode, batched=True)
         self.single_action_space = episodes.action_space
         self.single_observation_space = episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
-        self._rngs: list[np.random.Generator] = []
+        self._rngs = Generators([])
         self._steps = 0
         self._deadlines = np.zeros(self.num_envs, dtype=np.int64)
         self._awaiting_reset: Mask | None = None
-        self._latest = np.zeros(self.observation_space.shape or (), self.observation_space.dtype)
+        self._latest: Observation | None = None
         # Draws the noise of readings that are thrown away.
         self._spare_rng = np.random.default_rng(0)
 
@@ -142,12 +145,36 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
             terminated = np.zeros(self.num_envs, bool)
         return observations, rewards.copy(), terminated, truncated, info
 
+    def snapshot(self) -> Snapshot:
+        """All that the next steps depend on: floes, task's memory, step counts and generators."""
+        self._take_edits()
+        steps = (self._steps + self._episode_steps) - self._deadlines
+        latest = None if self._latest is None else self._latest.copy()
+        return self._episodes.snapshot(steps, self._rngs.states(), self._awaiting_reset, latest)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of as many runs, or from a single environment's in every run."""
+        self._episodes.restore(snapshot)
+        self._deadlines[:] = (self._steps + self._episode_steps) - snapshot.steps
+        copies, ended = self.num_envs // len(snapshot.generators), snapshot.ended
+        self._rngs.restore(snapshot.generators * copies)
+        self._lent, self._latest = None, snapshot.observations if copies == 1 else None
+        resets_next = ended is not None and self.autoreset_mode is AutoresetMode.NEXT_STEP
+        self._awaiting_reset = np.repeat(np.array(ended), copies) if resets_next else None
+
     def render(self) -> tuple[NDArray[np.uint8], ...] | None:
         pictures = self._draw()
         return None if pictures is None else tuple(pictures)
 
     def close_extras(self, **kwargs: Any) -> None:
         self._close_screen()
+
+    def _replace(self, batch: State) -> None:
+        super()._replace(batch)
+        if self._awaiting_reset is not None:
+            # A run that the task or a divergence had ended goes on. One that is out of steps ends.
+            spent = self._awaiting_reset & (self._deadlines <= self._steps)
+            self._awaiting_reset = spent if spent.any() else None
 
     def _step_or_restart(
         self, actions: NDArray[Any], ended: Mask
@@ -182,12 +209,13 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
             marked = zip(self._rngs, which.tolist(), strict=True)
             rngs = [rng if is_marked else self._spare_rng for rng, is_marked in marked]
             # A task's observation may be a view of the state, so it is not written to.
-            self._latest = self._latest.copy()
-            self._latest[which] = self._episodes.observe(rngs)[which]
+            seen = self._episodes.observe(rngs)
+            self._latest = (seen if self._latest is None else self._latest).copy()
+            self._latest[which] = seen[which]
         return self._latest.copy()
 
     def _rngs_of(self, which: Mask) -> list[np.random.Generator]:
-        return [self._rngs[run] for run in np.flatnonzero(which)]
+        return list(compress(self._rngs, which.tolist()))
 
     def _seed(self, seed: Seeds, which: Mask) -> None:
         """Seed as ``SyncVectorEnv`` does: run i of ``seed=s`` is a single environment's s + i."""
@@ -202,11 +230,11 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         if len(seeds) != self.num_envs:
             raise FloeError(f"Give one seed, or a list of {self.num_envs}, not of {len(seeds)}.")
         if not self._rngs:
-            self._rngs = [seeding.np_random(each)[0] for each in seeds]
+            self._rngs = Generators([seeding.np_random(each)[0] for each in seeds])
             return
         for run in np.flatnonzero(which):
             if seeds[run] is not None:
-                self._rngs[run] = seeding.np_random(seeds[run])[0]
+                self._rngs.in_use()[run] = seeding.np_random(seeds[run])[0]
 
     def _reset_mask(self, given: ArrayLike | None) -> Mask:
         which = np.ones(self.num_envs, dtype=bool) if given is None else np.asarray(given)
@@ -222,12 +250,17 @@ def make_vector_env(
     return FloeVectorEnv(num_envs, scenario, **options)
 
 
-def _masked(told: dict[str, NDArray[Any]], which: Mask | None = None) -> dict[str, Any]:
+def _masked(told: dict[str, Any], which: Mask | None = None) -> dict[str, Any]:
     """The values of the marked runs, or of all, each key with its mask as Gymnasium has it."""
-    info = {}
+    info: dict[str, Any] = {}
     for key, values in told.items():
-        info[key] = values if which is None else np.where(which, values, np.zeros_like(values))
-        info[f"_{key}"] = np.ones(len(values), dtype=bool) if which is None else which.copy()
+        if isinstance(values, dict):
+            info[key], runs = _masked(values, which), len(next(iter(values.values())))
+        else:
+            info[key], runs = values, len(values)
+            if which is not None:
+                info[key] = np.where(which, values.T, np.zeros_like(values.T)).T
+        info[f"_{key}"] = np.ones(runs, dtype=bool) if which is None else which.copy()
     return info
 
 

@@ -71,15 +71,18 @@ def traits_of(backend: Backend) -> Traits:
 
 
 # Each entry is called with (scenario, checkpoint) and imported only when it is asked for.
-FACTORIES = entry_points("backends", {
-    "dem": "floe_env.physics.backends:_dem",
-    "rigid": "floe_env.physics.rigid.backend:rigid",
-    "cn": "surrogates.backends:cn",
-    "cn-paper": "surrogates.backends:cn_paper",
-    "in": "surrogates.backends:interaction_network",
-    "gns": "surrogates.backends:gns",
-    "learned": "surrogates.backends:learned",
-})
+FACTORIES = entry_points(
+    "backends",
+    {
+        "dem": "floe_env.physics.backends:_dem",
+        "rigid": "floe_env.physics.rigid.backend:rigid",
+        "cn": "surrogates.backends:cn",
+        "cn-paper": "surrogates.backends:cn_paper",
+        "in": "surrogates.backends:interaction_network",
+        "gns": "surrogates.backends:gns",
+        "learned": "surrogates.backends:learned",
+    },
+)
 _DEMS = {1: "floe_env.physics.line.dem:LineDEM", 2: "floe_env.physics.plane.dem:PlaneDEM"}
 
 

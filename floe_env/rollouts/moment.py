@@ -1,15 +1,18 @@
 """The floes and the wind at one moment, from sightings that each have a time of their own."""
 
 from __future__ import annotations
+
 from dataclasses import replace
+
 import numpy as np
+
 from floe_env.errors import FloeError
 from floe_env.files.period import Moment, bounds_of, date_after
+from floe_env.ocean.flows import Flow
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
-from floe_env.ocean.flows import Flow
 
 _HOUR = 3600.0
 # The images of one day lie closer than this, and those of two days further apart.

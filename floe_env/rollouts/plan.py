@@ -1,10 +1,14 @@
 """From ``rollout``'s options to a scenario, the length of the run, and a start for each run."""
 
 from __future__ import annotations
+
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
+
 import numpy as np
+
 from floe_env.errors import FloeError
 from floe_env.files.period import Moment
 from floe_env.files.scenarios import ScenarioSource, load_scenario
@@ -14,11 +18,9 @@ from floe_env.physics.backends import Traits
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
-from floe_env.physics.state import State
+from floe_env.physics.state import Array, State
 from floe_env.rollouts.starts import Start
 from floe_env.runtime import limits
-from collections.abc import Collection
-from floe_env.physics.state import Array, State
 from floe_env.runtime.seeds import Purpose, stream
 
 Duration = str | float | timedelta

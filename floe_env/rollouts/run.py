@@ -17,8 +17,10 @@ from floe_env.drawing import check_drawing_path, draw
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files import check_tracks_path, stream_tracks
 from floe_env.files.atomic import PathArg
+from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.period import Moment
 from floe_env.files.reading import Columns
+from floe_env.files.restart import Restart, portable_settings, write_restart
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.physics.backends import FACTORIES, Backend, make_backend, scenario_of, traits_of
 from floe_env.physics.scores import energy_drift
@@ -27,10 +29,8 @@ from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
 from floe_env.rollouts import plan
 from floe_env.rollouts.report import Rollout
-from floe_env.files.restart import Restart, portable_settings, write_restart
 from floe_env.rollouts.starts import Start, start_from
 from floe_env.runtime import limits
-from floe_env.runtime.overwriting import sparing_inputs
 from floe_env.runtime.progress import progress_bar
 
 if TYPE_CHECKING:

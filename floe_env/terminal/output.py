@@ -11,7 +11,7 @@ from contextlib import redirect_stdout, suppress
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.report import Report, Table, json_ready, printable
-from floe_env.runtime.compiler.compile_notice import announcing_in_logs
+from floe_env.runtime.compiler.jit import announcing_in_logs
 from floe_env.runtime.stopping import Stop, stopping_promptly
 
 FAILURE, BAD_INPUT = 1, 2

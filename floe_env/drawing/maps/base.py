@@ -20,10 +20,10 @@ from matplotlib.patheffects import withStroke
 from matplotlib.quiver import Quiver
 
 from floe_env.drawing.colours import CONTACT, INK, LAND, MUTED, SHORE, WHITE
+from floe_env.drawing.figures import land_patch
 from floe_env.drawing.maps import coastline
 from floe_env.drawing.maps.content import Content
 from floe_env.drawing.maps.view import View, graticule, labels_of
-from floe_env.drawing.figures import land_patch
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.state import Array
 from floe_env.report import printable

@@ -88,8 +88,10 @@ class Paths:
         return self.select(np.unique(np.concatenate([kept, self.firsts, self.lasts])))
 
     def at(self, time: float, tolerance: float) -> Paths:
-        """A row for each floe that is present within ``tolerance`` of ``time``, by interpolation."""
-        present = (self.time[self.firsts] <= time + tolerance) & (self.time[self.lasts] >= time - tolerance)
+        """A row for each floe present within ``tolerance`` of ``time``, by interpolation."""
+        present = (self.time[self.firsts] <= time + tolerance) & (
+            self.time[self.lasts] >= time - tolerance
+        )
         firsts, lasts = self.firsts[present], self.lasts[present]
         past = np.append(0, np.cumsum(self.time <= time))
         before = firsts + np.maximum(past[lasts + 1] - past[firsts] - 1, 0)

@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from floe_env.drawing.colours import CONTACT, INK, WHITE
-from floe_env.drawing.maps.content import Content, Paths
 from floe_env.drawing.maps.base import HALO, BaseMap
+from floe_env.drawing.maps.content import Content, Paths
 from floe_env.physics.state import Array
 from floe_env.report import printable
 

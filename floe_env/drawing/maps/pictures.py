@@ -1,21 +1,22 @@
 """A map as a still of the whole period, or as a video of the floes that are present."""
 
 from __future__ import annotations
-import numpy as np
-from matplotlib.figure import Figure
-from floe_env.drawing.colours import INK, WHITE
-from floe_env.drawing.maps import marks
-from floe_env.drawing.maps.content import Content, Paths
-from floe_env.drawing.maps.base import BaseMap
-from floe_env.drawing.figures import style
+
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+
 from floe_env.drawing.colours import CONTACT, INK, LAND, WHITE
+from floe_env.drawing.figures import style
 from floe_env.drawing.formats import Picture, check_pace, encode, palette_of
+from floe_env.drawing.maps import marks
 from floe_env.drawing.maps.base import WATER, BaseMap
+from floe_env.drawing.maps.content import Content, Paths
 from floe_env.physics.state import Array
 from floe_env.runtime.progress import progress_bar
 

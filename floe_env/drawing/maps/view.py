@@ -1,14 +1,17 @@
 """The part of the plane that a map shows, and its meridians and parallels."""
 
 from __future__ import annotations
-from dataclasses import dataclass
-from functools import cached_property
-import numpy as np
-from numpy.typing import NDArray
-from floe_env.ocean.projection import Projection
-from floe_env.physics.state import Array
+
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env.ocean.projection import Projection
+from floe_env.physics.state import Array
 
 _LEAST_METRES = 200.0
 _MARGIN = 1.16
@@ -107,7 +110,11 @@ def graticule(view: View) -> list[GridLine]:
     meridians = {_text((at + 180) % 360 - 180, "EW"): at for at in _round_values(west, east, wide)}
     parallels = {_text(at, "NS"): at for at in _round_values(south, north, high)}
     return [
-        *(GridLine(text, to_plane(lon, at), True) for text, at in parallels.items() if abs(at) < 90),
+        *(
+            GridLine(text, to_plane(lon, at), True)
+            for text, at in parallels.items()
+            if abs(at) < 90
+        ),
         *(GridLine(text, to_plane(at, lat), False) for text, at in meridians.items()),
     ]
 

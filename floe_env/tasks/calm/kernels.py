@@ -5,8 +5,7 @@ from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined, kernel, out_of_line
-from floe_env.runtime.compiler.pointers import pointer
+from floe_env.runtime.compiler.jit import inlined, kernel, out_of_line, pointer
 
 EFFORT_WEIGHT = 0.01
 

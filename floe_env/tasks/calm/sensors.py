@@ -13,8 +13,8 @@ from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.calm import kernels
-from floe_env.tasks.shipped import Features
 from floe_env.tasks.protocol import Observation
+from floe_env.tasks.shipped import Features
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D

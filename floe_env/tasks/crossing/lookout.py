@@ -104,7 +104,7 @@ def planner(speed: float) -> Controller:
     """Take the observed course with the least ice, detour and turn, at a share of the top speed."""
 
     def control(seen: Observation) -> Array:
-        ice = (seen[:, ICE :] / ICE_GAIN).astype(np.float64) ** 2
+        ice = (seen[:, ICE:] / ICE_GAIN).astype(np.float64) ** 2
         cost = (ice.reshape(len(seen), -1, BANDS) * _NEARNESS).sum(axis=2)
         heading = np.arctan2(seen[:, VELOCITY + 1], seen[:, VELOCITY])
         cost += _DETOUR * (1 - np.cos(COURSES))

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.runtime import limits
-
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.runtime import limits
 
 CONCENTRATION = 0.3
 # The vessel starts this many of its radii inside the box, and its goal is as far from the end.
@@ -55,8 +54,11 @@ def completed(given: dict[str, Any], concentration: float | None, vessel: Hull) 
     return values
 
 
-def _with_vessel(values: dict[str, Any], concentration: float | None, vessel: Hull, has_width: bool) -> dict[str, Any]:
+def _with_vessel(
+    values: dict[str, Any], concentration: float | None, vessel: Hull, has_width: bool
+) -> dict[str, Any]:
     """Two of ``concentration``, ``n_floes`` and ``width`` give the third."""
+
     def ice(count: int) -> Scenario2D:
         # Open edges spare the ice the checks of its fit, which come with the vessel.
         loose: dict[str, Any] = values | {"n_floes": count, "edges": "open", "periodic": False}

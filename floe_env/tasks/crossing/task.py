@@ -19,7 +19,14 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.report import json_ready
 from floe_env.runtime import limits
 from floe_env.tasks.crossing import lookout
-from floe_env.tasks.crossing.pack import Hull, completed, goal_of, ice_concentration, margin_of, with_defaults
+from floe_env.tasks.crossing.pack import (
+    Hull,
+    completed,
+    goal_of,
+    ice_concentration,
+    margin_of,
+    with_defaults,
+)
 from floe_env.tasks.crossing.vessel import Vessel
 from floe_env.tasks.protocol import Mark, Mask, Observation, Task
 from floe_env.tasks.shipped import Baseline, Features, TaskSettings
@@ -276,5 +283,3 @@ def _marks(scenario: Scenario2D, vessel: Array, track: Array) -> list[Mark]:
         Mark(wrapped(track), TRACK_COLOUR, radius / 7),
         Mark(wrapped(vessel) + np.outer([0, 1, -1], [0, width]), VESSEL_COLOUR, radius),
     ]
-
-

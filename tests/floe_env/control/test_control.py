@@ -92,7 +92,10 @@ def test_a_saved_policy_brings_its_scenario_and_scores_the_same(trained):
 )
 def test_a_loaded_policy_acts_as_the_model_did(algorithm, scenario, task, tmp_path):
     backend = make_backend("dem", scenario)
-    case, features = {"scenario": scenario, "backend": backend} | asdict(task), task.features(scenario)
+    case, features = (
+        {"scenario": scenario, "backend": backend} | asdict(task),
+        task.features(scenario),
+    )
     model, _ = train_actor(algorithm, "calm", [case], features, steps=200, seed=0, on_progress=id)
     policy = Policy(
         algorithm=algorithm,

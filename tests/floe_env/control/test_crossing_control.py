@@ -10,13 +10,13 @@ from PIL import Image, ImageColor
 
 from floe_env import FloeError, FloeWarning, Task, make_backend, rollout
 from floe_env.control import Policy, control
-from floe_env.tasks.crossing import lookout
 from floe_env.control.crossing_report import saving
 from floe_env.control.playing import Trial
 from floe_env.envs import make_vector_env
-from floe_env.tasks.shipped import Baseline
 from floe_env.tasks import Calm, Crossing
+from floe_env.tasks.crossing import lookout
 from floe_env.tasks.crossing.task import GOAL_COLOUR, TRACK_COLOUR, VESSEL_COLOUR
+from floe_env.tasks.shipped import Baseline
 
 SMALL = {"length": 160, "width": 130, "youngs_modulus": 5e7, "dt": 0.0125}
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from floe_env import FloeError
 from floe_env.envs import FloeEnv, make_vector_env
 from floe_env.tasks.crossing import lookout
-from floe_env.tasks.crossing.task import GOAL_COLOUR, TRACK_COLOUR, VESSEL_COLOUR
 from floe_env.tasks.crossing.pack import ice_concentration
+from floe_env.tasks.crossing.task import GOAL_COLOUR, TRACK_COLOUR, VESSEL_COLOUR
 
 MASS = 1.5e6
 
