@@ -13,9 +13,9 @@ from floe_env.runtime.imports import lazy_getattr, warn_of_hidden_packages
 if TYPE_CHECKING:
     from floe_env.drawing import draw
     from floe_env.files import load_scenario, read_tracks, write_tracks
-    from floe_env.ocean.free_drift import free_drift
     from floe_env.physics.backends import Backend, Traits, make_backend, register_backend
     from floe_env.physics.line.scenario import Scenario
+    from floe_env.physics.plane.free_drift import free_drift
     from floe_env.physics.plane.ice_fields import ice_fields
     from floe_env.physics.plane.scenario import Scenario2D
     from floe_env.physics.simulation import random_starts, simulate

@@ -11,11 +11,11 @@ import numpy as np
 
 from floe_env.control.playing import SAME_TIME, Outcome
 from floe_env.control.report import ControlReport, Scores
-from floe_env.files.atomic import PathArg
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
 from floe_env.report import Table, json_ready
+from floe_env.runtime.atomic import PathArg
 from floe_env.tasks.crossing.pack import goal_of, ice_concentration
 from floe_env.tasks.crossing.task import GOAL_COLOUR, TRACK_COLOUR, VESSEL_COLOUR
 

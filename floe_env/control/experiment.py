@@ -14,7 +14,6 @@ from floe_env.control.report import ControlReport, Scores
 from floe_env.drawing import check_figure_path
 from floe_env.envs.options import completed_scenario
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.atomic import PathArg
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.physics.backends import (
@@ -27,6 +26,7 @@ from floe_env.physics.backends import (
 )
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.progress import progress_bar
 from floe_env.tasks.protocol import Task
 from floe_env.tasks.shipped import TaskSettings, settings_class

@@ -15,12 +15,12 @@ from floe_env.control.policy import Policy
 from floe_env.envs.episodes import Episodes, warn_of_divergence
 from floe_env.envs.registration import EPISODE_STEPS
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.atomic import PathArg
 from floe_env.physics.backends import Backend, scenario_of, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY
 from floe_env.physics.state import Array, State, with_rows
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.seeds import Purpose, stream
 from floe_env.tasks.protocol import Mask
 from floe_env.tasks.shipped import Baseline, Controller, TaskSettings

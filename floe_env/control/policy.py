@@ -17,10 +17,10 @@ from safetensors.numpy import save
 
 from floe_env.envs.options import completed_scenario
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path, check_writable
 from floe_env.files.scenarios import ScenarioSource
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.tasks.shipped import Features, TaskSettings, settings_class
 
 Weights = NDArray[np.float32]

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime.stopping import cleaned_up_by
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

@@ -8,8 +8,8 @@ from pathlib import Path
 from floe_env.drawing.formats import VIDEO_ENDINGS, check_drawing_path
 from floe_env.drawing.scene import crs_of
 from floe_env.errors import FloeError
-from floe_env.files.atomic import PathArg
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.atomic import PathArg
 from floe_env.tasks.protocol import Mark
 
 

@@ -16,12 +16,12 @@ from floe_env.envs.options import ParameterRanges, Randomise
 from floe_env.envs.snapshots import Snapshot, TaskMemory
 from floe_env.envs.spaces import ActionReader, checked_spaces
 from floe_env.errors import FloeError, FloeWarning, unknown_name
-from floe_env.files.atomic import PathArg
 from floe_env.physics.backends import Backend, make_backend, scenario_of, traits_of
 from floe_env.physics.parameters import PARAMETERS, check_obeyed, check_range, neutral_value
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State, with_rows
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.tasks.protocol import Mask, Task
 
 if TYPE_CHECKING:
@@ -266,7 +266,9 @@ class Episodes:
         if not self.has_info:
             return {}
         state = self.current()
-        told: dict[str, Any] = {k: self._per_run("info", v) for k, v in self.task.info(state).items()}
+        told: dict[str, Any] = {
+            k: self._per_run("info", v) for k, v in self.task.info(state).items()
+        }
         return told if self._ranges is None else told | {"parameters": self._ranges.of(state)}
 
     def _per_run(self, method: str, values: ArrayLike) -> NDArray[Any]:

@@ -113,7 +113,9 @@ class ParameterRanges:
 
     def draw(self, rngs: Sequence[np.random.Generator]) -> dict[str, Array]:
         """A batch's parameters, each run's from its own generator."""
-        drawn = {name: np.array([rng.uniform(*b) for rng in rngs]) for name, b in self._bounds.items()}
+        drawn = {
+            name: np.array([rng.uniform(*b) for rng in rngs]) for name, b in self._bounds.items()
+        }
         floes = self._scenario.n_floes
         return {
             name: np.repeat(values[:, None], floes, axis=1) if PARAMETERS[name].per_floe else values

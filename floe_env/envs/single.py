@@ -14,9 +14,9 @@ from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
 from floe_env.envs.episodes import Episodes, info_of, warn_of_divergence
 from floe_env.envs.options import Randomise, read_settings
 from floe_env.envs.snapshots import Snapshot, generator_at
-from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioSource
 from floe_env.physics.backends import Backend
+from floe_env.runtime.atomic import PathArg
 from floe_env.tasks.protocol import Observation, Task
 
 

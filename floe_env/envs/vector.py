@@ -16,15 +16,15 @@ from numpy.typing import ArrayLike, NDArray
 from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
 from floe_env.envs.episodes import Episodes, warn_of_divergence
 from floe_env.envs.options import Randomise, read_settings
-from floe_env.envs.snapshots import Generators, Snapshot
 from floe_env.envs.registration import EPISODE_STEPS
+from floe_env.envs.snapshots import Generators, Snapshot
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.atomic import PathArg
 from floe_env.files.scenarios import ScenarioSource
 from floe_env.physics.backends import Backend
 from floe_env.physics.simulation import frame_bytes
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.tasks.protocol import Mask, Observation, Task
 
 Seeds = int | Sequence[int | None] | None

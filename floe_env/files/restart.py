@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import user_path
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import user_path
 
 GROUP = "restart"
 VERSION = 1

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from floe_env.drawing import check_drawing_path, draw
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files import check_tracks_path, stream_tracks
-from floe_env.files.atomic import PathArg
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.period import Moment
 from floe_env.files.reading import Columns
@@ -31,6 +30,7 @@ from floe_env.rollouts import plan
 from floe_env.rollouts.report import Rollout
 from floe_env.rollouts.starts import Start, start_from
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.progress import progress_bar
 
 if TYPE_CHECKING:

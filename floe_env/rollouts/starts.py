@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.geographic import is_geographic, match_geographic, on_clock
-from floe_env.files.matching import match_tracks
+from floe_env.files.matching import is_geographic, match_geographic, match_tracks, on_clock
 from floe_env.files.period import Moment, bounds_of
 from floe_env.files.reading import read_for_scenario
 from floe_env.files.restart import Restart, read_restart
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.ocean.field import sample
 from floe_env.ocean.flows import Flows
-from floe_env.ocean.free_drift import free_drift
+from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
-from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array, State
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.rollouts.moment import chosen_time, measured_wind, nothing_seen, seen_at, time_text
 
 # The box around observed floes leaves room for a drift of this many m/s, within these bounds.

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 import cli
 from floe_env import FloeError, load_scenario
-from floe_env.files.atomic import check_not_output
 from floe_env.files.overwriting import sparing_inputs
+from floe_env.runtime.atomic import check_not_output
 
 FILES = {
     "seen.csv": "time,floe,x\n0,a,10\n1,a,11\n2,a,12\n",

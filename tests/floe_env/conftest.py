@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from floe_env.files import read_tracks
-from floe_env.files.fields import FIELDS
+from floe_env.physics.trajectory import DENSE_FIELDS as FIELDS
 
 
 @pytest.fixture

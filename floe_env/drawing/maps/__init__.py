@@ -8,9 +8,8 @@ from floe_env.drawing.figures import save_figure
 from floe_env.drawing.formats import VIDEO_ENDINGS, check_drawing_path
 from floe_env.drawing.maps.content import Content, Flow
 from floe_env.drawing.maps.pictures import still_figure, write_film
-from floe_env.files.atomic import PathArg
-from floe_env.physics.sightings import Sightings
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Sightings, Trajectory
+from floe_env.runtime.atomic import PathArg
 
 __all__ = ["draw_map"]
 

@@ -15,9 +15,8 @@ from floe_env.drawing.maps.view import View
 from floe_env.drawing.scene import check_run, crs_of, land_of
 from floe_env.errors import FloeError
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.sightings import Sightings
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Sightings, Trajectory
 
 Flow = Callable[[Array, float | None], Array]
 Rows = NDArray[np.intp]

@@ -12,7 +12,7 @@ from floe_env.drawing.maps.content import Content, Paths
 from floe_env.drawing.maps.pictures import still_figure
 from floe_env.drawing.maps.view import View, graticule, labels_of
 from floe_env.ocean.projection import projection_of, suited_crs
-from floe_env.physics.sightings import Sightings
+from floe_env.physics.trajectory import Sightings
 
 HOUR = 3600.0
 

@@ -55,7 +55,10 @@ def test_the_batch_draws_as_single_environments_do_through_autoresets(mode):
 
 def test_stable_baselines_gets_the_values_of_the_episode_that_ended():
     options = BOUNCY | {"max_episode_steps": 2}
-    native, plain = FloeVecEnv(None, 2, **options), DummyVecEnv([lambda: gym.make(LINE, **options)] * 2)
+    native, plain = (
+        FloeVecEnv(None, 2, **options),
+        DummyVecEnv([lambda: gym.make(LINE, **options)] * 2),
+    )
     for envs in (native, plain):
         envs.seed(0)
         envs.reset()
