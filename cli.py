@@ -4,8 +4,12 @@ An option that is left out is not passed on, so defaults stand in the library al
 is imported only when a command runs, which keeps ``floe --help`` quick.
 """
 
+import dataclasses
+import runpy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from inspect import Parameter, signature
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -54,18 +58,20 @@ Data = Annotated[Texts, _file("Your tracks: a table, NetCDF or LAMMPS dump. Repe
 PlotLaw = Annotated[Text, _file("A picture of the contact law that a cn has learned.")]
 Wind = Annotated[Texts, _flow("The wind: NetCDF files or a pattern, or east,north in m/s.")]
 Current = Annotated[Texts, _flow("The ocean's current, likewise.")]
-Columns = Annotated[Text, _list("Other columns: time=Zeit,x=Ort, time=1,x=3 or floe=file.")]
-Since = Annotated[Text, Option("--from", metavar="DATE", help="Leave out what is earlier.")]
-Until = Annotated[Text, Option(metavar="DATE", help="Leave out what is later.")]
-Crs = Annotated[Text, _name("The plane for degrees, such as EPSG:3413 (one that suits them).")]
-PixelSize = Annotated[Number, Option(help="The metres in one unit of a size column.")]
-Dt = Annotated[Number, Option(help="The time of one step, where a file has no times.")]
-Sheet = Annotated[Text, _name("The sheet of a workbook.")]
-Encoding = Annotated[Text, _name("The text's encoding, such as cp1250.")]
-Decimal = Annotated[Text, Option(metavar="MARK", help="The decimal mark, '.' or ','.")]
-DateOrder = Annotated[Text, _name("dmy, mdy or ymd.")]
-Duplicates = Annotated[Text, _name("Which conflicting row counts: first, last or mean.")]
 _BACKENDS = "dem, cn, rigid, cn-paper, in, gns, learned or module:factory"
+
+
+def _reading_options() -> Iterator[Parameter]:
+    # Run as a file, since importing its package would slow down --help.
+    declared = runpy.run_path(str(Path(__file__).with_name("floe_env") / "files" / "options.py"))
+    for field in dataclasses.fields(declared["ReadingOptions"]):
+        about = field.metadata
+        option = Option(*filter(None, [about["flag"]]), metavar=about["metavar"], help=about["help"])
+        kind = Annotated[Text if about["metavar"] else Number, option]  # type: ignore[valid-type]
+        yield Parameter(field.name, Parameter.POSITIONAL_OR_KEYWORD, default=None, annotation=kind)
+
+
+_READING = list(_reading_options())
 
 
 def _command(name: str, examples: list[str], **headings: str) -> Callable[[Any], Any]:
@@ -85,7 +91,18 @@ def _command(name: str, examples: list[str], **headings: str) -> Callable[[Any],
                 with formatter.section(heading):
                     formatter.write_dl(rows)
 
-    return app.command(name, cls=Grouped)
+    return lambda function: app.command(name, cls=Grouped)(_with_reading_options(function))
+
+
+def _with_reading_options(function: Any) -> Any:
+    """Spell out a command's ``**reading``, before its last group of options."""
+    *own, last = signature(function).parameters.values()
+    if last.kind is Parameter.VAR_KEYWORD:
+        place = next(n for n, option in enumerate(own) if option.name in ("seed", "json"))
+        own[place:place] = _READING
+        function.__signature__ = signature(function).replace(parameters=own)
+        function.__annotations__ = {option.name: option.annotation for option in own}
+    return function
 
 
 def _print_version(wanted: bool) -> None:
@@ -143,19 +160,9 @@ def rollout(
     checkpoint: Checkpoint = None,
     compare: Annotated[bool, Option("--compare", help="Draw the DEM above the CN.")] = False,
     policy: Annotated[Text, _file("Push the floes with a policy from `floe control`.")] = None,
-    columns: Columns = None,
-    since: Since = None,
-    until: Until = None,
-    crs: Crs = None,
-    pixel_size: PixelSize = None,
-    dt: Dt = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    duplicates: Duplicates = None,
     seed: Seed = None,
     json: Json = False,
+    **reading: Any,
 ) -> None:
     """Simulate, save and draw."""
     _run("floe_env:rollout", locals())
@@ -176,10 +183,11 @@ def train(
     model: Annotated[
         Text,
         _name(
-            "cn, cn-paper, in, gns, cn-paper-one-step, cn-paper-relu, cn-paper-silu, "
-            "cn-paper-position or module:Class (cn)."
+            "cn, cn-long, cn-collisions, cn-paper, in, gns, cn-paper-one-step, cn-paper-relu, "
+            "cn-paper-silu, cn-paper-position or module:Class (cn)."
         ),
     ] = None,
+    stride: Annotated[Count, Option(help="Solver steps in one step of the model (1).")] = None,
     out: Annotated[Text, _file("The checkpoint (MODEL.safetensors).")] = None,
     plot: Annotated[Text, _file("A picture of the loss history, or of measured rebounds.")] = None,
     plot_law: PlotLaw = None,
@@ -192,22 +200,12 @@ def train(
         Texts, Option(metavar="NAME=VALUE", help="Change the training (repeatable), or 'paper'.")
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Carry on the run in --out.")] = False,
-    columns: Columns = None,
-    since: Since = None,
-    until: Until = None,
-    crs: Crs = None,
-    pixel_size: PixelSize = None,
-    dt: Dt = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    duplicates: Duplicates = None,
     seed: Seed = None,
     json: Json = False,
     device: Device = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    **reading: Any,
 ) -> None:
     """Train a surrogate on DEM runs or on your own tracks."""
     _run("surrogates:train", locals())
@@ -232,21 +230,11 @@ def evaluate(
     every: Annotated[Count, Option(help="Solver steps between scored frames (10).")] = None,
     ensemble: Annotated[Count, Option(help="Score the mean of this many forecasts (1).")] = None,
     perturbation: Annotated[Number, Option(help="Their relative velocity error (1e-6).")] = None,
-    columns: Columns = None,
-    since: Since = None,
-    until: Until = None,
-    crs: Crs = None,
-    pixel_size: PixelSize = None,
-    dt: Dt = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    duplicates: Duplicates = None,
     seed: Seed = None,
     json: Json = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    **reading: Any,
 ) -> None:
     """Score a surrogate against the DEM or your own tracks."""
     _run("surrogates:evaluate", locals())
@@ -288,7 +276,7 @@ def assimilate(
     backend: Annotated[Text, _name(f"{_BACKENDS} (dem; rigid on real ice).")] = None,
     checkpoint: Checkpoint = None,
     estimate: Annotated[
-        Text, _list("Estimate these too: restitution, friction, water_drag.")
+        Text, _list("Estimate these too: restitution, friction, water_drag, air_drag.")
     ] = None,
     prior: Annotated[
         Texts, Option(metavar="[NAME=]LOW,HIGH", help="An estimate's bounds. Repeatable.")
@@ -319,19 +307,9 @@ def assimilate(
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    columns: Columns = None,
-    since: Since = None,
-    until: Until = None,
-    crs: Crs = None,
-    pixel_size: PixelSize = None,
-    dt: Dt = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    duplicates: Duplicates = None,
     seed: Seed = None,
     json: Json = False,
+    **reading: Any,
 ) -> None:
     """Track floes with an ensemble Kalman filter."""
     _run("filters:paper_grid" if grid else "filters:assimilate", locals())
@@ -398,6 +376,7 @@ def reproduce(
 def _run(entry_point: str, options: dict[str, Any]) -> None:
     from floe_env.terminal.output import run_and_print
 
+    options = options | options.get("reading", {}) | {"reading": None}
     given = {name: v for name, v in options.items() if v is not None and v is not False}
     as_json = given.pop("json", False)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from floe_env.envs.registration import register
 from floe_env.errors import FloeError, FloeWarning
+from floe_env.physics.plane.readers import Readers, use_readers
 from floe_env.runtime.imports import lazy_getattr, warn_of_hidden_packages
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ _HOMES = {
     "Traits": ".physics.backends",
     "Trajectory": ".physics.trajectory",
     "draw": ".drawing",
-    "free_drift": ".ocean.free_drift",
+    "free_drift": ".physics.plane.free_drift",
     "ice_fields": ".physics.plane.ice_fields",
     "load_scenario": ".files.scenarios",
     "make_backend": ".physics.backends",
@@ -72,5 +73,13 @@ __all__ = [
 if not TYPE_CHECKING:
     __getattr__ = lazy_getattr(__name__, _HOMES)
 
+
+def _file_readers() -> Readers:
+    from floe_env.files import scenario_inputs
+
+    return scenario_inputs
+
+
+use_readers(_file_readers)
 register()
 warn_of_hidden_packages()

@@ -6,7 +6,8 @@ from floe_env.runtime.imports import lazy_getattr
 
 if TYPE_CHECKING:
     from surrogates.checkpoint import Checkpoint, load_checkpoint
-    from surrogates.evaluation import evaluate, plot_contact_law
+    from surrogates.evaluation.law_plot import plot_contact_law
+    from surrogates.evaluation.run import evaluate
     from surrogates.models.base import Block, Model, TensorState
     from surrogates.models.registry import MODEL_NAMES
     from surrogates.network import load_network
@@ -17,18 +18,18 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, because most of them load torch.
 _HOMES = {
-    "MODEL_NAMES": ".models.registry",
+    "MODEL_NAMES": ".registry",
     "Block": ".models.base",
     "Checkpoint": ".checkpoint",
     "Model": ".models.base",
     "Recipe": ".settings",
     "Settings": ".settings",
     "TensorState": ".models.base",
-    "evaluate": ".evaluation",
+    "evaluate": ".evaluation.run",
     "load_checkpoint": ".checkpoint",
-    "load_network": ".network",
-    "plot_contact_law": ".evaluation",
-    "plot_history": ".training.plots",
+    "load_network": ".models.network",
+    "plot_contact_law": ".evaluation.law_plot",
+    "plot_history": ".training.report",
     "reproduce": ".paper.run",
     "train": ".training.run",
 }

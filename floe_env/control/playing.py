@@ -101,7 +101,7 @@ class Trial:
                 break
         if lost.any():
             warn_of_divergence()
-        totals = {key: np.where(lost, np.nan, each) for key, each in episodes.info().items()}
+        totals = {key: np.where(lost, np.nan, each) for key, each in episodes.task_info().items()}
         step_seconds = sum(seconds[1:]) / steps if steps else np.nan
         return Outcome(rewards, totals, np.array(first), step_seconds, pace)
 

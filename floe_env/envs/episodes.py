@@ -68,7 +68,8 @@ class Episodes:
         self._traits = traits_of(self.backend)
         self._ranges = ParameterRanges(randomise, scenario, self._traits) if randomise else None
         self._memory, self._kinds = TaskMemory(task), (type(task), type(self.backend))
-        self.has_info = type(task).info is not Task.info or self._ranges is not None
+        self._outside_training = getattr(self.backend, "outside_training", None)
+        self.has_info = bool(type(task).info is not Task.info or randomise or self._outside_training)
         self._softness_checked = self._traits.own_contact_law
         self._shape = (self.runs, *scenario.floe_shape)
         self._seen_shape = (self.runs, *(self.observation_space.shape or ()))
@@ -262,14 +263,20 @@ class Episodes:
         return seen
 
     def info(self) -> dict[str, Any]:
-        """A private (runs,) array for each of the task's keys, and a dict of the parameters'."""
+        """Private (runs,) arrays by key. A key that holds for some runs only has its mask."""
         if not self.has_info:
             return {}
         state = self.current()
-        told: dict[str, Any] = {
-            k: self._per_run("info", v) for k, v in self.task.info(state).items()
-        }
-        return told if self._ranges is None else told | {"parameters": self._ranges.of(state)}
+        told: dict[str, Any] = self.task_info()
+        if self._ranges is not None:
+            told["parameters"] = self._ranges.of(state)
+        if self._outside_training and np.count_nonzero(outside := self._outside_training(state)):
+            told |= {"outside_training": outside.copy(), "_outside_training": outside.copy()}
+        return told
+
+    def task_info(self) -> dict[str, NDArray[Any]]:
+        told = self.task.info(self.current())
+        return {key: self._per_run("info", each) for key, each in told.items()} if told else {}
 
     def _per_run(self, method: str, values: ArrayLike) -> NDArray[Any]:
         array = np.array(values)

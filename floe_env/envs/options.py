@@ -164,7 +164,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, BaseScenario):
         # Only what was stated, so that the rest still follows any settings beside it.
         plane = {"width": value.extent[1]} if value.dimensions == 2 else {}
-        stated = value.model_dump(exclude_unset=True)
+        stated = value.given()
         return _plain(stated if value.geographic else plane | stated)
     if type(value) is dict:
         return {name: _plain(item) for name, item in value.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import gymnasium as gym
@@ -59,10 +60,10 @@ class FloeVecEnv(VecEnv):
                 values = [info_of(run, told) for run in range(self.num_envs)]
             else:
                 values = told.tolist()
-            for each, value in zip(infos, values, strict=True):
+            for each, value in compress(zip(infos, values, strict=True), info[f"_{key}"].tolist()):
                 each[key] = value
         for run in np.flatnonzero(ended):
-            self.reset_infos[run] = {key: infos[run][key] for key in info if f"_{key}" in info}
+            self.reset_infos[run] = {key: infos[run].pop(key) for key in info if key in infos[run]}
             infos[run] |= info_of(run, last_told) | {"terminal_observation": last_seen[run]}
         return observations, rewards.astype(np.float32), ended, infos
 

@@ -254,13 +254,15 @@ def _masked(told: dict[str, Any], which: Mask | None = None) -> dict[str, Any]:
     """The values of the marked runs, or of all, each key with its mask as Gymnasium has it."""
     info: dict[str, Any] = {}
     for key, values in told.items():
-        if isinstance(values, dict):
-            info[key], runs = _masked(values, which), len(next(iter(values.values())))
-        else:
-            info[key], runs = values, len(values)
-            if which is not None:
-                info[key] = np.where(which, values.T, np.zeros_like(values.T)).T
-        info[f"_{key}"] = np.ones(runs, dtype=bool) if which is None else which.copy()
+        if key in info:
+            continue
+        is_dict, marked = isinstance(values, dict), told.get(f"_{key}")
+        if marked is None:
+            marked = np.ones(len(next(iter(values.values())) if is_dict else values), dtype=bool)
+        if which is not None:
+            marked = marked & which
+            values = values if is_dict else np.where(marked, values.T, np.zeros_like(values.T)).T
+        info[key], info[f"_{key}"] = _masked(values, which) if is_dict else values, marked
     return info
 
 

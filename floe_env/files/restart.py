@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -10,13 +11,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.physics.backends import FACTORIES
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime import limits
-from floe_env.runtime.atomic import user_path
+from floe_env.runtime.atomic import PathArg, user_path
 
 GROUP = "restart"
-VERSION = 1
+# Version 2 names the checkpoint, and its memory in a plane is the table of contacts.
+VERSION = 2
+
+
+class Maker(NamedTuple):
+    """What moved the floes of a saved run.
+
+    Attributes:
+        shipped: Whether the ``backend``'s name is enough to make it again.
+        checkpoint, digest: The file of its weights, and the SHA-256 of that file.
+    """
+
+    backend: str
+    shipped: bool
+    checkpoint: str | None = None
+    digest: str | None = None
+
+    @classmethod
+    def of(cls, backend: str, checkpoint: PathArg | None) -> Maker:
+        if backend in FACTORIES and isinstance(checkpoint, str | os.PathLike):
+            return cls(backend, False, _absolute(checkpoint), _digest(checkpoint))
+        return cls(backend, backend in FACTORIES and checkpoint is None)
+
+    def is_at_hand(self) -> bool:
+        if self.checkpoint is None or self.digest is None:
+            return self.shipped
+        return self.backend in FACTORIES and _digest(self.checkpoint) == self.digest
 
 
 class Restart(NamedTuple):
@@ -25,21 +53,20 @@ class Restart(NamedTuple):
     Attributes:
         state: The batch, with its friction springs, rest distances and parameters.
         time: The frame's time in the file.
-        shipped: Whether the ``backend``'s name is enough to make it again.
     """
 
     scenario: dict[str, Any]
     state: State
     time: float
     names: tuple[str, ...] | None
-    backend: str
-    shipped: bool
+    maker: Maker
 
 
 def write_restart(file: Any, restart: Restart) -> None:
     """Add the group to an open ``h5netcdf.File``."""
     group = file.create_group(GROUP)
-    labels = {name: value for name, value in restart._asdict().items() if name != "state"}
+    labels = {name: getattr(restart, name) for name in ("scenario", "time", "names")}
+    labels |= restart.maker._asdict()
     group.attrs.update(format_version=VERSION, labels=json.dumps(labels))
     for name, values in restart.state.arrays().items():
         if values.size:
@@ -69,7 +96,9 @@ def read_restart(source: Any) -> Restart | None:
         raise
     except (OSError, KeyError, ValueError, RuntimeError):
         return None
-    return Restart(**labels | {"state": state, "names": labels["names"] and tuple(labels["names"])})
+    maker = Maker(**{name: labels[name] for name in Maker._fields if name in labels})
+    names = labels["names"] and tuple(labels["names"])
+    return Restart(labels["scenario"], state, labels["time"], names, maker)
 
 
 def portable_settings(scenario: BaseScenario) -> dict[str, Any]:
@@ -83,5 +112,12 @@ def portable_settings(scenario: BaseScenario) -> dict[str, Any]:
     return settings
 
 
-def _absolute(path: str) -> str:
+def _digest(path: PathArg) -> str | None:
+    if not (source := user_path(path)).is_file():
+        return None
+    with source.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _absolute(path: PathArg) -> str:
     return str(Path.absolute(user_path(path)))

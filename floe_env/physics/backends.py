@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
@@ -50,13 +53,20 @@ class Traits:
 
 
 class StatedBackend(Backend, Protocol):
-    """A backend with either or both of these attributes.
+    """A backend with any of these members.
 
-    ``scenario`` is the one that it really runs, where it completes the one that it was given.
+    Attributes:
+        scenario: The one that it really runs, where it completes the one that it was given.
+        stride: It advances only by multiples of so many solver steps.
     """
 
     traits: Traits
     scenario: BaseScenario
+    stride: int
+
+    def outside_training(self, state: State) -> NDArray[np.bool_]:
+        """(runs,) where a learned backend is asked for more than it learned."""
+        ...
 
 
 def traits_of(backend: Backend) -> Traits:
@@ -133,6 +143,10 @@ def make_backend(
             f"Cannot load the backend {backend!r}: {error}. Put its module on the Python path."
         ) from None
     return factory(scenario, checkpoint)
+
+
+def stride_of(backend: Backend) -> int:
+    return getattr(backend, "stride", 1)
 
 
 def scenario_of(backend: Backend, asked: BaseScenario) -> BaseScenario:

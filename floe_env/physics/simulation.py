@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from floe_env.physics.backends import Backend, make_backend, scenario_of
+from floe_env.physics.backends import Backend, make_backend, scenario_of, stride_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
@@ -35,6 +35,10 @@ def frame_bytes(scenario: BaseScenario) -> int:
     """The size of one recorded frame of one run."""
     turning = 0 if scenario.dimensions == 1 else scenario.n_floes
     return 16 * (prod(scenario.floe_shape) + turning)
+
+
+def whole_strides(steps: int, stride: int) -> int:
+    return -(-steps // stride) * stride
 
 
 def count_frames(steps: int, every: int) -> int:
@@ -87,11 +91,15 @@ def simulate(
     scenario: BaseScenario,
     start: State,
     steps: int,
-    every: int = RECORD_EVERY,
+    every: int | None = None,
 ) -> Trajectory:
-    """Advance one run or a batch by ``steps`` solver steps, and keep a frame every ``every``."""
+    """Advance one run or a batch by ``steps`` solver steps, and keep a frame every ``every``.
+
+    That is 10 unless given, rounded up to the stride of a model that has one.
+    """
     backend = make_backend(backend, scenario)
     scenario = scenario_of(backend, scenario)
+    every = whole_strides(RECORD_EVERY, stride_of(backend)) if every is None else every
     start = scenario.check_batch(start)
     steps, every = check_run(scenario, len(start.position), steps, every)
     count = count_frames(steps, every)

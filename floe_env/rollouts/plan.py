@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+import warnings
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.runtime.atomic import PathArg
 from floe_env.files.period import Moment
+from floe_env.files.reading import refuse_reading
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.ocean.durations import parse_duration
 from floe_env.ocean.flows import Flows
-from floe_env.physics.backends import Traits
+from floe_env.physics.backends import Backend, Traits, chosen_backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
+from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts, whole_strides
 from floe_env.physics.state import Array, State
 from floe_env.rollouts.starts import Start
 from floe_env.runtime import limits
@@ -52,9 +55,13 @@ def seconds_of(duration: Duration | None, steps: int | None) -> float | None:
 
 
 def length_of(
-    scenario: BaseScenario, steps: int | None, seconds: float | None, every: int | None
+    scenario: BaseScenario, steps: int | None, seconds: float | None, every: int | None, stride: int
 ) -> tuple[int, int]:
-    """The steps in all, and between frames. On the globe the default is a day, by the hour."""
+    """The steps in all, and between frames. On the globe the default is a day, by the hour.
+
+    What was not given in steps is rounded up to the backend's ``stride``.
+    """
+    is_stated = steps is not None, every is not None
     if steps is None and seconds is None:
         steps, seconds = (None, _DAY) if scenario.geographic else (DEFAULT_STEPS, None)
     if seconds is not None:
@@ -71,6 +78,10 @@ def length_of(
         every = max(1, round(spacing / scenario.dt))
     elif every is None:
         every = max(RECORD_EVERY, 0 if seconds is None else steps // _FRAMES_OF_A_DURATION)
+    steps, every = (
+        count if stated else whole_strides(count, stride)
+        for count, stated in zip((steps, every), is_stated, strict=True)
+    )
     return steps, every
 
 
@@ -81,17 +92,35 @@ def scenario_without_tracks(
     reading: dict[str, Any],
 ) -> BaseScenario:
     """Here ``start_time`` and ``crs`` are the scenario's, and there is nothing to read."""
-    for name in sorted(reading.keys() - {"crs"}):
-        raise FloeError(f"{name} says how to read tracks. Give them as start, or leave it out.")
+    refuse_reading({name: value for name, value in reading.items() if name != "crs"}, "start")
     scenario = load_scenario(source, **forcing, **reading, start_date=start_time)
     if not isinstance(scenario, Scenario2D) or not scenario.geographic or scenario.start_date:
         return scenario
     # The output takes its dates from the forcing.
-    varying = [supply for supply in Flows(scenario).supplies if supply.varies]
-    if not varying or not all(supply.dated for supply in varying):
+    flows = scenario.flows()
+    if not flows.varying or not all(flow.dated for flow in flows.varying):
         return scenario
-    first = datetime.fromtimestamp(0, UTC) + timedelta(seconds=varying[0].start or 0.0)
+    first = datetime.fromtimestamp(0, UTC) + timedelta(seconds=flows.start or 0.0)
     return scenario.replace(start_date=first)
+
+
+def backend_for(
+    backend: str | Backend | None, checkpoint: PathArg | None, start: Start | None, usual: str
+) -> tuple[str | Backend, PathArg | None]:
+    """The backend and checkpoint that were asked for, or else those that made a saved run."""
+    maker = start and start.maker
+    if backend is not None or checkpoint is not None or not maker or usual != "dem":
+        return chosen_backend(backend, checkpoint, usual), checkpoint
+    if maker.is_at_hand():
+        return maker.backend, maker.checkpoint
+    weights = f"{maker.checkpoint}, which is gone or changed" if maker.checkpoint else "not known"
+    warnings.warn(
+        f"This run was made by the backend {maker.backend!r}, and goes on with the DEM, since its "
+        f"weights are {weights}. Give their checkpoint, or the backend 'dem'.",
+        FloeWarning,
+        stacklevel=5,
+    )
+    return usual, None
 
 
 def count_runs(scenario: BaseScenario, start: State | None, runs: int | None) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +18,10 @@ from floe_env.errors import FloeError, FloeWarning
 from floe_env.files import check_tracks_path, stream_tracks
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.period import Moment
-from floe_env.files.reading import Columns
-from floe_env.files.restart import Restart, portable_settings, write_restart
+from floe_env.files.reading import takes_reading_options
+from floe_env.files.restart import Maker, Restart, portable_settings, write_restart
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.physics.backends import FACTORIES, Backend, make_backend, scenario_of, traits_of
+from floe_env.physics.backends import Backend, backend_name, make_backend, scenario_of, stride_of, traits_of
 from floe_env.physics.scores import energy_drift
 from floe_env.physics.simulation import Frames, check_run, count_frames, frame_bytes, frames, record
 from floe_env.physics.state import State
@@ -34,6 +34,7 @@ from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
+    from floe_env.physics.plane.scenario import Scenario2D
     from floe_env.control import Policy
     from floe_env.rollouts.gridded_output import GriddedOutput
 
@@ -47,6 +48,7 @@ _PICTURE_RUNS = 200
 
 
 @sparing_inputs
+@takes_reading_options
 def rollout(
     scenario: ScenarioSource = None,
     *,
@@ -67,17 +69,7 @@ def rollout(
     fields: bool | int | tuple[int, int] = False,
     plot: PathArg | None = None,
     progress: bool = False,
-    columns: Columns = None,
-    since: Moment | None = None,
-    until: Moment | None = None,
-    crs: str | int | None = None,
-    pixel_size: float | None = None,
-    dt: float | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    duplicates: str | None = None,
+    **reading: Any,
 ) -> Rollout:
     """Simulate, and stream the frames to ``out``. ``simulate`` keeps them in memory instead.
 
@@ -104,13 +96,9 @@ def rollout(
             In place of ``True``, give the number of cells along both axes, or along each.
         plot: A figure (.png, .pdf, .svg) or a video (.gif, .mp4) of the first run. On the globe
             it is a map, which shows all the runs of an ensemble.
-
-    The other keywords say how to read ``start``, as in ``read_tracks``.
+        **reading: How to read ``start``, as in ``read_tracks``.
     """
-    reading = _given(columns=columns, since=since, until=until, crs=crs, pixel_size=pixel_size)
-    reading |= _given(dt=dt, sheet=sheet, encoding=encoding, decimal=decimal)
-    reading |= _given(date_order=date_order, duplicates=duplicates)
-    forcing = _given(wind=wind, current=current)
+    forcing = {name: v for name, v in (("wind", wind), ("current", current)) if v is not None}
     seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
     seconds = plan.seconds_of(duration, steps)
     picture = None if plot is None else check_drawing_path(plot)
@@ -131,10 +119,8 @@ def rollout(
         draft = ScenarioDraft.of(scenario, forcing)
         found = start_from(start, draft, start_time, seconds or 0.0, reading)
         physics = found.scenario
-    if backend is None:
-        usual = found.saved.backend if found and found.saved and found.saved.shipped else "dem"
-        backend = "learned" if checkpoint is not None else "cn" if compare else usual
-    name = backend if isinstance(backend, str) else type(backend).__name__
+    backend, checkpoint = plan.backend_for(backend, checkpoint, found, "cn" if compare else "dem")
+    name = backend_name(backend)
     if compare and (plot is None or name == "dem"):
         raise FloeError("compare draws the DEM above a learned backend. Give one, and a plot.")
     made = make_backend(backend, physics, checkpoint)
@@ -142,7 +128,7 @@ def rollout(
     if compare and traits.unlike_dem and checkpoint is not None:
         raise FloeError("The DEM does not have this checkpoint's contact law. Leave out compare.")
 
-    steps, every = plan.length_of(physics, steps, seconds, every)
+    steps, every = plan.length_of(physics, steps, seconds, every, stride_of(made))
     count_of_runs = plan.count_runs(physics, found.state if found else start, runs)
     steps, every = check_run(physics, count_of_runs, steps, every)
     count = count_frames(steps, every)
@@ -177,6 +163,7 @@ def rollout(
 
     ensemble = found is not None and count_of_runs > 1
     drawn = min(count_of_runs, _PICTURE_RUNS) if ensemble and physics.geographic else 1
+    maker = Maker.of(name, checkpoint)
     began = time.perf_counter()
     with progress_bar("Simulating", steps, progress) as show, ExitStack() as stack:
         if gridded is not None and target is not None:
@@ -186,8 +173,7 @@ def rollout(
 
         def add_groups(file: Any) -> None:
             end, settings = first.time + steps * physics.dt, portable_settings(physics)
-            shipped = checkpoint is None and name in FACTORIES
-            write_restart(file, Restart(settings, observer.last, end, first.names, name, shipped))
+            write_restart(file, Restart(settings, observer.last, end, first.names, maker))
             if gridded is not None:
                 gridded.write(file)
 
@@ -226,7 +212,7 @@ def rollout(
         start_time=first.time,
         start_date=first.start_date,
         drift=_mean_drift(first, final),
-        spread=plan.spread_of(final.position) if ensemble else None,
+        spread=plan.spread_of(final.position) / getattr(physics, "map_scale", 1) if ensemble else None,
         names=first.names,
         notes=tuple(first.notes),
     )
@@ -299,15 +285,15 @@ def _recorded(start: Start, source: Frames, count: int) -> Trajectory:
     return replace(tracks, time=start.time + tracks.time, start_date=start.start_date, **labels)
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
 def _mean_drift(start: Start, final: State) -> float:
     left = start.scenario.present(final.position)
+    if not left.any():
+        return np.nan
+    first, last = start.state.position[left], final.position[left]
+    if start.scenario.geographic:
+        return float(cast("Scenario2D", start.scenario).projection.distance(first, last).mean())
     with np.errstate(over="ignore", invalid="ignore"):
-        moves = (final.position - start.state.position).reshape(*left.shape, -1)[left]
-        return float(np.linalg.norm(moves, axis=1).mean()) if len(moves) else np.nan
+        return float(np.linalg.norm((last - first).reshape(len(last), -1), axis=1).mean())
 
 
 def _warn_of_failures(diverged: NDArray[np.bool_], violations: NDArray[np.int64]) -> None:

@@ -12,7 +12,7 @@ from floe_env.errors import FloeError
 from floe_env.files.matching import is_geographic, match_geographic, match_tracks, on_clock
 from floe_env.files.period import Moment, bounds_of
 from floe_env.files.reading import read_for_scenario
-from floe_env.files.restart import Restart, read_restart
+from floe_env.files.restart import Maker, Restart, read_restart
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.ocean.field import sample
 from floe_env.ocean.flows import Flows
@@ -37,7 +37,7 @@ class Start:
         time: That of the first frame.
         observed: Whether overlaps come from the floes' shapes and errors, and so hold no force.
         spread: The stated error of each position, with NaN where there is none.
-        saved: The end of the run that goes on, where its file kept that.
+        maker: What moved the floes of a run that goes on, where that is known.
     """
 
     scenario: BaseScenario
@@ -47,14 +47,14 @@ class Start:
     start_date: str | None = None
     observed: bool = False
     spread: Array | None = None
-    saved: Restart | None = None
+    maker: Maker | None = None
     notes: list[str] = field(default_factory=list)
 
     def for_backend(self, name: str) -> Start:
         """Each backend has a memory of its own kind."""
-        if self.saved is None or self.saved.backend == name:
+        if self.maker is None or self.maker.backend == name:
             return self
-        note = f"The run was made by {self.saved.backend}, and goes on with {name}."
+        note = f"The run was made by {self.maker.backend}, and goes on with {name}."
         return replace(self, state=replace(self.state, memory=None), notes=[*self.notes, note])
 
 
@@ -77,10 +77,14 @@ def start_from(
             if start.scenario.n_floes == last.n_floes and _same_places(start.state, restart.state):
                 state = _later(restart.state, start.time - restart.time)
                 start = replace(start, state=state, observed=False)
-            return replace(start, saved=restart)
+            return replace(start, maker=restart.maker)
     tracks = read_for_scenario(source, draft, **reading)
     if _is_run(tracks):
-        return _from_run(tracks, draft, start_time)
+        maker = restart and restart.maker
+        if maker is None and (name := tracks.attributes.get("backend")):
+            # Without the restart, a learned backend's weights are not known.
+            maker = Maker(str(name), shipped=name in ("dem", "rigid"))
+        return replace(_from_run(tracks, draft, start_time), maker=maker)
     return _from_sightings(tracks, draft, start_time, duration)
 
 
@@ -243,7 +247,7 @@ def _drift_velocity(scenario: Scenario2D, position: Array, time: float) -> Array
     # The run itself warns of floes that are off a grid.
     places, times = np.ascontiguousarray(position[None]), np.array([time])
     current, wind = (
-        sample(field, places, times)[0] @ [1, 1j] for field in Flows(scenario).during(time, time)
+        sample(field, places, times)[0] @ [1, 1j] for field in scenario.flows().during(time, time)
     )
     if speed := float(np.abs(wind - current).mean()):
         factor, angle = free_drift(scenario, speed)

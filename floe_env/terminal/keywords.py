@@ -26,7 +26,7 @@ def keywords_for(function: Callable[..., Any], options: dict[str, Any]) -> dict[
         keywords.setdefault("backend", "learned")
     if keywords.pop("no_baselines", False):
         keywords["baselines"] = False
-    reading = [name for name in ReadingOptions.__annotations__ if name in keywords]
+    reading = [name for name in ReadingOptions.__dataclass_fields__ if name in keywords]
     if reading and keywords.keys().isdisjoint(("data", "observations", "start")):
         raise FloeError(f"{_flag(reading[0])} is for reading tracks. Give a file too.")
     if "data" in keywords:

@@ -10,6 +10,8 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from numpy.testing import assert_array_equal, assert_equal
 
+from floe_env.envs import FloeVecEnv
+from floe_env import State
 from floe_env import FloeError, FloeWarning
 
 
@@ -168,3 +170,29 @@ def test_a_bad_action_is_refused_and_changes_nothing(make, make_vec):
             with pytest.raises(FloeError, match="action"):
                 env.step(action)
         assert_equal(env.step(good), expected)
+
+
+class Timid:
+    """Free flight, as if learned from floes that never move left."""
+
+    def advance(self, state, n_steps):
+        return State(state.position + 1e-4 * n_steps * state.velocity, state.velocity.copy())
+
+    def outside_training(self, state):
+        return state.velocity[:, 0] < 0
+
+
+def test_info_marks_each_run_that_is_outside_a_backends_training():
+    start = {"position": [50.0], "velocity": [[1.0], [-1.0]]}
+    options = {"n_floes": 1, "backend": Timid()}
+    envs, rest = gym.make_vec("FloeCollision1D-v0", 2, **options), np.zeros((2, 1))
+    for info in (envs.reset(options=start)[1], envs.step(rest)[4]):
+        assert info["outside_training"].tolist() == info["_outside_training"].tolist() == [0, 1]
+    assert envs.step(rest + 1)[4] == {}
+    single = gym.make("FloeCollision1D-v0", **options)
+    single.reset(options=start | {"velocity": [1.0]})
+    assert [single.step([push])[4] for push in (0, -1)] == [{}, {"outside_training": True}]
+    batch = FloeVecEnv(None, 2, **options)
+    batch.reset()
+    batch.batch.reset(options=start)
+    assert ["outside_training" in info for info in batch.step(rest)[3]] == [False, True]

@@ -1,10 +1,12 @@
+import shutil
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from floe_env import FloeError, read_tracks, rollout
+from floe_env import FloeError, FloeWarning, read_tracks, rollout
 
 SIDE = 6e3
 PACK = {"n_floes": 20, "radius": 500.0, "density": 934.0, "youngs_modulus": 1e5, "dt": 10.0}
@@ -102,3 +104,16 @@ def test_long_steps_go_on_with_their_backend(turning_wind, tmp_path):
     assert_same_end(second, rollout(PACK, **options, steps=1600))
     other = rollout(start=first.out, backend="dem", steps=10)
     assert "made by rigid" in other.notes[-1]
+
+
+def test_a_learned_run_goes_on_with_its_own_weights_or_warns(tmp_path):
+    weights = Path(shutil.copy(files("surrogates") / "weights" / "cn-1d.safetensors", tmp_path))
+    first = rollout(checkpoint=weights, steps=400, out=tmp_path / "first.nc")
+    for earlier in (None, 0.02):
+        assert rollout(start=first.out, start_time=earlier, steps=10).backend == "learned"
+    with pytest.warns(FloeWarning, match="goes on with the DEM, since its weights are not known"):
+        rollout(start=read_tracks(first.out), steps=10)
+    weights.write_bytes(weights.read_bytes()[:-1] + b"?")
+    with pytest.warns(FloeWarning, match="gone or changed"):
+        assert rollout(start=first.out, steps=10).backend == "dem"
+    assert "made by learned" in rollout(start=first.out, backend="dem", steps=10).notes[-1]
