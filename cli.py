@@ -65,9 +65,9 @@ def _reading_options() -> Iterator[Parameter]:
     # Run as a file, since importing its package would slow down --help.
     declared = runpy.run_path(str(Path(__file__).with_name("floe_env") / "files" / "options.py"))
     for field in dataclasses.fields(declared["ReadingOptions"]):
-        about = field.metadata
-        option = Option(*filter(None, [about["flag"]]), metavar=about["metavar"], help=about["help"])
-        kind = Annotated[Text if about["metavar"] else Number, option]  # type: ignore[valid-type]
+        flag, metavar, help = (field.metadata[key] for key in ("flag", "metavar", "help"))
+        option = Option(*filter(None, [flag]), metavar=metavar, help=help)
+        kind: Any = Annotated[Text, option] if metavar else Annotated[Number, option]
         yield Parameter(field.name, Parameter.POSITIONAL_OR_KEYWORD, default=None, annotation=kind)
 
 
@@ -282,7 +282,7 @@ def assimilate(
         Texts, Option(metavar="[NAME=]LOW,HIGH", help="An estimate's bounds. Repeatable.")
     ] = None,
     contact_noise: Annotated[Number, Option(help="The error in where a contact acts.")] = None,
-    filter: Annotated[Text, _name("etkf or enkf (etkf).")] = None,
+    filter: Annotated[Text, _name("etkf, enkf or module:function (etkf).")] = None,
     members: Annotated[Count, Option(help="The ensemble's size (100; 24 on real ice).")] = None,
     obs_noise: Annotated[Number, Option(help="The error of an observed position.")] = None,
     model_noise: Annotated[Number, Option(help="The velocity error in one solver step.")] = None,

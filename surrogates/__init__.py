@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from surrogates.evaluation.law_plot import plot_contact_law
     from surrogates.evaluation.run import evaluate
     from surrogates.models.base import Block, Model, TensorState
-    from surrogates.models.registry import MODEL_NAMES
-    from surrogates.network import load_network
+    from surrogates.models.network import load_network
     from surrogates.paper.run import reproduce
+    from surrogates.registry import MODEL_NAMES
     from surrogates.settings import Recipe, Settings
-    from surrogates.training.plots import plot_history
+    from surrogates.training.report import plot_history
     from surrogates.training.run import train
 
 # Each name is imported on first use, because most of them load torch.

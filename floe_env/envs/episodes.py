@@ -69,7 +69,9 @@ class Episodes:
         self._ranges = ParameterRanges(randomise, scenario, self._traits) if randomise else None
         self._memory, self._kinds = TaskMemory(task), (type(task), type(self.backend))
         self._outside_training = getattr(self.backend, "outside_training", None)
-        self.has_info = bool(type(task).info is not Task.info or randomise or self._outside_training)
+        self.has_info = bool(
+            type(task).info is not Task.info or randomise or self._outside_training
+        )
         self._softness_checked = self._traits.own_contact_law
         self._shape = (self.runs, *scenario.floe_shape)
         self._seen_shape = (self.runs, *(self.observation_space.shape or ()))

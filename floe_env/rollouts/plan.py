@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.runtime.atomic import PathArg
 from floe_env.files.period import Moment
 from floe_env.files.reading import refuse_reading
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.ocean.durations import parse_duration
-from floe_env.ocean.flows import Flows
 from floe_env.physics.backends import Backend, Traits, chosen_backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
@@ -24,6 +22,7 @@ from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
 from floe_env.physics.state import Array, State
 from floe_env.rollouts.starts import Start
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.seeds import Purpose, stream
 
 Duration = str | float | timedelta
@@ -92,7 +91,8 @@ def scenario_without_tracks(
     reading: dict[str, Any],
 ) -> BaseScenario:
     """Here ``start_time`` and ``crs`` are the scenario's, and there is nothing to read."""
-    refuse_reading({name: value for name, value in reading.items() if name != "crs"}, "start")
+    for name in sorted(reading.keys() - {"crs"}):
+        raise FloeError(f"{name} says how to read tracks. Give them as start, or leave it out.")
     scenario = load_scenario(source, **forcing, **reading, start_date=start_time)
     if not isinstance(scenario, Scenario2D) or not scenario.geographic or scenario.start_date:
         return scenario

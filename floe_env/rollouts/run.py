@@ -21,7 +21,14 @@ from floe_env.files.period import Moment
 from floe_env.files.reading import takes_reading_options
 from floe_env.files.restart import Maker, Restart, portable_settings, write_restart
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.physics.backends import Backend, backend_name, make_backend, scenario_of, stride_of, traits_of
+from floe_env.physics.backends import (
+    Backend,
+    backend_name,
+    make_backend,
+    scenario_of,
+    stride_of,
+    traits_of,
+)
 from floe_env.physics.scores import energy_drift
 from floe_env.physics.simulation import Frames, check_run, count_frames, frame_bytes, frames, record
 from floe_env.physics.state import State
@@ -34,8 +41,8 @@ from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
-    from floe_env.physics.plane.scenario import Scenario2D
     from floe_env.control import Policy
+    from floe_env.physics.plane.scenario import Scenario2D
     from floe_env.rollouts.gridded_output import GriddedOutput
 
 __all__ = ["Rollout", "rollout"]
@@ -212,7 +219,9 @@ def rollout(
         start_time=first.time,
         start_date=first.start_date,
         drift=_mean_drift(first, final),
-        spread=plan.spread_of(final.position) / getattr(physics, "map_scale", 1) if ensemble else None,
+        spread=plan.spread_of(final.position) / getattr(physics, "map_scale", 1)
+        if ensemble
+        else None,
         names=first.names,
         notes=tuple(first.notes),
     )

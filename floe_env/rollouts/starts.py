@@ -15,7 +15,6 @@ from floe_env.files.reading import read_for_scenario
 from floe_env.files.restart import Maker, Restart, read_restart
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.ocean.field import sample
-from floe_env.ocean.flows import Flows
 from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario

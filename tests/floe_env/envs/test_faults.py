@@ -10,9 +10,8 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from numpy.testing import assert_array_equal, assert_equal
 
+from floe_env import FloeError, FloeWarning, State
 from floe_env.envs import FloeVecEnv
-from floe_env import State
-from floe_env import FloeError, FloeWarning
 
 
 def actions_for(env, steps):
