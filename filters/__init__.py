@@ -7,6 +7,7 @@ from floe_env.runtime.imports import lazy_getattr
 if TYPE_CHECKING:
     from filters.assimilation import assimilate
     from filters.ensemble.adapter import FilterpyModel
+    from filters.ensemble.filter import EnsembleFilter
     from filters.ensemble.localisation import Taper, gaspari_cohn
     from filters.ensemble.schemes import enkf, etkf
     from filters.paper.grid import paper_grid
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Assimilation",
+    "EnsembleFilter",
     "FilterpyModel",
     "Grid",
     "Taper",
@@ -27,13 +29,14 @@ __all__ = [
 
 _HOMES = {
     "Assimilation": ".reporting.report",
+    "EnsembleFilter": ".ensemble.filter",
     "FilterpyModel": ".ensemble.adapter",
     "Grid": ".paper.report",
-    "Taper": ".ensemble.analysis.localisation",
+    "Taper": ".ensemble.localisation",
     "assimilate": ".assimilation",
-    "enkf": ".ensemble.analysis.schemes",
-    "etkf": ".ensemble.analysis.schemes",
-    "gaspari_cohn": ".ensemble.analysis.localisation",
+    "enkf": ".ensemble.schemes",
+    "etkf": ".ensemble.schemes",
+    "gaspari_cohn": ".ensemble.localisation",
     "paper_grid": ".paper.grid",
 }
 if not TYPE_CHECKING:

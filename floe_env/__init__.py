@@ -13,7 +13,8 @@ from floe_env.runtime.imports import lazy_getattr, warn_of_hidden_packages
 
 if TYPE_CHECKING:
     from floe_env.drawing import draw
-    from floe_env.files import load_scenario, read_tracks, write_tracks
+    from floe_env.files import read_tracks, write_tracks
+    from floe_env.files.scenarios import load_scenario
     from floe_env.physics.backends import Backend, Traits, make_backend, register_backend
     from floe_env.physics.line.scenario import Scenario
     from floe_env.physics.plane.free_drift import free_drift
@@ -49,8 +50,6 @@ _HOMES = {
 }
 __all__ = [
     "Backend",
-    "FloeError",
-    "FloeWarning",
     "Scenario",
     "Scenario2D",
     "State",
