@@ -50,6 +50,8 @@ _HOMES = {
 }
 __all__ = [
     "Backend",
+    "FloeError",
+    "FloeWarning",
     "Scenario",
     "Scenario2D",
     "State",
