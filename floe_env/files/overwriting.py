@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from floe_env.errors import FloeError
-from floe_env.files.atomic import check_not_output, file_identity, user_path, writing_to
 from floe_env.files.scenarios import ScenarioDraft
 from floe_env.physics.scenario import BaseScenario
+from floe_env.runtime.atomic import check_not_output, file_identity, user_path, writing_to
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -24,10 +24,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.atomic import PathArg, atomic_path, check_writable
 from floe_env.files.shipping import ShippedFile, pack_with_files, ship
 from floe_env.physics.backends import FACTORIES
 from floe_env.runtime import limits
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.threads import use_threads
 

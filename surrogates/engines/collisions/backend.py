@@ -20,8 +20,8 @@ from floe_env.physics.state import State
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks, sizes_of
 from surrogates.engines.collisions.compiled import constants_of, respond
+from surrogates.engines.collisions.law import CollisionLaws
 from surrogates.engines.collisions.line import advance_runs
-from surrogates.models.collisions.law import CollisionLaws
 
 # In radii for each long step: so little that a collision's normal is right to about a degree.
 _TRAVEL = 0.02

@@ -22,7 +22,7 @@ from floe_env.physics.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import RangeWatch, covered_scenario
 from surrogates.data.line import contacts_in, crowded_runs, rarest, size_ranges
-from surrogates.data.tracks.survey import DROWNED
+from surrogates.data.resolution import DROWNED
 from surrogates.engines.line.law import edge_sizes
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.models.cn.fit import levenberg_marquardt, until_level

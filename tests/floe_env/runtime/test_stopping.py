@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from floe_env.files.atomic import atomic_path
+from floe_env.runtime.atomic import atomic_path
 from floe_env.terminal.output import run_and_print
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals.")

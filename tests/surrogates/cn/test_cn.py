@@ -8,7 +8,7 @@ import surrogates
 from floe_env import Scenario, load_scenario, make_backend, random_starts
 from surrogates import TensorState
 from surrogates.checkpoint import shipped_checkpoint, shipped_path
-from surrogates.models.registry import build_model
+from surrogates.models.network import build_model
 
 
 def tensors(state):

@@ -17,7 +17,7 @@ from floe_env import (
     read_tracks,
     rollout,
 )
-from surrogates.models.collisions.law import CollisionLaws
+from surrogates.engines.collisions.law import CollisionLaws
 
 SAMPLES = Path(__file__).parent / "samples"
 LINE, PLANE = (SAMPLES / f"v1-cn-collisions-{name}.safetensors" for name in ("1d", "2d"))
