@@ -19,14 +19,14 @@ from floe_env.runtime.atomic import check_not_output, file_identity, user_path, 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OUTPUTS = ("out", "plot", "plot_law")
+_OUTPUTS = ("out", "plot", "plot_law", "field", "field_plot", "strain")
 
 
 def sparing_inputs(function: Function) -> Function:
     """Make a library call refuse, before any work, to write over a file that it is given.
 
-    ``out``, ``plot`` and ``plot_law`` are its outputs. Every other argument counts as an input
-    wherever it names a file, so a new option needs no care.
+    Its outputs are the arguments named in ``_OUTPUTS``. Every other argument counts as an input
+    wherever it names a file, so a new input needs no care.
     """
     parameters = signature(function)
 

@@ -1,4 +1,10 @@
-"""The discrete-element model on a line."""
+"""The discrete-element model on a line.
+
+Walls are nodes that cannot move. One loop steps a chain of nodes that fits the processor's
+first-level cache, eight at a time, in one of two layouts: eight runs side by side ("across"), or
+end to end, which also serves a single run and a tile of a long one. A node does the same
+arithmetic wherever it lies, so batching, tiling and threads never change a result.
+"""
 
 import inspect
 from functools import partial
@@ -7,19 +13,33 @@ import numpy as np
 
 from floe_env.physics.backends import Traits
 from floe_env.physics.damping import damping_ratio
-from floe_env.physics.line import chain
-from floe_env.physics.line.batch import checked_batch
-from floe_env.physics.line.contacts import Contacts
-from floe_env.physics.line.scenario import Scenario
-from floe_env.physics.normal_force import dashpot_constants
+from floe_env.physics.line.scenario import Scenario, Springs, checked_batch
+from floe_env.physics.normal_force import damped_force, dashpot_constants, elastic_force
 from floe_env.physics.parameters import checked_parameters
-from floe_env.physics.slices import in_slices
 from floe_env.physics.state import Array, State
-from floe_env.runtime.threads import in_parallel, worth_threads
+from floe_env.runtime.compiler.jit import inlined, kernel
+from floe_env.runtime.compiler.lanes import (
+    WIDTH,
+    left_neighbours,
+    load,
+    multiply_add,
+    right_neighbours,
+    store,
+)
+from floe_env.runtime.threads import in_parallel, in_slices, worth_threads
 
 _SECONDS_PER_FLOE_STEP = 2.5e-10
 # Enough for the kernel to step them side by side.
 _RUNS_TOGETHER = 64
+
+# Rows of the constants, one column per node. An edge's values stand with its left node.
+_REACH, _STIFFNESS, _MOBILITY, _DASHPOT, _PHASE = range(5)
+_POSITION, _VELOCITY, _RATIO, _ROWS = range(5, 9)
+
+MAX_NODES = 640
+# An error at a tile's cut end spreads by one node a step, so a margin this wide allows as many.
+MARGIN = 48
+TILE = MAX_NODES - 2 * MARGIN
 
 
 class LineDEM:
@@ -47,19 +67,19 @@ class LineDEM:
             ratio = damping_ratio(own)
         settings = (self._constants, scenario.length, scenario.dt, self._hertz)
         seconds = position.size * n_steps * _SECONDS_PER_FLOE_STEP
-        if scenario.n_floes + 2 > chain.MAX_NODES:
+        if scenario.n_floes + 2 > MAX_NODES:
             position, velocity = self._advance_long(position, velocity, ratio, int(n_steps))
         elif worth_threads(seconds):
             ratios = np.resize(ratio, len(position))
 
             def advance_share(first: int, last: int, steps: int) -> None:
                 part = slice(first, last)
-                chain.advance_runs(position[part], velocity[part], ratios[part], *settings, steps)
+                _advance_runs(position[part], velocity[part], ratios[part], *settings, steps)
 
             each = scenario.n_floes * _SECONDS_PER_FLOE_STEP
             in_slices(advance_share, len(position), int(n_steps), each, _RUNS_TOGETHER)
         else:
-            chain.advance_runs(position, velocity, ratio, *settings, int(n_steps))
+            _advance_runs(position, velocity, ratio, *settings, int(n_steps))
         return State(position, velocity, restitution=own)
 
     def _advance_long(
@@ -69,24 +89,193 @@ class LineDEM:
         source = np.pad([position, velocity], ((0, 0), (0, 0), (1, 1)))
         source[0, :, -1] = self.scenario.length
         target = np.empty_like(source)
-        tiles = len(position) * -(-source.shape[2] // chain.TILE)
-        for done in range(0, n_steps, chain.MARGIN):
-            steps = min(chain.MARGIN, n_steps - done)
+        tiles = len(position) * -(-source.shape[2] // TILE)
+        for done in range(0, n_steps, MARGIN):
+            steps = min(MARGIN, n_steps - done)
             settings = (ratio, self._constants, self.scenario.dt, self._hertz, steps)
-            work = partial(chain.advance_tiles, source, target, *settings)
+            work = partial(_advance_tiles, source, target, *settings)
             in_parallel(work, tiles, position.size * steps * _SECONDS_PER_FLOE_STEP)
             source, target = target, source
         return source[0, :, 1:-1].copy(), source[1, :, 1:-1].copy()
 
 
 def _constants(scenario: Scenario) -> Array:
-    contacts = Contacts.of(scenario)
+    springs = Springs.of(scenario)
     constants = np.zeros((5, scenario.n_floes + 2))
-    constants[chain.REACH] = np.append(scenario.reach, -np.inf)
-    constants[chain.STIFFNESS, :-1] = contacts.stiffness
-    constants[chain.MOBILITY, 1:-1] = scenario.dt / scenario.masses
+    constants[_REACH] = np.append(scenario.reach, -np.inf)
+    constants[_STIFFNESS, :-1] = springs.stiffness
+    constants[_MOBILITY, 1:-1] = scenario.dt / scenario.masses
     # In plain NumPy, which spares the first use a compilation.
-    constants[[chain.DASHPOT, chain.PHASE], :-1] = inspect.unwrap(dashpot_constants)(
-        contacts.stiffness, contacts.reduced_mass, scenario.dt, scenario.contact == "hertz"
+    constants[[_DASHPOT, _PHASE], :-1] = inspect.unwrap(dashpot_constants)(
+        springs.stiffness, springs.reduced_mass, scenario.dt, scenario.contact == "hertz"
     )
     return constants
+
+
+@inlined
+def _new_chain(nodes: int) -> Array:
+    """``_ROWS`` rows in a flat array, each on a cache line. Unfilled nodes touch nothing."""
+    # An odd number of lines per row keeps the rows out of each other's cache sets.
+    width = ((nodes + WIDTH - 1) // WIDTH + 1 | 1) * WIDTH
+    memory = np.zeros(_ROWS * width + WIDTH)
+    skip = -(np.int64(memory.ctypes.data) // 8) % WIDTH
+    return memory[skip : skip + _ROWS * width]
+
+
+@inlined
+def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Copy between flat arrays."""
+    if count < WIDTH:
+        for offset in range(count):
+            target[at + offset] = source[start + offset]
+        return
+    for offset in range(0, count - WIDTH, WIDTH):
+        store(target, at + offset, load(source, start + offset))
+    store(target, at + count - WIDTH, load(source, start + count - WIDTH))
+
+
+@inlined
+def _put(source: Array, start: int, chain: Array, at: int, count: int, across: bool) -> None:
+    if across:
+        for offset in range(count):
+            chain[np.uintp(at + offset * WIDTH)] = source[np.uintp(start + offset)]
+    else:
+        _copy(source, start, chain, at, count)
+
+
+@inlined
+def _take(chain: Array, at: int, target: Array, start: int, count: int, across: bool) -> None:
+    if across:
+        for offset in range(count):
+            target[np.uintp(start + offset)] = chain[np.uintp(at + offset * WIDTH)]
+    else:
+        _copy(chain, at, target, start, count)
+
+
+@inlined
+def _steps(
+    chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
+) -> None:
+    row = len(chain) // _ROWS
+    for _ in range(n_steps):
+        x = load(chain, _POSITION * row)
+        v = load(chain, _VELOCITY * row)
+        last_force = load(chain, row - WIDTH)
+        for node in range(0, nodes, WIDTH):
+            next_x = load(chain, _POSITION * row + node + WIDTH)
+            next_v = load(chain, _VELOCITY * row + node + WIDTH)
+            right_x = next_x if across else right_neighbours(x, next_x)
+            overlap = load(chain, _REACH * row + node) - (right_x - x)
+            stiffness = load(chain, _STIFFNESS * row + node)
+            if damped:
+                closing = v - (next_v if across else right_neighbours(v, next_v))
+                dashpot = load(chain, _DASHPOT * row + node) * load(chain, _RATIO * row + node)
+                phase = load(chain, _PHASE * row + node)
+                force = damped_force(overlap, closing, stiffness, dashpot, phase, dt, hertz)
+            else:
+                force = elastic_force(overlap, stiffness, hertz)
+            left_force = last_force if across else left_neighbours(last_force, force)
+            v = multiply_add(left_force - force, load(chain, _MOBILITY * row + node), v)
+            store(chain, _VELOCITY * row + node, v)
+            store(chain, _POSITION * row + node, multiply_add(v, dt, x))
+            x, v, last_force = next_x, next_v, force
+
+
+@kernel
+def _step_chain(
+    chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
+) -> None:
+    # The elastic Hooke law gets loops of its own, with the other branches compiled away.
+    if hertz or damped:
+        _steps(chain, nodes, n_steps, dt, hertz, damped, across)
+    elif across:
+        _steps(chain, nodes, n_steps, dt, False, False, True)
+    else:
+        _steps(chain, nodes, n_steps, dt, False, False, False)
+
+
+@kernel
+def _advance_runs(
+    position: Array,
+    velocity: Array,
+    ratio: Array,
+    constants: Array,
+    length: float,
+    dt: float,
+    hertz: bool,
+    n_steps: int,
+) -> None:
+    """Advance (runs, floes) in place. ``ratio`` is ζ for each run, or one value for all."""
+    runs, floes = position.shape
+    nodes = floes + 2
+    # Side by side is faster, once there are enough steps to pay for the transposition.
+    across = runs >= 4 * WIDTH and n_steps >= 40 and nodes * WIDTH <= MAX_NODES
+    together = WIDTH if across else min(runs, MAX_NODES // nodes)
+    run_stride, node_stride = (1, WIDTH) if across else (nodes, 1)
+    chain = _new_chain(together * nodes)
+    row = len(chain) // _ROWS
+    x, v, constant_rows = position.reshape(-1), velocity.reshape(-1), constants.reshape(-1)
+    damped = False
+    for run in range(len(ratio)):  # NumPy's max is slow to compile.
+        damped |= ratio[run] > 0.0
+    for slot in range(together):
+        for constant in range(len(constants)):
+            at = constant * row + slot * run_stride
+            _put(constant_rows, constant * nodes, chain, at, nodes, across)
+    for first in range(0, runs, together):
+        count = min(together, runs - first)
+        for slot in range(count):
+            run, left = first + slot, slot * run_stride
+            right = left + (nodes - 1) * node_stride
+            _put(x, run * floes, chain, _POSITION * row + left + node_stride, floes, across)
+            _put(v, run * floes, chain, _VELOCITY * row + left + node_stride, floes, across)
+            chain[_POSITION * row + left], chain[_POSITION * row + right] = 0.0, length
+            chain[_VELOCITY * row + left], chain[_VELOCITY * row + right] = 0.0, 0.0
+            if damped:
+                for node in range(left, right, node_stride):
+                    chain[_RATIO * row + node] = ratio[min(run, len(ratio) - 1)]
+        moving = (nodes - 1) * WIDTH if across else count * nodes
+        _step_chain(chain, moving, n_steps, dt, hertz, damped, across)
+        for slot in range(count):
+            run, floe = first + slot, slot * run_stride + node_stride
+            _take(chain, _POSITION * row + floe, x, run * floes, floes, across)
+            _take(chain, _VELOCITY * row + floe, v, run * floes, floes, across)
+
+
+@kernel
+def _advance_tiles(
+    source: Array,
+    target: Array,
+    ratio: Array,
+    constants: Array,
+    dt: float,
+    hertz: bool,
+    n_steps: int,
+    first: int,
+    last: int,
+) -> None:
+    """Advance tiles ``first`` to ``last`` of long runs by at most ``MARGIN`` steps.
+
+    ``source`` and ``target`` are (2, runs, nodes): position and velocity, walls included.
+    """
+    _, runs, nodes = source.shape
+    tiles = (nodes + TILE - 1) // TILE
+    chain = _new_chain(MAX_NODES)
+    row = len(chain) // _ROWS
+    old, new, constant_rows = source.reshape(-1), target.reshape(-1), constants.reshape(-1)
+    for item in range(first, last):
+        run, begin = item // tiles, item % tiles * TILE
+        end = min(begin + TILE, nodes)
+        low = max(begin - n_steps, 0)
+        count = min(end + n_steps, nodes) - low
+        own_ratio = ratio[min(run, len(ratio) - 1)]
+        chain[_RATIO * row :] = own_ratio
+        for constant in range(len(constants)):
+            _copy(constant_rows, constant * nodes + low, chain, constant * row, count)
+        for field in range(2):
+            start = (field * runs + run) * nodes
+            _copy(old, start + low, chain, (_POSITION + field) * row, count)
+        _step_chain(chain, count, n_steps, dt, hertz, own_ratio > 0.0, False)
+        for field in range(2):
+            start = (field * runs + run) * nodes
+            _copy(chain, (_POSITION + field) * row + begin - low, new, start + begin, end - begin)

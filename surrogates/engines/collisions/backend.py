@@ -8,15 +8,14 @@ import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import Backend, Traits
-from floe_env.physics.line.batch import checked_batch
-from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.line.scenario import Scenario, checked_batch
 from floe_env.physics.parameters import FORCING_PARAMETERS, checked_parameters
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.rigid.backend import RigidFloes
 from floe_env.physics.rigid.engine import ContactMap
 from floe_env.physics.scenario import BaseScenario, overlaid
-from floe_env.physics.slices import in_slices
 from floe_env.physics.state import State
+from floe_env.runtime.threads import in_slices
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks, sizes_of
 from surrogates.engines.collisions.compiled import constants_of, respond

@@ -10,18 +10,16 @@ from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.backends import Traits
-from floe_env.physics.line.batch import checked_batch
-from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.line.scenario import Scenario, checked_batch
 from floe_env.physics.parameters import checked_parameters
-from floe_env.physics.slices import SLICE_SECONDS, in_slices
 from floe_env.physics.state import Array, State
-from floe_env.runtime.threads import worth_threads
+from floe_env.runtime.threads import SLICE_SECONDS, in_slices, worth_threads
 from surrogates.checkpoint import Checkpoint
-from surrogates.coverage import RangeWatch, covered_scenario
-from surrogates.engines.line import impulse_table, jump_table
+from surrogates.coverage import RangeWatch, covered_scenario, too_fast
 from surrogates.engines.line.events import advance_runs
 from surrogates.engines.line.law import ContactLaw
 from surrogates.engines.line.slots import count_slots, new_slots
+from surrogates.engines.line.tables import JUMP_ENTRIES, KICK_ENTRIES
 
 # Each kind of edge has 1.5 MB of tables. Rarer kinds call the network at every step.
 MAX_TABLES = 128
@@ -57,6 +55,9 @@ class LineCN:
         if depth:
             self._watch.check(closing=closing, overlap=max(depth - self._law.contact_range, 0.0))
         return State(position, velocity)
+
+    def outside_training(self, state: State) -> NDArray[np.bool_]:
+        return too_fast(state, self._watch.trained_range)
 
     def __getstate__(self) -> dict[str, Any]:
         # The tables are large, and refill to the same values.
@@ -125,6 +126,6 @@ def _kinds_by_frequency(edges: Array) -> tuple[Array, NDArray[np.intp]]:
 def _shared_tables(count: int, contents: object) -> tuple[NDArray[np.float32], ...]:
     """Empty tables, which backends share where ``contents`` says that they would fill alike."""
     return (
-        np.full(count * impulse_table.ENTRIES, np.nan, dtype=np.float32),
-        np.full(count * jump_table.ENTRIES, np.nan, dtype=np.float32),
+        np.full(count * KICK_ENTRIES, np.nan, dtype=np.float32),
+        np.full(count * JUMP_ENTRIES, np.nan, dtype=np.float32),
     )

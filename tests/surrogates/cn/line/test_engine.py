@@ -169,12 +169,14 @@ def test_other_physics_is_refused_with_the_command_that_covers_it(change):
 
 
 def test_no_surrogate_imports_the_dem_or_its_force():
-    forbidden = {"normal_force", "damping", "line.dem", "line.chain", "line.contacts", "plane.dem"}
+    forbidden = {"normal_force", "damping", "line.dem", "plane.dem"}
+    sources = list(Path(surrogates.__file__).parent.rglob("*.py"))
     imported = {
         node.module.removeprefix("floe_env.physics.")
-        for path in Path(surrogates.__file__).parent.rglob("*.py")
+        for path in sources
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom)
     }
     assert "state" in imported
     assert not imported & forbidden
+    assert not any("Springs.of" in path.read_text(encoding="utf-8") for path in sources)
