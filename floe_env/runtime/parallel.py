@@ -25,9 +25,9 @@ import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.shipping import ShippedFile, pack_with_files, ship
-from floe_env.physics.backends import FACTORIES
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
+from floe_env.runtime.imports import ENTRY_POINTS, entry_points
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.threads import use_threads
 
@@ -212,9 +212,9 @@ def _outcomes(
     function: Callable[[Any], Any], tasks: dict[int, Any], workers: int | None, scheduler: Any
 ) -> _Outcomes:
     if scheduler is not None and tasks:
-        yield from _on_cluster(_pack((function, FACTORIES), with_files=True), tasks, scheduler)
+        yield from _on_cluster(_pack((function, ENTRY_POINTS), with_files=True), tasks, scheduler)
     elif workers is not None and min(workers, len(tasks)) > 1:
-        yield from _in_processes(_pack((function, FACTORIES)), tasks, _allowed(workers))
+        yield from _in_processes(_pack((function, ENTRY_POINTS)), tasks, _allowed(workers))
     else:
         for index, task in tasks.items():
             yield index, _run(function, task)
@@ -257,8 +257,9 @@ def _run(function: Callable[[Any], Any], task: Any) -> _Outcome:
 
 def _run_on_worker(work: bytes, task: bytes) -> _Outcome:
     with _ONE_TASK_AT_A_TIME, use_threads(1):
-        function, registered_backends = pickle.loads(work)
-        FACTORIES.update(registered_backends)
+        function, registered = pickle.loads(work)
+        for group, entries in registered.items():
+            entry_points(group, entries)
         return _run(function, pickle.loads(task))
 
 

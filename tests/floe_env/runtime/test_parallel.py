@@ -7,12 +7,14 @@ import shutil
 import threading
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from floe_env import FloeError, FloeWarning, Scenario, make_backend
 from floe_env.physics.backends import FACTORIES
+from floe_env.runtime import parallel
 from floe_env.runtime.parallel import CellStore, run_tasks, ship
 
 
@@ -36,6 +38,21 @@ def test_local_workers_equal_this_process_though_one_dies(tmp_path, monkeypatch)
     np.testing.assert_equal(shared, serial)
     assert marker.exists()
     assert (sorted(finished), len(caught)) == (list(range(6)), 2)
+
+
+def test_windows_gets_no_more_workers_than_it_allows(monkeypatch):
+    asked = []
+
+    def in_processes(function, tasks, workers):
+        asked.append(workers)
+        return ((index, parallel._Outcome(task, [])) for index, task in tasks.items())
+
+    monkeypatch.setattr(parallel, "_in_processes", in_processes)
+    run_tasks(abs, range(100), workers=80)
+    monkeypatch.setattr(parallel, "sys", SimpleNamespace(platform="win32"))
+    with pytest.warns(FloeWarning, match="Windows allows 61"):
+        assert run_tasks(abs, range(100), workers=80) == list(range(100))
+    assert asked == [80, 61]
 
 
 @pytest.mark.parametrize(
