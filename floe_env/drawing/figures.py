@@ -295,19 +295,22 @@ def plot_pack(
     stroke = min(25 * size, 1.0)
 
     axes.set_facecolor(look.water)
+    fills, is_round = np.array([look.floe(floe) for floe in scene.floes.tolist()]), scene.is_round
+    edge: dict[str, Any] = {"edgecolors": look.water, "linewidths": stroke, "zorder": 3}
+    diameters = 2 * scene.radii[is_round]
     discs = EllipseCollection(
-        2 * scene.radii,
-        2 * scene.radii,
+        diameters,
+        diameters,
         0.0,
         units="xy",
-        offsets=scene.centres,
+        offsets=scene.centres[is_round],
         offset_transform=axes.transData,
-        facecolors=[look.floe(floe) for floe in scene.floes.tolist()],
-        edgecolors=look.water,
-        linewidths=stroke,
-        zorder=3,
+        facecolors=fills[is_round],
+        **edge,
     )
     axes.add_collection(discs)
+    if shaped := [ring for ring in scene.rings if len(ring)]:
+        axes.add_collection(PolyCollection(shaped, facecolors=fills[~is_round], **edge))
     if len(scene.wedges) <= _MOST_WEDGES:
         shades = [look.spin[turn > 0] for turn in scene.turns.tolist()]
         axes.add_collection(PolyCollection(list(scene.wedges), fc=shades, lw=0, zorder=4))

@@ -122,9 +122,16 @@ class Painter:
         large = (radii >= 1) | (len(radii) <= _MOST_TINY_DISCS)
         shades = np.array([surface.map_rgb(pygame.Color(colour)) for colour in look.floes])
         _paint_specks(surface, centres[~large], shades[scene.floes[~large] % len(shades)])
-        for disc in np.flatnonzero(large):
+        is_round = scene.is_round
+        for disc in np.flatnonzero(large & is_round):
             colour = look.floe(scene.floes[disc])
             pygame.draw.aacircle(surface, colour, centres[disc].tolist(), max(radii[disc], 1.0))
+        for disc in np.flatnonzero(large & ~is_round):
+            ring, colour = self._pixels(scene.rings[disc]), look.floe(scene.floes[disc])
+            pygame.draw.polygon(surface, colour, ring.round().tolist())
+            # Floes that lie side by side would otherwise merge.
+            edge = look.water if radii[disc] >= _LEGIBLE_RADIUS else colour
+            pygame.draw.aalines(surface, edge, True, ring.tolist())
         if self._on_line:
             return
         shown = radii >= _LEGIBLE_RADIUS

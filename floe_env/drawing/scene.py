@@ -18,6 +18,7 @@ from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
 
 if TYPE_CHECKING:
+    from floe_env.physics.plane.outlines import Outlines
     from floe_env.physics.plane.scenario import Scenario2D
 
 _ARROWS_ALONG = 16
@@ -37,6 +38,8 @@ class Scene:
             several discs, and one that has left or diverged has none.
         centres: (discs, 2).
         radii: (discs,).
+        rings: For each disc, the (vertices, 2) outline that stands in its place, or no vertices.
+            The list is empty where all floes are disks.
         contacts: (contacts, 2) the points where floes touch each other or a wall.
         wedges: (discs, points, 2) in 2D. Each runs from the centre out along the floe's angle,
             then back through the turn that its spin makes in ``exposure``.
@@ -51,6 +54,11 @@ class Scene:
     wedges: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
     turns: Array = field(default_factory=lambda: np.empty(0))
     arrows: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
+    rings: list[Array] = field(default_factory=list)
+
+    @property
+    def is_round(self) -> NDArray[np.bool_]:
+        return np.array([not len(ring) for ring in self.rings] or [True] * len(self.floes), bool)
 
     @classmethod
     def of(cls, scenario: BaseScenario, state: State, time: float, exposure: float) -> Scene:
@@ -146,16 +154,35 @@ def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: floa
         shifts = np.array(list(product((0, -1, 1), repeat=2))) * extent
         centres = (centres % extent + shifts[:, None]).reshape(-1, 2)
         floes, contacts = np.tile(floes, len(shifts)), corner + (contacts - corner) % extent
+    reach = scenario.bounding_radii[floes, None]
+    in_view = ((centres > -reach) & (centres < extent + reach)).all(axis=1)
+    floes, centres = floes[in_view], corner + centres[in_view]
     radii = scenario.radii[floes]
-    in_view = ((centres > -radii[:, None]) & (centres < extent + radii[:, None])).all(axis=1)
-    floes, centres, radii = floes[in_view], corner + centres[in_view], radii[in_view]
     angle, spin = (
         np.zeros(len(floes)) if values is None else np.nan_to_num(values[floes], posinf=0, neginf=0)
         for values in (state.angle, state.spin)
     )
     turns = np.clip(spin, -_WIDEST_TURN / exposure, _WIDEST_TURN / exposure) * exposure
-    wedges = _wedges(centres, radii, angle, turns)
-    return Scene(floes, centres, radii, contacts, wedges, turns, _arrows(scenario, time))
+    rings = placed_rings(scenario.polygons, floes, centres, angle)
+    # A wedge stays inside its floe's nearest vertex, which is nearly inside the floe.
+    inner = [
+        np.hypot(*(ring - at).T).min(initial=np.inf)
+        for ring, at in zip(rings, centres, strict=False)
+    ]
+    wedges = _wedges(centres, np.minimum(radii, inner or np.inf), angle, turns)
+    return Scene(floes, centres, radii, contacts, wedges, turns, _arrows(scenario, time), rings)
+
+
+def placed_rings(
+    polygons: Outlines | None, floes: NDArray[np.intp], centres: Array, angles: Array
+) -> list[Array]:
+    """The outlines of these floes where they are. There are none if all floes are disks."""
+    if polygons is None:
+        return []
+    turned = (
+        polygons[floe] @ (1, 1j) * np.exp(1j * a) for floe, a in zip(floes, angles, strict=True)
+    )
+    return [at + np.column_stack([z.real, z.imag]) for at, z in zip(centres, turned, strict=True)]
 
 
 def _wedges(centres: Array, radii: Array, angle: Array, turn: Array) -> Array:

@@ -77,6 +77,8 @@ class Episodes:
         self._seen_shape = (self.runs, *(self.observation_space.shape or ()))
         self._seen_type = self.observation_space.dtype
         self._runs_shape = (self.runs,)
+        # Only a user writes to a state, so one that a snapshot holds is copied when it is lent.
+        self._is_shared = False
         self._clock = 0
         self._started = np.zeros(self.runs, dtype=np.int64)
 
@@ -173,6 +175,8 @@ class Episodes:
 
     def lend(self) -> State:
         """The batch, for a user who may give it back later."""
+        if self._is_shared:
+            self.state, self._is_shared = self.current().copy(), False
         self._memory.keep_for(state := self.current())
         return state
 
@@ -182,9 +186,10 @@ class Episodes:
         self.state = self.scenario.check_start(self._conform(state))
         self._memory.go_on_from(self.state)
 
-    def snapshot(self, *own: Any) -> Snapshot:
+    def snapshot(self, is_lent: bool, *own: Any) -> Snapshot:
         """``own`` are the fields from ``steps`` on, which the environment keeps."""
-        state, memory = self.current().copy(), self._memory.read()
+        state, memory = self.current().copy() if is_lent else self.current(), self._memory.read()
+        self._is_shared = not is_lent
         return Snapshot(state, self._kinds, memory, self._clock, self._started, *own)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -193,7 +198,7 @@ class Episodes:
             raise FloeError(f"restore takes what snapshot() gave, not {snapshot!r:.60}.")
         state, runs = snapshot.state, self.runs
         if state.position.shape == self._shape and snapshot.kinds == self._kinds:
-            self.state, self._started = state.copy(), snapshot.started
+            self.state, self._started, self._is_shared = state, snapshot.started, True
             self._memory.write(snapshot.memory)
         else:
             self._check_snapshot(snapshot)

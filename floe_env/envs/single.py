@@ -97,9 +97,9 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
 
     def snapshot(self) -> Snapshot:
         """All that the next steps depend on: floes, task's memory, step count and generator."""
-        if self._lent is not None:
+        if is_lent := self._lent is not None:
             self._take_edits()
-        return self._episodes.snapshot(self._steps, (self.np_random.bit_generator.state,))
+        return self._episodes.snapshot(is_lent, self._steps, (self.np_random.bit_generator.state,))
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of this environment, or of one with the same task and floes."""

@@ -62,7 +62,7 @@ class TaskMemory:
         if runs is not None:
             memory = _for_every_run(memory, own, runs)
         own.update(memory)
-        for name in own.keys() - self._constants - memory.keys():
+        for name in [name for name in own if name not in memory and name not in self._constants]:
             del own[name]
 
     def keep_for(self, state: State) -> None:

@@ -150,7 +150,8 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         self._take_edits()
         steps = (self._steps + self._episode_steps) - self._deadlines
         latest = None if self._latest is None else self._latest.copy()
-        return self._episodes.snapshot(steps, self._rngs.states(), self._awaiting_reset, latest)
+        own = steps, self._rngs.states(), self._awaiting_reset, latest
+        return self._episodes.snapshot(self._lent is not None, *own)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of as many runs, or from a single environment's in every run."""

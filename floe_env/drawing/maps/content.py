@@ -15,6 +15,7 @@ from floe_env.drawing.maps.view import View
 from floe_env.drawing.scene import check_run, crs_of, land_of
 from floe_env.errors import FloeError
 from floe_env.ocean.projection import projection_of
+from floe_env.physics.plane.outlines import Outlines
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Sightings, Trajectory
 
@@ -34,7 +35,7 @@ class Paths:
 
     Attributes:
         region: (rows, 3) the 90% ellipse: its two half axes, and the first's angle in degrees.
-        radius: The floe's own. It is zero where it is not known, as is ``region``.
+        radius: The floe's own. It is zero where it is not known, as are ``region`` and ``angle``.
     """
 
     floe: Rows
@@ -42,6 +43,7 @@ class Paths:
     position: Array
     region: Array
     radius: Array
+    angle: Array
 
     @classmethod
     def of(cls, rows: Sightings | None) -> Paths:
@@ -50,9 +52,12 @@ class Paths:
         region = np.zeros((len(rows), 3))
         if rows.position_spread is not None:
             region[:, :2] = _REACH_90 * np.nan_to_num(rows.position_spread, posinf=0)
-        radius = np.zeros(len(rows)) if rows.radius is None else np.nan_to_num(rows.radius)
+        radius, angle = (
+            np.zeros(len(rows)) if each is None else np.nan_to_num(each, posinf=0, neginf=0)
+            for each in (rows.radius, rows.angle)
+        )
         order = np.lexsort((rows.time, rows.floe))
-        whole = cls(rows.floe, rows.time, rows.position, region, radius)
+        whole = cls(rows.floe, rows.time, rows.position, region, radius, angle)
         return whole.select(order[rows.seen[order]])
 
     def __len__(self) -> int:
@@ -101,7 +106,8 @@ class Paths:
         region[:, :2] = (early.region + share * (late.region - early.region))[:, :2]
         position = early.position + share * (late.position - early.position)
         own_time = np.clip(time, early.time, late.time)
-        return Paths(early.floe, own_time, position, region, early.radius)
+        angle = early.angle + share[:, 0] * (late.angle - early.angle)
+        return Paths(early.floe, own_time, position, region, early.radius, angle)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +118,7 @@ class Content:
         members: An ensemble's runs, with each run's floes numbered apart. ``paths`` is their mean.
         last_seen: (floes,) the time after which a floe is forecast, which may be infinite.
         land: The scenario's own coast, as rings.
+        polygons: The floes' outlines, where they have any.
     """
 
     paths: Paths
@@ -126,6 +133,7 @@ class Content:
     names: tuple[str, ...] | None
     start: datetime | None
     title: str
+    polygons: Outlines | None = None
 
     @classmethod
     def of(
@@ -148,9 +156,10 @@ class Content:
         if not len(paths):
             raise FloeError("These tracks hold no position, so there is nothing to draw.")
         paths = paths.thinned(_MOST_ROWS)
-        scenario = tracks.scenario
+        scenario, polygons = tracks.scenario, None
         if scenario is not None and scenario.n_floes == tracks.n_floes and seen is None:
             paths = replace(paths, radius=scenario.radii[paths.floe])
+            polygons = getattr(scenario, "polygons", None)
 
         sighted = Paths.of(seen)
         last_seen = np.full(tracks.n_floes, np.inf)
@@ -170,6 +179,7 @@ class Content:
             tracks.names,
             datetime.fromisoformat(date) if date else None,
             title,
+            polygons,
         )
 
     @property
@@ -206,7 +216,11 @@ def _ensemble(tracks: Trajectory) -> tuple[Paths, Paths]:
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance, posinf=0, neginf=0))
     angle = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0]))
     region = np.column_stack([_REACH_90 * np.sqrt(np.maximum(variances, 0)), angle])
-    paths = Paths(floe, time, mean, region, np.zeros(len(time))).select(2 * present[:, 0] > runs)
+    turn = np.zeros(len(time))
+    if tracks.angle is not None:
+        turns = np.nan_to_num(tracks.angle[:, frames], posinf=0, neginf=0).sum(axis=0)
+        turn = turns.T.ravel() / np.maximum(present[:, 0], 1)
+    paths = Paths(floe, time, mean, region, 0 * turn, turn).select(2 * present[:, 0] > runs)
 
     shown = min(runs, _MOST_MEMBERS, max(2, _MOST_ROWS // (10 * floes)))
     numbers = (np.arange(shown)[:, None] * floes + floe).ravel()

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from floe_env.drawing.colours import CONTACT, INK, WHITE
 from floe_env.drawing.maps.base import HALO, BaseMap
 from floe_env.drawing.maps.content import Content, Paths
+from floe_env.drawing.scene import placed_rings
 from floe_env.physics.state import Array
 from floe_env.report import printable
 
@@ -51,15 +52,22 @@ def regions(base: BaseMap, paths: Paths, *, outlined: bool) -> list[Artist]:
     ]
 
 
-def bodies(base: BaseMap, paths: Paths) -> Artist:
-    """The floes that are large enough to be drawn to scale."""
+def bodies(base: BaseMap, paths: Paths) -> list[Artist]:
+    """The floes that are large enough to be drawn to scale, as disks or by their outlines."""
     large = paths.select(is_to_scale(base, paths))
-    shapes = large.radius[:, None] * (1.0, 1.0, 0.0)
-    return _ellipses(base, large.position, shapes, 3.5, fc=WHITE, ec=MEMBER, lw=0.5)
+    rings = placed_rings(base.content.polygons, large.floe, large.position, large.angle)
+    disks = large.select([n for n, ring in enumerate(rings) if not len(ring)]) if rings else large
+    look: dict[str, Any] = {"fc": WHITE, "ec": MEMBER, "lw": 0.5}
+    shaped = PolyCollection([r for r in rings if len(r)], zorder=3.5, **look | {"ec": TRACK})
+    return [
+        _ellipses(base, disks.position, disks.radius[:, None] * (1.0, 1.0, 0.0), 3.5, **look),
+        base.axes.add_collection(shaped, autolim=False),
+    ]
 
 
 def is_to_scale(base: BaseMap, paths: Paths) -> Any:
-    return paths.radius > 1.5 * base.metres_per_point
+    # An outline says more than a marker would, even where it is small.
+    return paths.radius > (1.5 if base.content.polygons is None else 0.3) * base.metres_per_point
 
 
 def crosses(base: BaseMap, points: Array) -> Artist:

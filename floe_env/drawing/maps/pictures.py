@@ -145,7 +145,7 @@ class _Film:
         seen, rejected = (self._recent(rows, time) for rows in (content.seen, content.rejected))
         return [
             *marks.regions(base, now, outlined=True),
-            marks.bodies(base, now),
+            *marks.bodies(base, now),
             marks.dots(base, members, 2.0, 4, color=marks.MEMBER, lw=0),
             self._tails(now, time),
             marks.dots(base, seen, 2.0 * stroke, 5.5, color=marks.TRACK, lw=0),

@@ -32,6 +32,19 @@ def test_a_restored_episode_repeats_its_noise_its_truncation_and_its_next_start(
         assert_equal((play(env, 4), env.reset()), first)
 
 
+@pytest.mark.parametrize("read_first", [False, True])
+def test_an_edit_in_place_does_not_reach_a_snapshot(read_first):
+    env = FloeEnv()
+    seen, _ = env.reset(seed=0)
+    state = env.state if read_first else None
+    saved = env.snapshot()
+    for _ in range(2):
+        (state or env.state).velocity[:] = 0
+        env.restore(saved)
+        state = None
+        np.testing.assert_allclose(env.state.velocity / 200, seen[10:], rtol=1e-6)
+
+
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize("before", [1, 3])
 def test_a_restored_batch_repeats_itself_through_autoresets(mode, before):
