@@ -22,9 +22,8 @@ from floe_env.physics.rigid.response import (
     SLIP,
 )
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined, kernel
+from floe_env.runtime.compiler.jit import inlined, pointer, separate
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
-from floe_env.runtime.compiler.pointers import pointer
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.long.features import INPUTS, OUTPUTS, activation, features, freedom
 
@@ -59,7 +58,7 @@ def _clipped(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-@kernel
+@separate
 def _respond(
     constants: Array, restitution: float, friction: float, approach: Array, response: Array
 ) -> None:
