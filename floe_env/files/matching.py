@@ -15,7 +15,7 @@ from floe_env.files.period import utc
 from floe_env.files.reprojection import in_plane, with_place
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.plane.real_ice import RADIUS
+from floe_env.physics.plane.settings import REAL_ICE_RADIUS as RADIUS
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario, overlaid
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import COLUMNS, Sightings, Trajectory

@@ -31,6 +31,10 @@ def date_after(start_date: str, seconds: float) -> str:
     return (datetime.fromisoformat(start_date) + timedelta(seconds=seconds)).isoformat()
 
 
+def time_text(time: float, start_date: str | None) -> str:
+    return f"{time:.10g}" if start_date is None else date_after(start_date, float(time))
+
+
 @dataclass(frozen=True)
 class Period:
     """Both ends count, and a day with no time counts whole. A number is a time of the tracks."""
@@ -49,8 +53,7 @@ class Period:
         if self.until is not None:
             inside &= time <= bounds_of("--until", self.until, start_date)[1]
         if not inside.any():
-            ends = float(time.min()), float(time.max())
-            first, last = (date_after(start_date, t) if start_date else f"{t:g}" for t in ends)
+            first, last = (time_text(end, start_date) for end in (time.min(), time.max()))
             raise FloeError(
                 f"The tracks run from {first} to {last}, and --from (since) and --until leave "
                 "none of them. Give a period inside that one."

@@ -76,7 +76,7 @@ def turned(vector: Array, angle: Array) -> Array:
 def turned_spread(spread: Array, angle: Array) -> Array:
     """Standard deviations along turned axes, of errors that were independent along the old."""
     share = np.sin(angle)[..., None] ** 2
-    return np.sqrt((1 - share) * spread**2 + share * spread[..., ::-1] ** 2)
+    return np.sqrt(spread**2 + share * (spread[..., ::-1] ** 2 - spread**2))
 
 
 def _moved(
@@ -87,8 +87,14 @@ def _moved(
     there = target.to_plane(*source.to_degrees(where))
     angle = target.bearing(there) - source.bearing(where)
     moved = fields | {"position": np.where(np.isnan(fields["position"]), np.nan, there)}
-    turners: dict[str, Any] = {"vector": turned, "spread": turned_spread, "angle": np.add}
+    stretch = (target.scale(there) / source.scale(where))[..., None]
+    turners = {
+        "vector": lambda values: turned(values, angle),
+        "motion": lambda values: turned(values, angle) * stretch,
+        "spread": lambda values: turned_spread(values, angle) * stretch,
+        "angle": lambda values: values + angle,
+    }
     for name in fields.keys() & FLOE_FIELDS.keys():
         if (kind := FLOE_FIELDS[name].turns) is not None:
-            moved[name] = turners[kind](fields[name], angle)
+            moved[name] = turners[kind](fields[name])
     return moved

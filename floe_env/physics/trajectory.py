@@ -22,7 +22,8 @@ class FloeField(NamedTuple):
 
     Attributes:
         on_line, in_plane: Its columns in a table, one for each component. A line lacks some fields.
-        turns: How it changes when the axes turn: as a "vector", a "spread" or an "angle".
+        turns: How it changes in another plane: as an "angle", a "vector", a "motion", which also
+            follows the map's scale, or a "spread", which does too.
     """
 
     on_line: str
@@ -53,7 +54,7 @@ class Sightings:
     ]
     velocity: Annotated[
         Array | None,
-        FloeField("v", "vx vy", "m s-1", "velocity along {}", "sea_ice_{}_velocity", "vector"),
+        FloeField("v", "vx vy", "m s-1", "velocity along {}", "sea_ice_{}_velocity", "motion"),
     ] = None
     spin: Annotated[
         Array | None, FloeField("", "spin", "rad s-1", "anticlockwise rate of turning")

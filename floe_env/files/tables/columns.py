@@ -91,7 +91,8 @@ GEOGRAPHIC_ROLES = {
     "lat_spread": f"({_ERROR}{_LAT}|{_LAT}{_ERROR})",
     "accuracy": f"(?:gps|horizontal|position|location)?(accuracy|hacc|errorradius|{_ERROR})",
     "platform": "(?:device|asset)?(platform|drifter|station|imei|wmo|device|instrument|tracker|"
-    "asset|serial)(?:id|name|code)?(?:number|no)?",
+    "asset|serial|ptt|beacon|transmitter|iceberg|(?:unit|tag)(?=id|n))(?:id|name|code)?"
+    "(?:number|no)?",
     "radius": "(?:floe|equivalent|equiv|effective|mean)*(radius)",
     "diameter": "(?:floe|equivalent|equiv|effective|mean|caliper)*(diameter)",
     "area": "(?:floe)?(area)",
@@ -293,8 +294,11 @@ def find_roles(header: Sequence[str], options: TableOptions) -> Roles:
     roles = {r: found for r, found in roles.items() if r in parts or r not in CALENDAR_ROLES}
     if time_column(roles) is None and "time" not in closed:
         hints = [i for i, cell in enumerate(header) if _TIME_WORD.search(fold(cell[:200]))]
-        if len(hints) == 1 and hints[0] not in taken:
-            roles["date" if "date" in fold(header[hints[0]]) else "time"] = hints
+        dates = [hint for hint in hints if "date" in fold(header[hint])]
+        # Of a date and a time, ``times.completed`` takes the second if it holds a clock.
+        found = dates if len(hints) == 2 else hints
+        if len(found) == 1 and found[0] not in taken:
+            roles["date" if dates else "time"] = found
     return roles
 
 
@@ -303,6 +307,6 @@ def time_column(roles: Mapping[str, list[int]]) -> int | None:
     return next((roles[role][0] for role in order if role in roles), None)
 
 
-def listed(names: Sequence[str], most: int = 8) -> str:
+def listed(names: Sequence[object], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(f"{name!r:.40}" for name in names[:most]) + more

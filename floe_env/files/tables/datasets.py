@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 import json
+import re
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC
@@ -17,17 +19,20 @@ import xarray as xr
 
 from floe_env.errors import FloeError
 from floe_env.files import cf, netcdf, units
+from floe_env.files.grid_mapping import stated_systems
 from floe_env.files.netcdf import GEOGRAPHIC_FORMAT
 from floe_env.files.period import utc
 from floe_env.files.scenarios import load_scenario
 from floe_env.files.tables.cells import TrackSource, read_frame
 from floe_env.files.tables.columns import (
     PLAIN_ROLES,
+    TIME_ROLES,
     TableOptions,
     find_roles,
     listed,
     meaning,
     option,
+    role_of,
     time_column,
 )
 from floe_env.files.tables.layout import read_table
@@ -52,6 +57,9 @@ _STANDARD_NAMES = {
     "wind_from_direction": "wind_from",
     "wind_to_direction": "wind_to",
 }
+_ROTATED = {"x": "grid_longitude", "y": "grid_latitude"}
+_COUNT = re.compile(r"row_?size|count|^n(um)?_")
+_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
 _UNITS = {
     "degrees_east": "lon",
     "degree_east": "lon",
@@ -98,7 +106,9 @@ def read_dataset(data: Any, source: TrackSource, options: TableOptions) -> Recor
     source.row_word = "flattened entry"
     table = read_frame(frame, source, options)
     for column, name in enumerate(table.header):
-        if name in data.variables and "units" in data[name].attrs:
+        if name in data.variables and not _FLAGS.isdisjoint(data[name].attrs):
+            table.units[column] = "flags"
+        elif name in data.variables and "units" in data[name].attrs:
             table.units[column] = str(data[name].attrs["units"])
     return replace(read_table(table, options), requests=False, surely_tracks=True)
 
@@ -173,7 +183,7 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
     roles = find_roles(names, options)
     known = {role: names[indices[0]] for role, indices in roles.items()}
     time = time_column(roles)
-    geographic = _in_degrees(data, known)
+    geographic = _is_geographic(data, known)
     lead = known.get("lon" if geographic and "x" not in known else "x")
     if time is None or (lead is None and len(data.dims) > 1):
         raise source.error(
@@ -191,7 +201,11 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
         data = _split_vectors(data, axes[0], known)
         position = data["x"]
     dims = set(position.dims)
-    needed = {*known.values(), *dims} if geographic else set(data.variables)
+    if geographic:
+        data = _without_shared_ids(data, position, options)
+    # Whole numbers and texts stay, since one of them may prove to be the id.
+    labels = [name for name, v in data.variables.items() if v.dtype.kind in "iuSUO" and v.ndim]
+    needed = {*known.values(), *dims, *labels} if geographic else set(data.variables)
     if others := [n for n in data.variables if n not in needed or not set(data[n].dims) <= dims]:
         data = data.drop_vars(others)
         if unused := [str(name) for name in others if name not in axes]:
@@ -214,6 +228,15 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
     if any(_role(name, options) in ("floe", "platform") for name in data.variables):
         nameless += [dim for dim in position.dims if _role(dim, options) == "floe"]
     return frame.drop(columns=[dim for dim in nameless if dim in frame and dim not in data.coords])
+
+
+def _without_shared_ids(data: Any, position: Any, options: TableOptions) -> Any:
+    """``data`` less any name that is the same for all its trajectories, and would merge them."""
+    if position.ndim < 2 or min(position.shape) < 2 or "floe" in options.columns:
+        return data
+    names = [name for name in data.variables if _role(name, options) in ("floe", "platform")]
+    held = {name: pd.Series(data[name].values.ravel()).nunique() for name in names}
+    return data.drop_vars([name for name, count in held.items() if count < 2])
 
 
 def _split_vectors(data: Any, axis: Any, known: dict[str, str]) -> Any:
@@ -242,7 +265,7 @@ def _is_axis(
 
 def _plain(data: Any, source: TrackSource, options: TableOptions) -> Any:
     """``data`` with NaN for fills, dates decoded, roles as names, and nothing ragged."""
-    data = _named(data, options)
+    data = _named(_on_its_map(data, source, options), options)
     chosen = {name for names in options.columns.values() for name in names}
     needed = [name for name in data.variables if name in chosen or meaning(str(name))]
     data = _numbers(data, [n for n in data.variables if n in needed or data[n].ndim == 1])
@@ -251,8 +274,49 @@ def _plain(data: Any, source: TrackSource, options: TableOptions) -> Any:
     return _unragged(data.assign(dates), source)
 
 
-def _in_degrees(data: Any, known: Mapping[str, str]) -> bool:
+def _on_its_map(data: Any, source: TrackSource, options: TableOptions) -> Any:
+    """``data`` with the ``crs`` of its x and y, or with their degrees, if it has a grid mapping."""
+    names = list(map(str, data.variables))
+    roles = find_roles(names, options)
+    axes = []
+    for axis in "xy":
+        standard = {f"projection_{axis}_coordinate", _ROTATED[axis]}
+        stated = [name for name in names if cf.text_of(data[name], "standard_name") in standard]
+        usual = [names[index] for index in roles.get(axis, ())]
+        axes += (usual if axis in options.columns else stated or usual)[:1]
+    if len(axes) < 2 or str(data.attrs.get("format")) in _OUR_VERSIONS:
+        return data
+    x, y = data[axes[0]], data[axes[1]]
+    with source.naming():
+        system = next(stated_systems(data, x, x, y), None)
+    degrees = {"lon", "lat"} <= roles.keys() | {_stated_role(data[name]) for name in names}
+    if system is None or x.dims != y.dims:
+        projected = degrees and "standard_name" in x.attrs and "x" not in options.columns
+        return data.drop_vars(axes) if projected and x.dims == y.dims else data
+    data = data.drop_vars([*axes, "crs"], errors="ignore")
+    if system.is_projected and system.axis_info[0].unit_conversion_factor == 1:
+        with warnings.catch_warnings(action="ignore"):  # Of what a PROJ string cannot hold.
+            crs = f"EPSG:{code}" if (code := system.to_epsg()) else system.to_proj4()
+        own = {axis: a.variable.to_base_variable() for axis, a in (("x", x), ("y", y))}
+        return data.assign(own | {"crs": crs})
+    if degrees:
+        return data
+    import pyproj
+
+    along = [cf.unpacked(axis) for axis in (x, y)]
+    if system.is_projected and cf.text_of(x, "units"):
+        with source.naming():
+            along = [
+                a * cf.factor_to("m", x) / system.axis_info[0].unit_conversion_factor for a in along
+            ]
+    lon, lat = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(*along)
+    return data.assign(lon=(x.dims, lon), lat=(x.dims, lat))
+
+
+def _is_geographic(data: Any, known: Mapping[str, str]) -> bool:
     """Whether the variables that play these roles make geographic tracks."""
+    if {"crs", "x", "y"} <= known.keys():
+        return True
     if "x" not in known:
         return {"lon", "lat"} <= known.keys()
     stated = (str(data[known[role]].attrs.get("units")) for role in "xy" if role in known)
@@ -286,7 +350,9 @@ def _named(data: Any, options: TableOptions) -> Any:
         if role != "floe" and rival and data[rival].size >= data[best].size:
             continue
         if best != role and role not in data.variables and role not in data.dims:
-            data = data.rename_vars({best: role})
+            # A coordinate of a dimension would be lost in a table, under that dimension's name.
+            own = data.variables[best].to_base_variable()
+            data = data.drop_vars(best).assign({role: own})
     return data
 
 
@@ -294,9 +360,13 @@ def _unragged(data: Any, source: TrackSource) -> Any:
     """Each trajectory's own variables repeated along its observations."""
     for name, variable in data.variables.items():
         samples = variable.attrs.get("sample_dimension")
-        if samples is None and str(name).lower() == "rowsize":  # Drifter archives leave it out.
+        counts_rows = "ragged_row_count" in variable.attrs or _COUNT.search(str(name).lower())
+        if samples is None and counts_rows and variable.ndim == 1 and variable.dtype.kind in "fiu":
+            # Drifter archives and particle models leave the dimension unnamed.
             total, others = np.nansum(variable.values), data.sizes.keys() - variable.dims
             samples = next((dim for dim in others if data.sizes[dim] == total), None)
+            if any({samples, *variable.dims} <= set(v.dims) for v in data.variables.values()):
+                samples = None
         if samples in data.dims:
             (instances,), counts = variable.dims, np.nan_to_num(variable.values).astype(np.intp)
             if counts.clip(0).sum() > data.sizes[samples]:
@@ -317,7 +387,10 @@ def _unragged(data: Any, source: TrackSource) -> Any:
             n: v for n, v in data.variables.items() if v.dims == (instances,) and meaning(str(n))
         }
         repeated = {n: (samples, v.values[owner], v.attrs) for n, v in own.items()}
-        if not any((meaning(str(n)) or ("",))[0] in ("floe", "platform") for n in own):
+        along = {role_of(str(n)) for n, v in data.variables.items() if v.dims == (samples,)}
+        if along.isdisjoint(TIME_ROLES):  # Its rows are times, so the ids lie along the samples.
+            return data.drop_vars(list(own)).assign(repeated)
+        if (along | {role_of(str(n)) for n in own}).isdisjoint(("floe", "platform")):
             repeated["floe"] = (samples, owner, {})
         return data.drop_vars(list(own)).assign(repeated)
     return data

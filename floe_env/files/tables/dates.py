@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from floe_env.files.tables.cells import RawTable, clean, distinct
+from floe_env.files.tables.cells import RawTable, clean, distinct, is_number
 from floe_env.files.tables.columns import option
 
 Nanoseconds = NDArray[np.int64]
@@ -27,6 +27,7 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t_ ]?(\d\d)(\d\d)(\d\d)?(z?))?")
 _NUMERIC = re.compile(r"(\d{1,4})\s*([-/.])\s*(\d\d?)\s*\2\s*(\d{1,4})\.?")
+_ORDINAL = re.compile(r"((?:19|20)\d\d)[-/_ ]?(\d{3})")
 _MONTHS = "january february march april may june july august september october november december"
 _FILLERS = {"st", "nd", "rd", "th", "of", "at", "mon", "tue", "wed", "thu", "fri", "sat", "sun"}
 _FILLERS |= {"monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"}
@@ -51,6 +52,16 @@ def is_compact_date(cell: object) -> bool:
 
 def is_clock(cell: object) -> bool:
     return _CLOCK.fullmatch(text_of(cell).lower()) is not None
+
+
+def kind_of(cell: object) -> str | None:
+    """Whether a cell is one of "clocks", whole "days", or "moments", which are both."""
+    if is_clock(cell):
+        return "clocks"
+    day, clock, _ = _split(text_of(cell).lower())
+    if clock is None or (is_number(cell) and not is_compact_date(cell)) or not _readings(day):
+        return None
+    return "moments" if clock else "days"
 
 
 def has_two_parts(cell: object) -> bool:
@@ -169,6 +180,11 @@ def _readings(text: str) -> dict[str, int]:
         days = {"dmy": _day(c, b, a), "mdy": _day(c, a, b), "ymd": _day(a, b, c)}
         if len(numeric[1]) > 2:
             days = dict.fromkeys(days, days["ymd"])
+    elif (ordinal := _ORDINAL.fullmatch(text)) and 1 <= int(ordinal[2]) <= 366:
+        first = _day(int(ordinal[1]), 1, 1)
+        days = dict.fromkeys(
+            _ORDER_WORDS, None if first is None else first + (int(ordinal[2]) - 1) * _DAY
+        )
     else:
         days = dict.fromkeys(_ORDER_WORDS, _day_in_words(text))
     return {order: day for order, day in days.items() if day is not None}

@@ -78,7 +78,11 @@ def _aligned(names: Sequence[str], sample: Sequence[Sequence[str]]) -> list[str]
         any(row[column : column + 1] not in ([], [""]) for row in sample) for column in range(width)
     ]
     given = [name for name in names if name]
-    if not any(filled[len(names) :]) or sum(filled) != len(given) or len(sample) < 2:
+    past = max((column for column, name in enumerate(names) if name), default=-1) + 1
+    if not any(filled[past:]) or sum(filled) != len(given) or len(sample) < 2:
+        return list(names)
+    # One empty column under a name, and one of remarks under none, are no slip.
+    if not any(filled[len(names) :]) and width == len(names):
         return list(names)
     rest = iter(given)
     return [next(rest) if used else "" for used in filled]

@@ -114,6 +114,15 @@ def _in_degrees(table: RawTable, column: int) -> bool:
     return any(isinstance(cell, str) and "°" in cell for cell in table.columns[column][:20])
 
 
+def places(layout: Layout, numbers: dict[int, Array]) -> Array:
+    """A long table's positions in metres: in its plane, or in space where it has degrees."""
+    if "lon" not in layout:
+        return np.column_stack([numbers[layout[role][""]] for role in "xy" if role in layout])
+    lon, lat = (np.radians(numbers[layout[role][""]]) for role in ("lon", "lat"))
+    directions = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    return np.degrees(_METRES_A_DEGREE) * np.column_stack(directions)
+
+
 def texts(layout: Layout) -> set[int]:
     """The columns that are not plain numbers."""
     return {column for role in TEXT_ROLES for column in layout.get(role, {}).values()}
@@ -122,6 +131,13 @@ def texts(layout: Layout) -> set[int]:
 def usable(table: RawTable, layout: Layout, options: TableOptions) -> Layout:
     """``layout`` with one size, one wind and one error, and nothing whose meaning is unknown."""
     known = {role for role in layout if _factor(table, layout, role, options) is not None}
+    for role in known & {"accuracy", "x_spread"} - options.columns.keys():
+        if "x" not in layout and _holds_classes(table, next(iter(layout[role].values()))):
+            known.remove(role)
+            table.source.notes.append(
+                f"Took {_name(table, layout, role)} for classes of quality, which are no lengths. "
+                "If it is an error in metres, put (m) after its name."
+            )
     sizes = [(role,) for role in sorted(_SIZES, key=lambda role: role not in options.columns)]
     # Beside degrees alone, u and v could run east and north or along any map's axes.
     dropped = set() if "x" in layout else set(_MOTION) - options.columns.keys()
@@ -144,6 +160,13 @@ def usable(table: RawTable, layout: Layout, options: TableOptions) -> Layout:
             "Did not use pixel_size: no column is an area, radius or diameter."
         )
     return {role: columns for role, columns in layout.items() if role not in dropped}
+
+
+def _holds_classes(table: RawTable, column: int) -> bool:
+    """Whether a column with no unit holds only the likes of Argos' classes: 0 to 3, and letters."""
+    cells = distinct(table.columns[column])[1]
+    graded = (is_missing(c) or re.fullmatch(r"[a-zA-Z]|([0-3]|-\d+)(\.0)?", str(c)) for c in cells)
+    return table.unit(column) in (None, "1") and all(graded)
 
 
 def _name(table: RawTable, layout: Layout, role: str) -> str:

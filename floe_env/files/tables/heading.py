@@ -39,6 +39,7 @@ Rows = Sequence[Sequence[str]]
 
 HEAD_ROWS = 200
 _MOST_HEADER_ROWS = 6
+_NUMBERS_IN_A_CELL = re.compile(r"[,;|\t]-?\d+[.,]\d+[,;|\t]-?\d+[.,]\d")
 ROW_COUNTER = re.compile(r"|unnamed: \d+|index|row|coords|#|no\.?|nr\.?", re.IGNORECASE)
 _FOOTER_ROWS = 10
 _SAMPLE = 99
@@ -70,7 +71,7 @@ def find_heading(rows: Rows, options: TableOptions) -> Heading:
     """The row most like a header: over data, with a time, with positions and floes."""
     best, typical = Heading(), _typical(rows)
     for index, cells in enumerate(rows):
-        if len(cells) < 2 or not any(cells):
+        if len(cells) < 2 or not any(cells) or _is_run_of_numbers(cells):
             continue
         time = time_column(find_roles(cells, options))
         setting = len(cells) < sum(map(bool, typical)) and any(map(is_numeral, cells))
@@ -95,6 +96,11 @@ def find_heading(rows: Rows, options: TableOptions) -> Heading:
     bare = _no_names(rows, typical, options)
     headed = best.score.as_wide and 0 <= bare.at - best.at < _MOST_HEADER_ROWS / 2
     return bare if bare.names and not headed else best
+
+
+def _is_run_of_numbers(cells: Sequence[str]) -> bool:
+    """Whether this is a row of data split at the wrong mark, whose cells are no names."""
+    return any(_NUMBERS_IN_A_CELL.search(cell[:200]) for cell in cells)
 
 
 def _typical(rows: Rows) -> Sequence[str]:

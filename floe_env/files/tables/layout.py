@@ -11,9 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from floe_env.files import checks
 from floe_env.files.plain_csv import VERSION
 from floe_env.files.tables import geography, lengths, times
-from floe_env.files.tables.cells import RawTable, blank, distinct, holds_numbers, read_numbers
+from floe_env.files.tables.cells import (
+    RawTable,
+    blank,
+    distinct,
+    holds_numbers,
+    is_missing,
+    read_numbers,
+)
 from floe_env.files.tables.columns import (
     CALENDAR_ROLES,
     GEOGRAPHIC_ROLES,
@@ -39,6 +47,9 @@ from floe_env.files.tables.heading import (
     number_rows,
 )
 from floe_env.files.tables.records import Layout, Records, check_entries, join_records
+from floe_env.physics.state import Array
+
+_ID_LIKE = re.compile(r"id$|name|n[or]\.?$|number|code|serial|unit|tag")
 
 
 def read_table(table: RawTable, options: TableOptions) -> Records:
@@ -69,7 +80,6 @@ def _records(table: RawTable, options: TableOptions) -> Records:
     if geographic:
         layout = geography.usable(table, layout, options)
     used = {column for columns in layout.values() for column in columns.values()}
-    _report_unused(table, roles, used, long and not (geographic or options.floe_per_file))
 
     numeric_time = times.is_numeric(table.columns[time]) and time not in roles.get("year", ())
     wanted = [time] * numeric_time + sorted(used - geography.texts(layout))
@@ -85,6 +95,10 @@ def _records(table: RawTable, options: TableOptions) -> Records:
         numbers = geography.converted(table, layout, numbers, options)
     else:
         lengths.check(table, time, layout, numbers, dated=start is not None)
+
+    if geographic and long and "floe" not in options.columns and "run" not in roles:
+        roles = _with_truer_ids(table, roles, used, seconds, geography.places(layout, numbers))
+    _report_unused(table, roles, used, long and not (geographic or options.floe_per_file))
 
     count, floes = len(table.rows), list(layout.get("lon") or layout["x"])
     check_entries(table.source, count * len(floes), len(layout))
@@ -115,6 +129,7 @@ def _records(table: RawTable, options: TableOptions) -> Records:
         named=not long or "floe" in roles,
         crs=crs,
         requests=long,
+        estimates=not {"v_spread", "vx_spread"}.isdisjoint(table.header),
     )
 
 
@@ -127,6 +142,7 @@ def _roles(table: RawTable, options: TableOptions) -> Roles:
     roles = find_roles(table.header, options)
     if "floe" in roles and not roles.keys() & {"x", "lon"} and "x" not in options.columns:
         roles = _suffixed(table, roles) | roles
+    roles = times.completed(table, roles, options)
     if (time := time_column(roles)) is None:
         roles = number_rows(table, roles, options)
     elif not options.columns.keys() & KEY_ROLES and role_of(table.header[time]) is None:
@@ -141,13 +157,44 @@ def _roles(table: RawTable, options: TableOptions) -> Roles:
         if role in KEY_ROLES and all(map(first.equals, others)):
             roles[role] = columns[:1]
             continue
-        if role in ("lon", "lat") or role not in (*GEOGRAPHIC_ROLES, *CALENDAR_ROLES):
+        # Beside degrees, little else matters enough to refuse the table for.
+        spare = role in (*GEOGRAPHIC_ROLES, *CALENDAR_ROLES) or (
+            "lon" in roles and "x" not in roles and role not in KEY_ROLES
+        )
+        if role in ("lon", "lat") or not spare:
             raise table.source.error(
                 f"the columns {listed([table.header[c] for c in columns])} could each be {role}. "
                 f"Rename all but one, or choose with {option('columns', f'{role}=NAME')}."
             )
         del roles[role]
     return roles
+
+
+def _with_truer_ids(
+    table: RawTable, roles: Roles, used: set[int], time: Array, places: Array
+) -> Roles:
+    """``roles`` with an unused column as the floe, if the tracks make sense by it and not now."""
+    floe = distinct(table.columns[roles["floe"][0]])[0] if "floe" in roles else 0 * table.rows
+    if "floe" in roles and checks.are_tracks(checks.Fixes.of(time, floe, places)):
+        return roles
+    taken = used | {roles[role][0] for role in KEY_ROLES if role in roles}
+    shares = {}
+    for column in (column for column in range(len(table.header)) if column not in taken):
+        codes, cells = distinct(table.columns[column])
+        measured = any(isinstance(cell, float) and not cell.is_integer() for cell in cells[:99])
+        if 1 < len(cells) <= len(codes) / 2 and not measured and not any(map(is_missing, cells)):
+            most = 0.9 if _ID_LIKE.search(fold(table.header[column])) else 0.5
+            share = checks.follows_floes(codes, time, floe, places)
+            if share < most and checks.are_tracks(checks.Fixes.of(time, codes, places)):
+                shares[column] = share
+    if not shares:
+        return roles
+    name = table.header[best := min(shares, key=shares.__getitem__)]
+    table.source.warn(
+        f"took the floes from {name!r:.60}. Without it the rows leap to and fro, too fast for one "
+        f"floe. Confirm or change this with {option('columns', f'floe={name}')}."
+    )
+    return roles | {"floe": [best]}
 
 
 def _check_version(table: RawTable) -> None:

@@ -1,4 +1,4 @@
-"""From geographic records in degrees, east and north, to metres along a plane's axes."""
+"""From records in degrees, east and north, to metres along a plane's axes, and their check."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from floe_env.files.period import utc
+from floe_env.files import checks
+from floe_env.files.period import time_text, utc
 from floe_env.files.reprojection import stand_ins, turned, turned_spread
-from floe_env.files.tables.columns import TableOptions, option
+from floe_env.files.tables.columns import TableOptions, listed, option
 from floe_env.files.tables.records import FEW, Records
 from floe_env.ocean.projection import Projection, projection_of, suited_crs
 from floe_env.physics.state import Array
@@ -20,8 +22,6 @@ Mask = NDArray[np.bool_]
 # Where receivers say that they are when they have no fix.
 _NOWHERE = ((0.0, 0.0), (-180.0, -90.0))
 _SENTINEL = re.compile(r"-?(99+(\.9*0*)?|32767\.0|32768\.0|.*e\+\d+|\d{9,}\..*)")
-# No ice drifts at this many metres a second.
-_FASTEST = 5.0
 # At this many metres from its centre, a stereographic plane stretches lengths by a tenth.
 _FAR = 4e6
 
@@ -46,12 +46,58 @@ def in_metres(records: Records, options: TableOptions) -> Records:
         if records.crs is None and options.crs is None:
             _warn_if_stretched(records, position)
     position[np.isnan(position).any(axis=1)] = np.nan
-    if not records.named:
-        _warn_if_several(records, position)
     _put(values, position, "x", "y")
     _turn(values, records, projection, position, plain)
     start = records.start_date and utc(records.start_date).isoformat()
     return replace(records, values=values, crs=crs, start_date=start)
+
+
+def judged(records: Records) -> Records:
+    """Records in metres, less the fixes with wrong dates. Other faults are listed or warned of."""
+    source = records.source
+    if records.crs is None:
+        if len(strays := checks.stray_times(np.sort(pd.unique(records.time)))):
+            source.warn(
+                f"the time {time_text(strays[0], records.start_date)} lies far from all others. "
+                "Correct it, or leave it out with --from or --until.",
+                records.rows[(records.time == strays[0]).argmax()],
+            )
+        return records
+    position = np.column_stack([records.values["x"], records.values["y"]])
+    fixes = checks.Fixes.of(records.time, records.run * len(records.names) + records.floe, position)
+    if not len(fixes.row):
+        return records
+
+    def listing(found: Mask) -> str:
+        rows = np.sort(records.rows[fixes.row[found]])
+        return f"{source.row_word} {listed(rows.tolist())}"
+
+    if (aside := checks.years_apart(fixes)).any():
+        date = time_text(fixes.time[aside][0], records.start_date)
+        source.warn(
+            f"set aside {aside.sum():,} fix(es) dated years from the others, such as {date}: "
+            f"{listing(aside)}. A GPS clock that rolls over is 1,024 weeks off. Correct the dates "
+            "to use them."
+        )
+    elif (aside := checks.misdated(fixes)).any():
+        source.notes.append(
+            f"Set aside {aside.sum():,} fix(es) dated far from the rest of their track, but lying "
+            f"on it: {listing(aside)}."
+        )
+    kept = np.ones(len(position), dtype=bool)
+    kept[fixes.row[aside]] = False
+    fixes = fixes.select(~aside)
+    wild = checks.off_track(fixes)
+    few = wild.sum() <= max(4, 5 * FEW * len(wild))
+    if sign := checks.unlike_ice(fixes.select(~wild) if few else fixes):
+        source.warn(
+            f"{'' if records.named else 'no column names the floe, and '}{sign}. Check the dates, "
+            f"and name the column of floes with {option('columns', 'floe=NAME')}. If no id follows "
+            'a floe, `floe link --columns "floe="` finds the tracks.'
+        )
+    elif wild.any():
+        source.notes.append(f"{wild.sum():,} fix(es) lie far off their track: {listing(wild)}.")
+    return records.select(kept)
 
 
 def _pair(values: dict[str, Array], first: str, second: str) -> Array:
@@ -129,19 +175,6 @@ def _warn_if_stretched(records: Records, position: Array) -> None:
         )
 
 
-def _warn_if_several(records: Records, position: Array) -> None:
-    """Floes whose column of names is not understood make one track that leaps to and fro."""
-    order = np.lexsort((records.time, records.floe, records.run))
-    order = order[np.isfinite(position[order, 0])]
-    elapsed, moved = np.diff(records.time[order]), np.hypot(*np.diff(position[order], axis=0).T)
-    leaps = (elapsed > 0) & (moved > 1000 + _FASTEST * elapsed)
-    if leaps.sum() > max(1, 0.1 * len(leaps)):
-        records.source.warn(
-            f"no column names the floe, and {leaps.sum():,} steps are too fast for one. If these "
-            f"are several floes, name their column with {option('columns', 'floe=NAME')}."
-        )
-
-
 def _turn(
     values: dict[str, Array], records: Records, projection: Projection, position: Array, plain: bool
 ) -> None:
@@ -149,17 +182,20 @@ def _turn(
     if values.keys() <= {"x", "y", "radius"}:
         return
     floe = records.run * len(records.names) + records.floe
-    east = projection.bearing(stand_ins(records.time, floe, position))
+    where = stand_ins(records.time, floe, position)
+    east, scale = projection.bearing(where), projection.scale(where)[:, None]
     if not plain:
-        for pair in (("wind_x", "wind_y"), ("vx", "vy")):
-            if set(pair) <= values.keys():
-                _put(values, turned(_pair(values, *pair), east), *pair)
-        if "y_spread" in values:
+        if "wind_y" in values:
+            _put(values, turned(_pair(values, "wind_x", "wind_y"), east), "wind_x", "wind_y")
+        if {"vx", "vy"} <= values.keys():
+            _put(values, scale * turned(_pair(values, "vx", "vy"), east), "vx", "vy")
+        if "x_spread" in values:
+            values.setdefault("y_spread", values["x_spread"])
             spread = _pair(values, "x_spread", "y_spread")
-            _put(values, turned_spread(spread, east), "x_spread", "y_spread")
+            _put(values, scale * turned_spread(spread, east), "x_spread", "y_spread")
     if "lat_spread" in values:
         spread = _pair(values, "lon_spread", "lat_spread")
-        _put(values, turned_spread(spread, east), "x_spread", "y_spread")
+        _put(values, scale * turned_spread(spread, east), "x_spread", "y_spread")
     if "wind_east" in values:
         _put(values, turned(_pair(values, "wind_east", "wind_north"), east), "wind_x", "wind_y")
     speed = values.pop("wind_speed", None)

@@ -50,6 +50,7 @@ class Records:
         crs: The plane of x and y, where it is known.
         requests: Whether an entry with no position was written on purpose.
         surely_tracks: Whether the source's structure vouches for which floe is which.
+        estimates: Whether the table has the columns that our filters write.
     """
 
     source: TrackSource
@@ -66,6 +67,7 @@ class Records:
     crs: str | None = None
     requests: bool = True
     surely_tracks: bool = False
+    estimates: bool = False
 
     def select(self, kept: NDArray[np.bool_]) -> Records:
         """These entries, as if the table held no others."""
@@ -152,6 +154,7 @@ def lay_out(records: Records, duplicates: str | None) -> Trajectory:
     values = _complete(records, sparse)
     if np.isnan(values["x"]).all() and ("y" not in values or np.isnan(values["y"]).all()):
         raise source.error("every position is missing. Fill in the positions.")
+    _warn_of_half_positions(source, values, floe, names)
     every = cell = np.ravel_multi_index((run, frame, floe), shape)
     del run, frame, floe
     if not np.diff(np.sort(cell)).all():
@@ -162,7 +165,8 @@ def lay_out(records: Records, duplicates: str | None) -> Trajectory:
     labels: dict[str, Any] = {
         "names": None if numbered else tuple(names),
         "start_date": records.start_date,
-        "attributes": {"notes": source.notes} if source.notes else {},
+        "attributes": ({"notes": source.notes} if source.notes else {})
+        | ({"estimates": True} if records.estimates else {}),
         "crs": records.crs,
     }
 
@@ -257,6 +261,19 @@ def _warn_of_slips(records: Records, moment: Indices, floe: Indices, names: list
                 )
 
 
+def _warn_of_half_positions(
+    source: TrackSource, values: dict[str, Array], floe: Indices, names: list[str]
+) -> None:
+    """Cells that have slipped under the wrong names leave one body without its x or its y."""
+    if "y" in values:
+        x, y = (np.bincount(floe[~np.isnan(values[axis])], minlength=len(names)) for axis in "xy")
+        for code in np.flatnonzero((x > 0) != (y > 0))[:1]:
+            source.warn(
+                f"floe {names[code]!r:.60} has no {'y' if x[code] else 'x'} in any row. Check that "
+                "each name in the header stands over its own cells."
+            )
+
+
 def _complete(records: Records, sparse: bool) -> dict[str, Array]:
     """The columns that make whole fields for this number of dimensions."""
     values = dict(records.values)
@@ -313,10 +330,13 @@ def _merge_duplicates(
 
 def _conflict(records: Records, cell: Indices, later: int, words: str) -> ValueError:
     earlier = (cell == cell[later]).argmax()
+    detections = records.crs is not None and not records.named
     return records.source.error(
         f"floe {records.names[records.floe[later]]!r:.60} has {words} at the same time in "
         f"{records.source.row_word} {records.rows[earlier]}. Remove one of these conflicting "
         "duplicates, tell them apart with a column 'floe' or 'run' (--columns floe=NAME), or give "
-        f"{option('duplicates', 'mean')}, first or last.",
+        f"{option('duplicates', 'mean')}, first or last."
+        + " If the rows have no ids, `floe link` finds their tracks."
+        * detections,
         records.rows[later],
     )

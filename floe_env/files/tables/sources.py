@@ -29,7 +29,7 @@ from floe_env.files.tables.lammps import (
     wanted_columns,
 )
 from floe_env.files.tables.layout import read_table
-from floe_env.files.tables.placing import in_metres
+from floe_env.files.tables.placing import in_metres, judged
 from floe_env.files.tables.records import (
     Records,
     check_entries,
@@ -112,7 +112,7 @@ def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
 def _tracks(part: Records | Trajectory, options: TableOptions) -> Trajectory:
     if isinstance(part, Trajectory):
         return in_plane(options.period.of_tracks(part), options.crs)
-    records = in_metres(part.during(options.period), options)
+    records = judged(in_metres(part.during(options.period), options))
     return in_plane(lay_out(records, options.duplicates), options.crs)
 
 

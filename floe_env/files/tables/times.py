@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.files import cf, units
 from floe_env.files.tables import dates
-from floe_env.files.tables.cells import RawTable, is_number, read_numbers
+from floe_env.files.tables.cells import RawTable, distinct, is_number, read_numbers
 from floe_env.files.tables.columns import (
     CALENDAR_ROLES,
     CLOCK_ROLES,
@@ -45,6 +47,57 @@ def is_numeric(column: NDArray[Any]) -> bool:
     if column.dtype.kind == "M" or all(map(dates.is_compact_date, cells)):
         return False
     return 2 * sum(map(is_number, cells)) >= len(cells)
+
+
+def completed(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
+    """``roles`` with the day that a clock lacks, or the clock that days lack, known by its cells.
+
+    So the two may stand under any names.
+    """
+    taken = {column for columns in roles.values() for column in columns}
+    free = [column for column in range(len(table.header)) if column not in taken]
+    roles, timed = dict(roles), [role for role in ("time", "date") if role in roles]
+    if roles.keys() & {"year", *CLOCK_ROLES} or timed[1:] or ("step" in roles and not timed):
+        return roles
+    if timed:
+        own = roles[timed[0]]
+    elif options.dt is None and "time" not in options.columns:
+        own = [column for column in free if _kind(table, column) in ("days", "moments")]
+    else:
+        return roles
+    if len(own) != 1 or (kind := _kind(table, own[0])) not in ("clocks", "days"):
+        return roles | {"date": own} if len(own) == 1 and not timed else roles
+    role, wanted = ("date", "days") if kind == "clocks" else ("time", "clocks")
+    others = [column for column in free if _kind(table, column) == wanted]
+    if kind == "days":
+        # Days that tell a floe's rows apart need no clock, and 0:15 may be any length of time.
+        keys = [distinct(table.columns[c])[0] for c in (*own, *roles.get("floe", ())[:1])]
+        if not pd.MultiIndex.from_arrays(keys).has_duplicates:
+            others = [c for c in others if re.search("time|utc|gmt", fold(table.header[c]))]
+    if not others or options.columns.get(role) == ():
+        return roles if timed else roles | {"date": own}
+    # A clock most often follows its day.
+    other = min(others, key=lambda column: abs(column - own[0] + (0.5 if role == "date" else -0.5)))
+    day, clock = (other, own[0]) if role == "date" else (own[0], other)
+    day_name, clock_name = table.header[day], table.header[clock]
+    said = f"the day from {day_name!r:.60}, and the time of day from {clock_name!r:.60}"
+    if others[1:]:
+        choice = option("columns", f"date={day_name},time={clock_name}")
+        table.source.warn(f"took {said}. Confirm or change this with {choice}.")
+    else:
+        table.source.notes.append(f"Took {said}.")
+    return roles | {"date": [day], "time": [clock]}
+
+
+def _kind(table: RawTable, column: int) -> str | None:
+    """What most of a column's cells hold: "clocks", "days" or "moments"."""
+    cells = table.columns[column]
+    cells = cells[:: max(1, len(cells) // _SAMPLE)]
+    cells = pd.DatetimeIndex(cells) if cells.dtype.kind == "M" else cells
+    kinds = [dates.kind_of(cell) for cell in cells.tolist() if pd.notna(cell)]
+    if 2 * kinds.count(None) >= len(kinds):
+        return None
+    return "moments" if "moments" in kinds else max(("days", "clocks"), key=kinds.count)
 
 
 def settle_roles(table: RawTable, roles: Roles, options: TableOptions, geographic: bool) -> Roles:
@@ -124,6 +177,8 @@ def _on_the_globe(table: RawTable, column: int, values: Array, plain: bool) -> T
             counted = cf.time_units(repr(name), unit)
         return _dated(counted.epoch + values * counted.step)
     step = units.seconds(unit)
+    if step is None and (packed := _from_packed_years(table, name, values)):
+        return packed
     for words, (each, zero) in _EPOCHS.items():
         moments = (values - zero) * each
         if step in (None, each) and ((moments > 2e8) & (moments < 4e9)).all():
@@ -146,8 +201,27 @@ def _dated(moments: Array) -> Times:
     return (milliseconds - first) / 1000, dates.iso_date(int(first) * 10**6, False)
 
 
+def _from_packed_years(table: RawTable, name: str, values: Array) -> Times | None:
+    """The times, if the numbers are each a year and its day, as 2024061.5, or as 2024.165."""
+    year, day = np.divmod(values, 1000)
+    ordinal = ((year >= 1900) & (year < 2100) & (day >= 1) & (day < 367)).all()
+    if not ordinal:
+        year = np.floor(values)
+        if not ((year >= 1950) & (year < 2100)).all() or "date" not in fold(name):
+            return None
+    first, following = (
+        (y - 1970).astype(int).astype("M8[Y]").astype("M8[s]").astype(float)
+        for y in (year, year + 1)
+    )
+    words = "a year and its day, where 1 January is 1" if ordinal else "years and their fractions"
+    table.source.notes.append(f"Read {name!r} as {words}.")
+    return _dated(first + ((day - 1) * _DAY if ordinal else (values - year) * (following - first)))
+
+
 def _from_days(table: RawTable, name: str, values: Array) -> Times:
     """Numbers under a name such as "date" are a spreadsheet's days, if they could be."""
+    if packed := _from_packed_years(table, name, values):
+        return packed
     days = values - _SPREADSHEET_1970
     if not ((days > 0) & (days < 130 * 365)).all():
         table.source.warn(

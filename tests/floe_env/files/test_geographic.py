@@ -157,7 +157,7 @@ def test_what_may_be_misread_is_said(read):
         read('{"type": "FeatureCollection",\n"features": []}')
     with pytest.warns(FloeWarning, match="could be degrees"):
         assert read(CLEAN.replace("lon,lat", "X,Y")).crs is None
-    with pytest.warns(FloeWarning, match="too fast for one"):
+    with pytest.warns(FloeWarning, match="took the floes from 'sn'"):
         read(table("sn,date,lon,lat", "{f},{t:%F %H}:{f:.1f},{lon},{lat}").replace(":7", ":00:0"))
 
 
