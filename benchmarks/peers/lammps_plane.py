@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.physics.damping import damping_ratio
+from floe_env.physics.normal_force import damping_ratio
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
 
 # The Taylor series of sin(π·t), in the odd powers of t.

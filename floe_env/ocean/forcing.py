@@ -6,24 +6,15 @@ vectorise.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from floe_env.ocean.drag import SEA_POINTS, SKY_POINTS, SLIP_PARTS, Slip, forced_motion, slip_at
 from floe_env.ocean.field import Field, flow_along
-from floe_env.physics.plane.batch import Pack
-from floe_env.physics.plane.domain import Domain, wrapped
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import inlined, kernel, separate
 
-if TYPE_CHECKING:
-    from floe_env.physics.plane.scenario import Scenario2D
-
-# Between so many nodes across a whole ocean, f is linear to one part in ten thousand.
-_CORIOLIS_NODES = 33
 _DISK, _IN_SEA = np.vstack([SEA_POINTS, SKY_POINTS]), len(SEA_POINTS)
 # Floes go through in groups whose working rows fit the fastest cache.
 _GROUP = 64
@@ -48,36 +39,37 @@ class Forcing(NamedTuple):
     wind: Field
 
 
-class Forcings:
-    """A scenario's ``Forcing`` over any span of time."""
+class Surfaces(NamedTuple):
+    """How each floe meets the water and the air.
 
-    def __init__(self, scenario: Scenario2D) -> None:
-        from floe_env.ocean.flows import Flows
+    Attributes:
+        radius: That of a disk with its mass and its moment of inertia.
+        exposure: Its area over its mass.
+        points: (floes, 16, 2) in that radius and at angle 0, what ``SEA_POINTS`` and ``SKY_POINTS``
+            are to a disk. Where all floes are disks there are no rows.
+    """
 
-        self.flows = Flows(scenario)
-        angle = scenario.hemisphere * math.radians(scenario.turning_angle)
-        self._ocean = math.cos(angle), math.sin(angle), float(scenario.tilt)
-        share = np.linspace(0, 1, _CORIOLIS_NODES if scenario.coriolis is None else 1)
-        nodes = scenario.origin + np.dstack(np.meshgrid(share, share)) * scenario.extent
-        self._coriolis = np.ascontiguousarray(scenario.coriolis_at(nodes))
+    radius: Array
+    exposure: Array
+    points: Array
 
-    def during(self, first: float, last: float) -> Forcing:
-        return Forcing(self._ocean, self._coriolis, *self.flows.during(first, last))
 
-    def legs(self, time: Array, n_steps: int) -> Iterator[tuple[int, Forcing]]:
-        """The steps and the forcing of each leg of ``n_steps`` steps from the runs' clocks."""
-        for steps, current, wind in self.flows.legs(time, n_steps):
-            yield steps, Forcing(self._ocean, self._coriolis, current, wind)
+# Named tuples of the caller's. A box has ``left``, ``bottom``, ``length``, ``width`` and
+# ``periodic``. Floes have ``position``, ``velocity``, ``spin`` and ``angle``, the two ``drag``
+# factors ρ·C, and a ``current`` that is added under each, or has no rows.
+Box = Floes = Any
 
 
 @inlined
-def _coriolis_at(table: Array, domain: Domain, x: float, y: float) -> float:
+def _coriolis_at(table: Array, box: Box, x: float, y: float) -> float:
     last = len(table) - 1
     if not last:
         return table[0, 0]
-    x, y = wrapped(x, y, domain)
-    across = min(max((x - domain.left) * (last / domain.length), 0.0), last - 1e-9)
-    up = min(max((y - domain.bottom) * (last / domain.width), 0.0), last - 1e-9)
+    if box.periodic:
+        x -= box.length * np.floor((x - box.left) * (1 / box.length))
+        y -= box.width * np.floor((y - box.bottom) * (1 / box.width))
+    across = min(max((x - box.left) * (last / box.length), 0.0), last - 1e-9)
+    up = min(max((y - box.bottom) * (last / box.width), 0.0), last - 1e-9)
     column, row = int(across), int(up)
     below = table[row, column] + (across - column) * (table[row, column + 1] - table[row, column])
     row += 1
@@ -86,11 +78,11 @@ def _coriolis_at(table: Array, domain: Domain, x: float, y: float) -> float:
 
 
 @kernel
-def coriolis_of(table: Array, domain: Domain, position: Array) -> Array:
-    """f as ``apply_forcing`` has it, at (floes, 2) finite positions."""
+def coriolis_of(table: Array, box: Box, position: Array) -> Array:
+    """f as ``accelerate`` has it, at (floes, 2) finite positions."""
     found = np.empty(len(position))
     for i in range(len(position)):
-        found[i] = _coriolis_at(table, domain, position[i, 0], position[i, 1])
+        found[i] = _coriolis_at(table, box, position[i, 0], position[i, 1])
     return found
 
 
@@ -108,27 +100,27 @@ def _mean_slip(work: Array, at: int, share: float) -> Slip:
 
 
 @separate
-def apply_forcing(
+def accelerate(
     forcing: Forcing,
-    domain: Domain,
-    radius: Array,
-    mobility: Array,
-    pack: Pack,
+    box: Box,
+    surfaces: Surfaces,
+    pack: Floes,
+    floes: tuple[int, int],
     time: float,
     dt: float,
     lead: float,
 ) -> None:
-    """One step's change of velocity and spin, in place, for every floe that is present.
+    """One step's change of velocity and spin, in place, for those present in this range of floes.
 
     The flows are taken where each floe will be after the time ``lead``. Long steps need their
     middle, or floes spiral out of eddies.
     """
-    position, velocity, spin = pack.position, pack.velocity, pack.spin
+    position, velocity, spin, radius = pack.position, pack.velocity, pack.spin, surfaces.radius
     work, points = np.empty(_WORK), np.empty(4 * _IN_SEA * _GROUP)
-    floe, i = np.empty(_GROUP, np.int64), 0
-    while i < len(radius):
+    floe, i = np.empty(_GROUP, np.int64), floes[0]
+    while i < floes[1]:
         count = 0
-        while i < len(radius) and count < _GROUP:
+        while i < floes[1] and count < _GROUP:
             x, y = position[i, 0], position[i, 1]
             if np.isfinite(x + y):
                 vx, vy = velocity[i, 0], velocity[i, 1]
@@ -137,8 +129,8 @@ def apply_forcing(
                 work[_RADIUS + count], work[_SPIN + count] = radius[i], spin[i]
                 work[_OWN_U + count] = pack.current[i, 0] if len(pack.current) else 0.0
                 work[_OWN_V + count] = pack.current[i, 1] if len(pack.current) else 0.0
-                work[_EXPOSURE + count] = np.pi * radius[i] ** 2 * mobility[i] * dt
-                work[_TURN + count] = _coriolis_at(forcing.coriolis, domain, x, y) * dt / 2
+                work[_EXPOSURE + count] = surfaces.exposure[i] * dt
+                work[_TURN + count] = _coriolis_at(forcing.coriolis, box, x, y) * dt / 2
                 count += 1
             i += 1
 
@@ -187,3 +179,17 @@ def apply_forcing(
         for k in range(count):
             velocity[floe[k], 0], velocity[floe[k], 1] = work[_VX + k], work[_VY + k]
             spin[floe[k]] = work[_SPIN + k]
+
+
+@inlined
+def apply_forcing(  # forward
+    forcing: Any, box: Any, radius: Any, mobility: Any, pack: Any, time: Any, dt: Any, lead: Any
+) -> None:
+    surfaces = Surfaces(radius, np.pi * radius**2 * mobility, np.empty((0, 0, 2)))
+    accelerate(forcing, box, surfaces, pack, (np.int64(0), len(radius)), time, dt, lead)
+
+
+def Forcings(scenario: Any) -> Any:  # forward
+    import importlib
+
+    return importlib.import_module("floe_env.physics.plane.batch").Forcings(scenario)

@@ -4,19 +4,39 @@
     Hertz:  F = k·δ^(3/2) + c·u,  c = 2ζ√(5/4·k·m)·δ^(1/4)
 
 δ is the overlap, u the closing speed, m the reduced mass and ζ the damping ratio. With these two
-forms of c the restitution depends on ζ alone, in the same way for both laws. The functions
+forms of c the restitution depends on ζ alone, in the same way for both laws. The kernels
 compile for floats and for ``floe_env.runtime.compiler.lanes``.
 """
 
 import math
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import inlined
 
 Values = TypeVar("Values", float, Array)
+
+
+def damping_ratio(restitution: ArrayLike) -> Array:
+    """Invert e = exp(−2ζ·arccos ζ / √(1 − ζ²)).
+
+    This is the rebound of a linear spring and dashpot that never pulls: the floes part when the
+    force falls to zero. It continues to ζ > 1 through the complex arccos.
+    """
+    loss, ratio = _curve()
+    return np.asarray(np.interp(-np.log(np.asarray(restitution, dtype=np.float64)), loss, ratio))
+
+
+@cache
+def _curve() -> tuple[Array, Array]:
+    # The grid is dense near zero, and its size keeps it off the removable singularity at ζ = 1.
+    ratio = np.linspace(0.0, 3.0, 4097) ** 2
+    loss = 2 * ratio * np.abs(np.arccos(ratio + 0j) / np.sqrt(1 - ratio**2 + 0j))
+    return loss, ratio
 
 
 @inlined

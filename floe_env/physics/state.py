@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
+from floe_env.runtime.arrays import Array as Array
 
 _ARRAYS = ("position", "velocity", "spin", "angle", "time", "restitution", "memory", "rest")
 

@@ -1,68 +1,48 @@
-"""A ``State`` as arrays that kernels can trust, since they check no indices."""
+"""A ``State`` and a scenario's forcing as arrays that kernels can trust, since they check none."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.ocean.forcing import Forcing
 from floe_env.physics.parameters import checked_parameters
-from floe_env.physics.plane.domain import BOUNDARIES, WALLS
+from floe_env.physics.plane.bodies import (
+    Batch,
+    pack_of,  # noqa: F401  # forward
+)
+from floe_env.physics.plane.contacts import rest_tables  # forward
 from floe_env.physics.state import Array, State
-from floe_env.runtime.compiler.jit import inlined
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.scenario import Scenario2D
 
-
-class Batch(NamedTuple):
-    """Copies of a state's arrays. Kernels change the first five in place.
-
-    Attributes:
-        material: (runs, 2) each run's restitution and friction. A law may put its own there.
-        drag: (runs, 2) density times drag coefficient, of the water and of the air.
-        current: (runs, floes, 2) added to the scenario's current, or (runs, 0, 2).
-        rest: (runs, rows, 2) rest tables, as ``floe_env.physics.plane.domain`` describes them.
-    """
-
-    position: Array
-    velocity: Array
-    spin: Array
-    angle: Array
-    time: Array
-    material: Array
-    drag: Array
-    current: Array
-    rest: Array
+# Between so many nodes across a whole ocean, f is linear to one part in ten thousand.
+_CORIOLIS_NODES = 33
 
 
-class Pack(NamedTuple):
-    """One run of a ``Batch``."""
+class Forcings:
+    """A scenario's ``Forcing`` over any span of time."""
 
-    position: Array
-    velocity: Array
-    spin: Array
-    angle: Array
-    material: tuple[float, float]
-    drag: tuple[float, float]
-    current: Array
-    rest: Array
+    def __init__(self, scenario: Scenario2D) -> None:
+        self.flows = scenario.flows()
+        angle = scenario.hemisphere * math.radians(scenario.turning_angle)
+        self._ocean = math.cos(angle), math.sin(angle), float(scenario.tilt)
+        share = np.linspace(0, 1, _CORIOLIS_NODES if scenario.coriolis is None else 1)
+        nodes = scenario.origin + np.dstack(np.meshgrid(share, share)) * scenario.extent
+        self._coriolis = np.ascontiguousarray(scenario.coriolis_at(nodes))
 
+    def during(self, first: float, last: float) -> Forcing:
+        return Forcing(self._ocean, self._coriolis, *self.flows.during(first, last))
 
-@inlined
-def pack_of(batch: Batch, run: int) -> Pack:
-    return Pack(
-        batch.position[run],
-        batch.velocity[run],
-        batch.spin[run],
-        batch.angle[run],
-        (batch.material[run, 0], batch.material[run, 1]),
-        (batch.drag[run, 0], batch.drag[run, 1]),
-        batch.current[run],
-        batch.rest[run],
-    )
+    def legs(self, time: Array, n_steps: int) -> Iterator[tuple[int, Forcing]]:
+        """The steps and the forcing of each leg of ``n_steps`` steps from the runs' clocks."""
+        for steps, current, wind in self.flows.legs(time, n_steps):
+            yield steps, Forcing(self._ocean, self._coriolis, current, wind)
 
 
 def batch_of(scenario: Scenario2D, state: State, obeyed: Collection[str]) -> Batch:
@@ -91,6 +71,8 @@ def batch_of(scenario: Scenario2D, state: State, obeyed: Collection[str]) -> Bat
         drag[:, 0] = scenario.water_density * own.get("water_drag", scenario.water_drag)
     if flows:
         drag[:, 1] = scenario.air_density * own.get("air_drag", scenario.air_drag)
+    if scenario.geographic:
+        drag /= scenario.map_scale
     return Batch(
         position,
         field("velocity", state.velocity, runs, floes, 2),
@@ -110,24 +92,3 @@ def state_of(batch: Batch, before: State, memory: Array | None) -> State:
     restitution, rest = (None if values is None else np.array(values) for values in carried)
     parameters = {name: np.array(values) for name, values in before.parameters.items()}
     return State(*batch[:5], restitution, memory, parameters, rest)
-
-
-def rest_tables(rest: Array | None, runs: int, floes: int) -> Array:
-    """(runs, rows, 2) from ``State.rest``. Spare rows come last, with an infinite key."""
-    if rest is None:
-        return np.empty((runs, 0, 2))
-    rest = np.asarray(rest, dtype=np.float64)
-    if rest.ndim != 3 or rest.shape[::2] != (runs, 3):
-        raise FloeError(f"rest has shape {rest.shape}, but {runs} runs need ({runs}, rows, 3).")
-    first, second, overlap = rest[..., :2].min(axis=2), rest[..., :2].max(axis=2), rest[..., 2]
-    used = overlap > 0
-    whole = (first % 1 == 0) & (second % 1 == 0)
-    named = whole & (first >= 0) & (first < floes) & (first < second) & (second <= floes + WALLS)
-    if not np.isfinite(rest).all() or (used & ~named).any():
-        raise FloeError(
-            "Each row of rest must be the numbers of two floes and their overlap. "
-            "scenario.at_rest(state) makes them."
-        )
-    keys = np.where(used, first * (floes + BOUNDARIES) + second, np.inf)
-    order = np.argsort(keys, axis=1)[..., None]
-    return np.take_along_axis(np.stack([keys, overlap], axis=-1), order, axis=1)

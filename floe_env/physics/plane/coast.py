@@ -7,7 +7,7 @@ start, its end, and the vertex before its start. Spare rows are NaN.
 
 import numpy as np
 
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import inlined, separate
 
 NO_COAST = np.empty((0, 6))

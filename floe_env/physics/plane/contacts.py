@@ -1,173 +1,207 @@
-"""The contacts of one solver step: finding them, and kicking the floes with their impulses."""
+"""The record of a contact, and the table in which contacts outlast a step.
 
-from typing import NamedTuple
+A contact's id is its ``pair_key`` and its ``feature``. Every list of contacts ascends by that id,
+so one pass matches a step's contacts with the last step's.
+
+``State.memory`` is (runs, rows, 5), whose columns are the fields of ``MEMORY``. A row's ``kind``
+says what it holds, so a solver passes over another's rows. Spare rows are zeros and come last.
+The normal force has a sign, and a bond that pulls would be one more kind.
+"""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.physics.apart import borrowing
-from floe_env.physics.plane.batch import Pack
-from floe_env.physics.plane.domain import (
-    WALLS,
-    Domain,
-    coast_separations,
-    nearest_image,
-    pair_key,
-    rest_overlap,
-    separation,
-)
-from floe_env.physics.plane.neighbours import Pairs
-from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import as_index
+from floe_env.errors import FloeError
+from floe_env.physics.plane.domain import BOUNDARIES, WALLS
+from floe_env.physics.state import with_rows
+from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.compiler.jit import as_index, borrowing, inlined
 
-# n points from first to second, and t is n turned a quarter anticlockwise. No number but n
-# changes when the two floes swap places.
+Records = NDArray[np.void]
+
+# n points from first to second, and t is n turned a quarter anticlockwise. An arm leads from a
+# floe's centre to the middle of the gap, so both floes are struck at one point.
 CONTACT = np.dtype(
     [
         ("first", np.uint32),
-        ("second", np.uint32),  # from the number of floes up, a boundary
+        ("second", np.uint32),  # from the number of floes up, a boundary, whose arm is zero
         ("nx", np.float64),
         ("ny", np.float64),
-        ("overlap", np.float64),  # beyond the rest overlap
-        ("shrink", np.float64),  # the share of both radii that the rest overlap leaves
-        ("closing", np.float64),  # the speed of first relative to second, along n
-        ("slip", np.float64),  # the same along t, for their surfaces at the contact point
-        ("normal", np.float64),  # the law's impulse on second along n; first gets the opposite
-        ("tangential", np.float64),  # the same along t. The law finds the last step's here.
+        ("first_along", np.float64),  # the arm's part along n
+        ("second_along", np.float64),
+        ("normal", np.float64),  # the impulse on second along n; first gets the opposite
+        ("tangential", np.float64),
+        ("first_across", np.float64),  # the arm's part along t, which is zero for a disk
+        ("second_across", np.float64),
+        ("feature", np.int64),  # which of a pair's points this is; zero between disks
+        ("gap", np.float64),  # negative in an overlap, and counted from the rest overlap
+        ("rest", np.float64),
+        ("mass", np.float64),  # the normal impulse that changes the closing speed by 1
+        ("share", np.float64),  # of one contact's stiffness, where a pair overlaps at many points
+        ("closing", np.float64),  # the speed of first's surface relative to second's, along n
+        ("slip", np.float64),  # the same along t
     ]
 )
-Contacts = NDArray[np.void]
-# The last axis holds the start and the stop of a slice.
-Spans = NDArray[np.int64]
 
-# A floe's kicks add up exactly while their sum is under about half this many times the largest.
-_HEADROOM = 1024.0
+MEMORY = np.dtype(
+    [(name, np.float64) for name in ("kind", "pair", "feature", "normal", "tangential")]
+)
+# SPRING: the tangential impulse of the last short step.
+# LOAD: the mean forces of the last long step, without what was an impact.
+# SUMMARY: the first row in long steps, with the fields of ``RUN_SUMMARY``.
+SPARE, SPRING, LOAD, SUMMARY = 0.0, 1.0, 2.0, 3.0
+RUN_SUMMARY = np.dtype(
+    {
+        # The most that the forcing gave a floe, and twice what an unforced run has lost.
+        "names": ["kind", "acceleration", "lost_energy"],
+        "formats": [np.float64] * 3,
+        "offsets": [0, 24, 32],
+    }
+)
+COLUMNS = 5
 
-
-class World(NamedTuple):
-    """What stepping needs to know of a scenario. ``mobility`` is 1/mass."""
-
-    domain: Domain
-    dt: float
-    forced: bool
-    radius: Array
-    mobility: Array
+NO_REST = np.empty((0, 2))
 
 
 @borrowing
-def find_contacts(
-    world: World,
-    pack: Pack,
-    pairs: Pairs,
-    held: Array,
-    n_held: int,
-    contacts: Contacts,
-    sides: Array,
-) -> int:
-    """Describe the pairs that touch in ``contacts``, and count them.
+def pair_key(first: int, second: int, floes: int) -> float:
+    return float(first) * (floes + BOUNDARIES) + float(second)
 
-    The first ``n_held`` rows of ``held`` are those that ``hold`` wrote in the step before.
-    ``sides`` is (4, 3) working room.
+
+@inlined
+def relative_motion(contact: Any, first: Any, second: Any) -> tuple[float, float]:
+    """The closing speed and the slip, from each end's (vx, vy, spin)."""
+    vx, vy, nx, ny = first[0] - second[0], first[1] - second[1], contact["nx"], contact["ny"]
+    rocking = contact["second_across"] * second[2] - contact["first_across"] * first[2]
+    rolling = contact["first_along"] * first[2] - contact["second_along"] * second[2]
+    return vx * nx + vy * ny + rocking, vy * nx - vx * ny + rolling
+
+
+@borrowing
+def recall(contact: Any, floes: int, held: Records, row: int) -> int:
+    """Give a contact the forces that are ``held`` for it from ``row`` on, or else zeros.
+
+    Returns the row at which the search for the next contact starts.
     """
-    domain, radius, floes = world.domain, world.radius, len(world.radius)
-    position, velocity, spin = pack.position, pack.velocity, pack.spin
-    near = np.uint64(0)
-    # No branch on the distance here: it would be mispredicted at every contact.
-    for k in range(len(pairs)):
-        i, j = pairs[k, 0], pairs[k, 1]
-        other = i if j >= floes else j
-        dx, dy = position[other, 0] - position[i, 0], position[other, 1] - position[i, 1]
-        dx, dy = nearest_image(dx, dy, domain)
-        contacts[near]["first"], contacts[near]["second"] = i, j
-        near += np.uint64(dx * dx + dy * dy < (radius[i] + radius[other]) ** 2)
+    key, feature = pair_key(contact["first"], contact["second"], floes), contact["feature"]
+    while row < len(held) and (
+        held[row]["pair"] < key or (held[row]["pair"] == key and held[row]["feature"] < feature)
+    ):
+        row += 1
+    known = row < len(held) and held[row]["pair"] == key and held[row]["feature"] == feature
+    contact["normal"] = held[row]["normal"] if known else 0.0
+    contact["tangential"] = held[row]["tangential"] if known else 0.0
+    return row
 
-    count, row, ashore = 0, 0, -1
-    for k in range(near):
-        i, j = contacts[k]["first"], contacts[k]["second"]
-        resting, side = rest_overlap(pack.rest, i, j, floes), as_index(j) - floes - WALLS
-        if side < 0:
-            nx, ny, gap = separation(position, radius, domain, i, j)
-            gap += resting
-        else:
-            if ashore != i:
-                ashore = as_index(i)
-                coast_separations(position, domain, i, radius[i] - resting, 0.0, sides)
-            nx, ny, gap = sides[side, 0], sides[side, 1], sides[side, 2]
-        if not gap < 0:
-            continue
-        shrink = 1.0
-        if resting:
-            shrink = max(1 - resting / (radius[i] + (radius[j] if j < floes else 0.0)), 0.0)
-        vx, vy, rolling = velocity[i, 0], velocity[i, 1], (shrink * radius[i] + gap / 2) * spin[i]
-        if j < floes:
-            vx, vy = vx - velocity[j, 0], vy - velocity[j, 1]
-            rolling += (shrink * radius[j] + gap / 2) * spin[j]
-        key = pair_key(i, j, floes)
-        while row < n_held and held[row, 0] < key:
-            row += 1
-        contact = contacts[count]
-        contact["first"], contact["second"], contact["nx"], contact["ny"] = i, j, nx, ny
-        contact["overlap"], contact["shrink"] = -gap, shrink
-        contact["closing"] = vx * nx + vy * ny
-        contact["slip"] = vy * nx - vx * ny + rolling
-        contact["tangential"] = held[row, 1] if row < n_held and held[row, 0] == key else 0.0
+
+@inlined
+def remember(
+    row: Any, kind: float, contact: Any, floes: int, normal: float, tangential: float
+) -> None:
+    row["kind"], row["pair"] = kind, pair_key(contact["first"], contact["second"], floes)
+    row["feature"], row["normal"], row["tangential"] = contact["feature"], normal, tangential
+
+
+@borrowing
+def rows_in_use(memory: Records, kind: float) -> int:
+    count = 0
+    while count < len(memory) and memory[count]["kind"] == kind:
         count += 1
     return count
 
 
 @borrowing
-def hold(contacts: Contacts, count: int, floes: int, held: Array) -> int:
-    """Write the key and the tangential impulse of each contact that has one, and count those."""
-    n_held = 0
-    for k in range(count):
-        contact = contacts[k]
-        held[n_held, 0] = pair_key(contact["first"], contact["second"], floes)
-        held[n_held, 1] = contact["tangential"]
-        n_held += contact["tangential"] != 0
-    return n_held
+def clear_from(memory: Records, first: int) -> None:
+    while first < len(memory) and memory[first]["kind"] != SPARE:
+        row = memory[first]
+        row["kind"] = row["pair"] = row["feature"] = row["normal"] = row["tangential"] = 0.0
+        first += 1
+
+
+def memory_rows(floes: int) -> int:
+    """Room for every contact of disks that only touch."""
+    return 3 * floes + 4
+
+
+def memory_table(memory: Array | None, runs: int, rows: int) -> Array:
+    """A copy of a batch's memory with at least ``rows``. What is no such table is a fresh start."""
+    table = migrated(np.asarray(memory))
+    if table.ndim != 3 or table.shape[2] != COLUMNS:
+        return np.zeros((runs, rows, COLUMNS))
+    if len(table) != runs:
+        raise FloeError(f"memory has shape {np.shape(memory)}, but the batch has {runs} runs.")
+    return with_rows(table, rows)
+
+
+def as_records(table: Array, dtype: np.dtype[Any] = MEMORY) -> Records:
+    """A view of a table, with a record for each row."""
+    return table.view(dtype)[..., 0]
+
+
+def migrated(memory: Array) -> Array:
+    """A batch's memory in the present layout. Any that has no earlier layout is returned as it is.
+
+    Short steps had rows of (key, tangential impulse). Long steps had a first row of (acceleration,
+    lost energy, 0, 0), and then rows of (key, normal force, tangential force, lasting share).
+    """
+    if memory.ndim != 3 or memory.shape[2] not in (2, 4):
+        return memory
+    table, key = np.zeros((*memory.shape[:2], COLUMNS)), memory[..., 0]
+    rows = as_records(table)
+    rows["pair"] = key
+    if memory.shape[2] == 2:
+        rows["kind"], rows["tangential"] = SPRING * (key > 0), memory[..., 1]
+        return table
+    rows["kind"] = LOAD * (key > 0)
+    rows["normal"], rows["tangential"] = (memory[..., k] * memory[..., 3] for k in (1, 2))
+    table[:, :1] = 0.0
+    summary = as_records(table[:, :1], RUN_SUMMARY)
+    summary["kind"], summary["acceleration"] = SUMMARY, memory[:, :1, 0]
+    summary["lost_energy"] = memory[:, :1, 1]
+    return table
+
+
+def renamed(keys: Array, number: Indices) -> Array:
+    """The ``pair_key`` of each pair once floe ``i`` is called ``number[i]``."""
+    names = np.append(number, len(number) + np.arange(BOUNDARIES))
+    ends = names.take(np.divmod(keys.astype(np.int64), len(names)), mode="clip")
+    return (ends.min(axis=0) * len(names) + ends.max(axis=0)).astype(np.float64)
+
+
+def rest_tables(rest: Array | None, runs: int, floes: int) -> Array:
+    """(runs, rows, 2) from ``State.rest``: each pair's key, ascending, and its rest overlap.
+
+    The coast's is under its first side. Spare rows come last, with an infinite key.
+    """
+    if rest is None:
+        return np.empty((runs, 0, 2))
+    rest = np.asarray(rest, dtype=np.float64)
+    if rest.ndim != 3 or rest.shape[::2] != (runs, 3):
+        raise FloeError(f"rest has shape {rest.shape}, but {runs} runs need ({runs}, rows, 3).")
+    first, second, overlap = rest[..., :2].min(axis=2), rest[..., :2].max(axis=2), rest[..., 2]
+    used = overlap > 0
+    whole = (first % 1 == 0) & (second % 1 == 0)
+    named = whole & (first >= 0) & (first < floes) & (first < second) & (second <= floes + WALLS)
+    if not np.isfinite(rest).all() or (used & ~named).any():
+        raise FloeError(
+            "Each row of rest must be the numbers of two floes and their overlap. "
+            "scenario.at_rest(state) makes them."
+        )
+    keys = np.where(used, first * (floes + BOUNDARIES) + second, np.inf)
+    order = np.argsort(keys, axis=1)[..., None]
+    return np.take_along_axis(np.stack([keys, overlap], axis=-1), order, axis=1)
 
 
 @borrowing
-def kick(
-    world: World, pack: Pack, offset: int, contacts: Contacts, spans: Spans, kicks: Array
-) -> None:
-    """Apply the impulses in ``spans`` of ``contacts`` to ``pack``, whose first floe is ``offset``.
-
-    Both floes are struck at one point, the middle of their overlap, which conserves angular
-    momentum whatever their radii. A floe's impulses are rounded to a common grid, about 1e-13 of
-    the largest, on which they add up exactly. So the result does not depend on their order, and
-    floes can be renumbered and shared between threads without changing a bit.
-
-    ``kicks`` is (floes, 4) working room that starts and ends as zeros: a floe's largest impulse,
-    then the sums of its impulses along x and y and of their moments.
-    """
-    radius, mobility, velocity, spin = world.radius, world.mobility, pack.velocity, pack.spin
-    # Unsigned, so that one comparison passes over boundaries and the floes outside the pack.
-    first, floes = np.uint64(offset), np.uint64(len(radius))
-    for span in range(len(spans)):
-        for k in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
-            size = abs(contacts[k]["normal"]) + abs(contacts[k]["tangential"])
-            for i in (contacts[k]["first"] - first, contacts[k]["second"] - first):
-                if i < floes:
-                    kicks[i, 0] = max(kicks[i, 0], size)
-    for span in range(len(spans)):
-        for k in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
-            contact = contacts[k]
-            along, dent = contact["tangential"], contact["overlap"] / 2
-            x = contact["normal"] * contact["nx"] - along * contact["ny"]
-            y = contact["normal"] * contact["ny"] + along * contact["nx"]
-            for i, sign in ((contact["first"] - first, -1.0), (contact["second"] - first, 1.0)):
-                if i < floes:
-                    bias = _HEADROOM * kicks[i, 0]
-                    kicks[i, 1] += (sign * x + bias) - bias
-                    kicks[i, 2] += (sign * y + bias) - bias
-                    bias *= radius[i]
-                    kicks[i, 3] += (along * (dent - contact["shrink"] * radius[i]) + bias) - bias
-    for span in range(len(spans)):
-        for k in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
-            for i in (contacts[k]["first"] - first, contacts[k]["second"] - first):
-                if i < floes:
-                    velocity[i, 0] += kicks[i, 1] * mobility[i]
-                    velocity[i, 1] += kicks[i, 2] * mobility[i]
-                    spin[i] += kicks[i, 3] * (2 * mobility[i] / radius[i] ** 2)
-                    kicks[i, 0] = kicks[i, 1] = kicks[i, 2] = kicks[i, 3] = 0.0
+def rest_overlap(rest: Array, first: int, second: int, floes: int) -> float:
+    """The overlap at which this pair feels no force."""
+    low, high = 0, len(rest)
+    if not high:
+        return 0.0
+    key = pair_key(first, min(as_index(second), floes + WALLS), floes)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if rest[middle, 0] <= key else (low, middle)
+    return rest[low, 1] if rest[low, 0] == key else 0.0

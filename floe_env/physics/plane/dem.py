@@ -1,44 +1,105 @@
-"""The discrete-element model in a plane."""
+"""Backends that take short steps. ``backend="dem"``, the discrete-element model, is the truth."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from floe_env.ocean.forcing import Forcing
+from floe_env.errors import FloeWarning
 from floe_env.physics.backends import Traits
-from floe_env.physics.damping import damping_ratio
-from floe_env.physics.normal_force import damped_force, dashpot_constants
+from floe_env.physics.normal_force import damped_force, damping_ratio, dashpot_constants
 from floe_env.physics.parameters import PARAMETERS
-from floe_env.physics.plane.batch import Batch, Pack
-from floe_env.physics.plane.blocks import Blocks, toucher
-from floe_env.physics.plane.contacts import Contacts, World
-from floe_env.physics.plane.engine import CompiledContactLaw, Engine
-from floe_env.physics.plane.forces import ContactForces
-from floe_env.physics.plane.stepping import Springs, stepper
-from floe_env.physics.state import Array, State
-from floe_env.runtime.compiler.jit import inlined, kernel
+from floe_env.physics.plane.bodies import Batch, World
+from floe_env.physics.plane.contacts import Records, as_records
+from floe_env.physics.plane.engine import Engine
+from floe_env.physics.plane.large import LARGE, advance_in_blocks, next_contacts
+from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.plane.springs import SpringLaw, advance_runs
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.compiler.jit import handle_of, separate
+from floe_env.runtime.threads import in_slices
 
-if TYPE_CHECKING:
-    from floe_env.physics.plane.scenario import Scenario2D
-
-
-class SpringLaw(NamedTuple):
-    """``floes`` is (floes, 3): each one's E·h, radius and 1/mass."""
-
-    dt: float
-    hertz: bool
-    shear_ratio: float
-    floes: Array
+_SECONDS_PER_FLOE_STEP = 2e-8
+# An overlap that is worth a warning, as a share of the smaller radius.
+_DEEP = 0.25
+_STEPS_PER_LOOK = 200
+_PROBES = 4
 
 
-@inlined
-def _impulses(law: SpringLaw, own: tuple[float, float], contacts: Contacts, count: int) -> None:
-    (dt, hertz, shear_ratio, floes), (ratio, friction) = law, own
-    for k in range(count):
+class SoftFloes(Engine):
+    """Floes that dent, in steps of the scenario's ``dt``. The arguments are a ``SpringLaw``'s."""
+
+    def __init__(
+        self, scenario: Scenario2D, impulses: Callable[..., None], constants: Array, floes: Array
+    ) -> None:
+        super().__init__(scenario)
+        self._impulses, self._constants, self._floes = impulses, constants, floes
+        self._overlaps = _OverlapWatch(scenario)
+
+    def advance(self, state: State, n_steps: int) -> State:
+        after = super().advance(state, n_steps)
+        if self._world.forced or "current" in state.parameters:
+            self._overlaps.check(after, n_steps, self._advance)
+        return after
+
+    def _law(self) -> SpringLaw:
+        return SpringLaw(handle_of(self._impulses), self._constants, self._floes)
+
+    def _run(self, world: World, batch: Batch, memory: Array, n_steps: int) -> int:
+        (runs, floes), law, table = batch.spin.shape, self._law(), as_records(memory)
+        needed, each = np.zeros(runs, np.intp), floes * _SECONDS_PER_FLOE_STEP
+        for steps, forcing in self._forcings.legs(batch.time, n_steps):
+            shared = world, forcing, law, batch, table, needed
+            if floes < LARGE:
+                in_slices(partial(advance_runs, *shared), runs, steps, each)
+            else:
+                advance_in_blocks(*shared, steps, each)
+        return int(needed.max(initial=0))
+
+    def _next_step(
+        self, world: World, batch: Batch, memory: Array, run: int
+    ) -> tuple[Records, float]:
+        return next_contacts(world, self._law(), batch, as_records(memory), run), world.dt
+
+
+class PlaneDEM(SoftFloes):
+    """Floes that push, rub and spin: the ground truth in 2D.
+
+    The normal force is that of ``physics.normal_force`` with k = E·min(h), over √R for Hertz
+    contact, where R is the harmonic mean of the radii. The tangential force is a spring that is
+    ``shear_ratio`` times as stiff, stretched by the slip and capped at ``friction`` times the
+    normal force (Cundall and Strack 1979). Springs live in ``State.memory``.
+    """
+
+    traits = Traits(parameters=frozenset(PARAMETERS), rest=True)
+    varies_restitution = True
+
+    def __init__(self, scenario: Scenario2D) -> None:
+        scenario.check_time_step()
+        constants = np.array([scenario.dt, scenario.contact == "hertz", scenario.shear_ratio])
+        floes = np.column_stack([scenario.youngs_modulus * scenario.thicknesses, scenario.radii])
+        super().__init__(scenario, _spring_impulses, constants, floes)
+
+    def _unpack(self, state: State, rows: int) -> tuple[World, Batch, Array]:
+        world, batch, memory = super()._unpack(state, rows)
+        batch.material[:, 0] = damping_ratio(batch.material[:, 0])
+        return world, batch, memory
+
+
+@separate
+def _spring_impulses(
+    constants: Array, floes: Array, material: tuple[float, float], contacts: Records
+) -> None:
+    dt, hertz, shear_ratio = constants[0], constants[1] != 0, constants[2]
+    ratio, friction = material
+    for k in range(len(contacts)):
         contact = contacts[k]
-        i, j, overlap = contact["first"], contact["second"], contact["overlap"]
+        i, j, overlap = contact["first"], contact["second"], -contact["gap"]
         # A boundary is an immovable twin of the floe that touches it.
         twin = j if j < len(floes) else i
         stiffness = min(floes[i, 0], floes[twin, 0])
@@ -49,69 +110,59 @@ def _impulses(law: SpringLaw, own: tuple[float, float], contacts: Contacts, coun
             shear_stiffness *= 1.5 * per_root * np.sqrt(overlap)
         dashpot = phase = 0.0
         if ratio > 0:
-            mobility = floes[i, 2] + (floes[j, 2] if j < len(floes) else 0.0)
-            dashpot, phase = dashpot_constants(stiffness, 1 / mobility, dt, hertz)
-        closing = contact["closing"]
-        normal = dt * damped_force(overlap, closing, stiffness, ratio * dashpot, phase, dt, hertz)
-        spring = contact["tangential"] + shear_stiffness * dt * dt * contact["slip"]
+            dashpot, phase = dashpot_constants(stiffness, contact["mass"], dt, hertz)
+        force = damped_force(
+            overlap, contact["closing"], stiffness, ratio * dashpot, phase, dt, hertz
+        )
+        normal, stretch = dt * force * contact["share"], shear_stiffness * dt * dt * contact["slip"]
+        spring = contact["tangential"] + stretch * contact["share"]
         contact["normal"] = normal
         contact["tangential"] = max(-friction * normal, min(friction * normal, spring))
 
 
-_step_runs, _touch_blocks = stepper(_impulses), toucher(_impulses)
-
-
-@kernel
-def _advance(
-    world: World,
-    forcing: Forcing,
-    law: SpringLaw,
-    batch: Batch,
-    springs: Springs,
-    first: int,
-    last: int,
-    steps: int,
-) -> None:
-    _step_runs(world, forcing, law, batch, springs, first, last, steps)
-
-
-@kernel
-def _touch(world: World, law: SpringLaw, pack: Pack, blocks: Blocks, first: int, last: int) -> None:
-    _touch_blocks(world, law, pack, blocks, first, last)
-
-
-def _damped(material: Array) -> None:
-    material[:, 0] = damping_ratio(material[:, 0])
-
-
-class PlaneDEM:
-    """Disks that push, rub and spin: the ground truth in 2D.
-
-    The normal force is that of ``physics.normal_force`` with k = E·min(h), over √R for Hertz
-    contact, where R is the harmonic mean of the radii. The tangential force is a spring that is
-    ``shear_ratio`` times as stiff, stretched by the slip and capped at ``friction`` times the
-    normal force (Cundall and Strack's model). Springs live in ``State.memory``.
-    """
-
-    traits = Traits(parameters=frozenset(PARAMETERS), rest=True)
-    varies_restitution = True
+class _OverlapWatch:
+    """Warns, once in its life, of a deep overlap that outlasts several collisions' time."""
 
     def __init__(self, scenario: Scenario2D) -> None:
-        scenario.check_time_step()
-        self.scenario = scenario
-        stiffness = scenario.youngs_modulus * scenario.thicknesses
-        law = SpringLaw(
-            scenario.dt,
-            scenario.contact == "hertz",
-            scenario.shear_ratio,
-            np.column_stack([stiffness, scenario.radii, 1 / scenario.masses]),
-        )
-        self._engine = Engine(
-            scenario, CompiledContactLaw(law, _advance, _touch, _damped), PARAMETERS
+        self._scenario = scenario
+        self._steps_to_look: float = _STEPS_PER_LOOK
+
+    def check(self, state: State, n_steps: int, advance: Callable[[State, int], State]) -> None:
+        """``state`` is ``n_steps`` on from the last. ``advance`` shows what would come next."""
+        self._steps_to_look -= n_steps
+        if self._steps_to_look > 0:
+            return
+        self._steps_to_look = _STEPS_PER_LOOK
+        run, first, second, depth = self._depths(state)
+        if not (depth > _DEEP).any():
+            return
+        scenario, worst = self._scenario, depth.argmax()
+        deep = (run == run[worst]) & (depth > _DEEP)
+        pairs = set(zip(first[deep], second[deep], strict=True))
+        # A pair's collision takes no longer than the lighter one's against a wall.
+        slowness = np.sqrt(scenario.masses / (scenario.youngs_modulus * scenario.thicknesses))
+        twin = np.where(second < scenario.n_floes, second, first)
+        longest = np.pi * np.minimum(slowness[first], slowness[twin])[deep].max()
+        stride = math.ceil(longest / scenario.dt)
+        self._steps_to_look += 4 * _PROBES * stride
+        ahead = state.select([run[worst]])
+        for _ in range(_PROBES):
+            ahead = advance(ahead, stride)
+            _, first, second, later = self._depths(ahead)
+            pairs &= set(zip(first[later > _DEEP], second[later > _DEEP], strict=True))
+            if not pairs:
+                return
+        self._steps_to_look = math.inf
+        factor = math.ceil(later.max() / (_DEEP / 2))
+        warnings.warn(
+            f"The forcing holds floe {min(pairs)[0]} in an overlap past a quarter of the smaller "
+            f"radius (the deepest is {later.max():.0%}), so the pack is more compact than real ice "
+            f"could be. Use youngs_modulus = {factor * scenario.youngs_modulus:.2g} or more, "
+            f"with dt = {scenario.dt / math.sqrt(factor):.2g}, or the backend 'rigid'.",
+            FloeWarning,
+            stacklevel=3,
         )
 
-    def advance(self, state: State, n_steps: int) -> State:
-        return self._engine.advance(state, n_steps)
-
-    def contact_forces(self, state: State) -> ContactForces:
-        return self._engine.contact_forces(state)
+    def _depths(self, state: State) -> tuple[Indices, Indices, Indices, Array]:
+        run, first, second, overlap = self._scenario.overlaps(state.position, state.rest)
+        return run, first, second, overlap / self._scenario.smaller_radii(first, second)

@@ -3,23 +3,19 @@
 A floe's partner in a contact is another floe or a boundary. Boundaries are numbered on from the
 floes: ``floes`` + 0..3 are the left, right, bottom and top walls, and ``floes`` + 4..7 are the
 coast on those sides of the floe.
-
-A rest table is (rows, 2): the ``pair_key`` of each pair that has a rest overlap, ascending, and
-that overlap. The coast's is under its first side.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from floe_env.physics.apart import borrowing
 from floe_env.physics.plane.coast import coast_contacts
-from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import as_index
+from floe_env.runtime.arrays import Array
+from floe_env.runtime.compiler.jit import as_index, borrowing
 
 WALLS = 4
 BOUNDARIES = 8
-NO_REST = np.empty((0, 2))
+NO_REST = np.empty((0, 2))  # forward
 
 
 class Domain(NamedTuple):
@@ -63,24 +59,6 @@ def towards_wall(x: float, y: float, side: int, domain: Domain) -> tuple[float, 
     if side == 2:
         return 0.0, -1.0, y - domain.bottom
     return 0.0, 1.0, domain.bottom + domain.width - y
-
-
-@borrowing
-def pair_key(first: int, second: int, floes: int) -> float:
-    return float(first) * (floes + BOUNDARIES) + float(second)
-
-
-@borrowing
-def rest_overlap(rest: Array, first: int, second: int, floes: int) -> float:
-    """The overlap at which this pair feels no force."""
-    low, high = 0, len(rest)
-    if not high:
-        return 0.0
-    key = pair_key(first, min(as_index(second), floes + WALLS), floes)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if rest[middle, 0] <= key else (low, middle)
-    return rest[low, 1] if rest[low, 0] == key else 0.0
 
 
 @borrowing

@@ -10,7 +10,7 @@ import numpy as np
 from floe_env.errors import FloeError
 from floe_env.physics.backends import Backend, make_backend, scenario_of
 from floe_env.physics.plane.domain import WALLS
-from floe_env.physics.plane.forces import ContactForces, ReportsForces
+from floe_env.physics.plane.engine import ContactForces, ReportsForces
 from floe_env.physics.plane.scenario import Indices, Scenario2D
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits

@@ -11,19 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.physics.apart import borrowing
+from floe_env.physics.plane.contacts import rest_overlap
 from floe_env.physics.plane.domain import (
     WALLS,
     Domain,
     coast_separations,
     nearest_image,
-    rest_overlap,
     separation,
     towards_wall,
     wrapped,
 )
-from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line, separate
+from floe_env.runtime.arrays import Array
+from floe_env.runtime.compiler.jit import (
+    as_index,
+    borrowing,
+    inlined,
+    kernel,
+    out_of_line,
+    separate,
+)
 
 Pairs = NDArray[np.uint32]
 

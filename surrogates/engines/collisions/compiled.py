@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from floe_env.physics.rigid.response import (
+from floe_env.physics.plane.response import (
     BOUNDARY,
     CLOSING,
     END_SLIP,
@@ -17,8 +17,8 @@ from floe_env.physics.rigid.response import (
     SLIP,
 )
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined, kernel
-from surrogates.models.collisions.law import CollisionLaws
+from floe_env.runtime.compiler.jit import inlined, separate
+from surrogates.engines.collisions.law import CollisionLaws
 
 # Each law has its material and its speeds, then six weights for each unit.
 _SLOWEST, _FASTEST, _UNITS = 3, 4, 5
@@ -50,11 +50,11 @@ def material_at(
     return min(max(normal, 0.0), 1.0), min(max(tangential, -1.0), 1.0), friction
 
 
-@kernel
+@separate
 def respond(
     constants: Array, restitution: float, friction: float, approach: Array, response: Array
 ) -> None:
-    """The map of ``rigid.response``. The scenario's restitution and friction play no part."""
+    """The map of ``plane.response``. The scenario's restitution and friction play no part."""
     for k in range(len(approach)):
         gap, closing, wall = approach[k, GAP], approach[k, CLOSING], approach[k, BOUNDARY] > 0
         rebound, springiness, grip = material_at(constants, wall, closing, approach[k, SLIP])

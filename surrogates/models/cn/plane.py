@@ -12,8 +12,6 @@ from pydantic import Field
 from torch import Tensor
 
 from floe_env.errors import FloeError
-from floe_env.physics.parameters import FORCING_PARAMETERS
-from floe_env.physics.plane.batch import batch_of
 from floe_env.physics.plane.domain import retire
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
@@ -21,16 +19,14 @@ from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import RangeWatch
-from surrogates.data.plane import contacts_in, crowded_runs, typical_speed
+from surrogates.data.plane import crowded_runs, typical_speed
 from surrogates.engines.line.law import LOG_SCALE, SIZE_FEATURES
-from surrogates.engines.plane.backend import WATCHED, covered_plane
-from surrogates.engines.plane.law import FADE, INPUTS, STATE
+from surrogates.engines.plane.backend import FADE, INPUTS, STATE, WATCHED, covered_plane
 from surrogates.models.base import Block, Examples, Model, TensorState
 from surrogates.models.cn.fit import levenberg_marquardt, mish_mlp
-from surrogates.models.cn.forcing import TensorForcing
-from surrogates.models.cn.line import ContactSettings
-from surrogates.models.cn.line_edge import size_scales
-from surrogates.models.cn.plane_edges import Edges
+from surrogates.models.cn.line import ContactSettings, size_scales
+from surrogates.models.cn.plane_edges import Edges, contacts_in
+from surrogates.models.forcing import TensorForcing
 from surrogates.settings import Recipe
 
 _EXAMPLES_PER_BLOCK = 300
@@ -134,8 +130,7 @@ class PlaneContactNetwork(Model):
         momentum, turning = edges.gather(messages, runs, floes)
         velocity, spin = velocity + momentum / self.masses[:, None], spin + turning / self.inertias
         if self.scenario.forced or "current" in given.parameters:
-            own = batch_of(self.scenario, given, FORCING_PARAMETERS)
-            velocity, spin = self._forcing(position, velocity, spin, time, own)
+            velocity, spin = self._forcing(position, velocity, spin, time, given, dt)
         if self.scenario.edges == "open":
             position, velocity, spin, angle = self._retired(position, velocity, spin, angle)
         memory = edges.memory(messages[:, 1], runs, floes)

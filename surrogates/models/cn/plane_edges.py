@@ -1,4 +1,7 @@
-"""The contacts of a batch as a graph, in torch. ``physics.plane.contacts`` fixes the signs."""
+"""The contacts of a batch as a graph, in torch, and the messages that tracks show on its edges.
+
+``floe_env.physics.plane.contacts`` fixes the signs.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from floe_env.errors import FloeError
+from floe_env.ocean.forcing import accelerate
+from floe_env.physics.plane.batch import Forcings, batch_of
+from floe_env.physics.plane.bodies import pack_of, surfaces_of
+from floe_env.physics.plane.contacts import COLUMNS, SPRING, memory_rows
 from floe_env.physics.plane.domain import BOUNDARIES
-from floe_env.physics.plane.engine import memory_rows
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.state import Array
-from surrogates.engines.plane.law import floe_sizes, pair_sizes
+from floe_env.physics.state import Array, State
+from floe_env.physics.trajectory import Trajectory
+from surrogates.engines.plane.backend import floe_sizes, pair_sizes
 
 
 class Edges(NamedTuple):
@@ -82,7 +90,7 @@ class Edges(NamedTuple):
         return cls(frame, first, second, normal, arms, motion, sizes)
 
     def keys(self, floes: int) -> Tensor:
-        """``floe_env.physics.plane.domain.pair_key`` of each edge."""
+        """``floe_env.physics.plane.contacts.pair_key`` of each edge."""
         return self.first * (floes + BOUNDARIES) + self.second
 
     def gather(self, messages: Tensor, frames: int, floes: int) -> tuple[Tensor, Tensor]:
@@ -99,21 +107,21 @@ class Edges(NamedTuple):
 
     def recall(self, memory: Tensor | None, floes: int) -> Tensor:
         """Each edge's tangential message of the step before, which is zero for a new edge."""
-        if memory is None or memory.shape[-1] != 2:
+        if memory is None or memory.shape[-1] != COLUMNS:
             return torch.zeros_like(self.motion[:, 0])
-        run, row = torch.nonzero(memory[..., 0], as_tuple=True)
-        known = run * (floes + BOUNDARIES) ** 2 + memory[run, row, 0].long()
-        return look_up(
-            known, memory[run, row, 1], self.frame * (floes + BOUNDARIES) ** 2 + self.keys(floes)
-        )
+        run, row = torch.nonzero(memory[..., 0] == SPRING, as_tuple=True)
+        _, pair, _, _, tangential = memory[run, row].T
+        known = run * (floes + BOUNDARIES) ** 2 + pair.long()
+        return look_up(known, tangential, self.frame * (floes + BOUNDARIES) ** 2 + self.keys(floes))
 
     def memory(self, tangential: Tensor, frames: int, floes: int) -> Tensor:
         """The ``State.memory`` that holds these messages."""
         row = torch.arange(len(self.frame)).to(self.frame)
         row = row - torch.searchsorted(self.frame.contiguous(), self.frame.contiguous())
         rows = max(memory_rows(floes), int(row.max()) + 1 if len(row) else 0)
-        entries = torch.stack([self.keys(floes).double(), tangential], dim=1)
-        return tangential.new_zeros(frames, rows, 2).index_put((self.frame, row), entries)
+        zero = torch.zeros_like(tangential)
+        entries = torch.stack([zero + SPRING, zero + self.keys(floes), zero, zero, tangential], 1)
+        return tangential.new_zeros(frames, rows, COLUMNS).index_put((self.frame, row), entries)
 
 
 def turned(vectors: Tensor) -> Tensor:
@@ -125,3 +133,83 @@ def look_up(keys: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
     """The values of the ``wanted`` keys among ascending ``keys``; zero for one that is absent."""
     at = torch.searchsorted(keys, wanted)
     return torch.where(pad(keys, (0, 1), value=-1)[at] == wanted, pad(values, (0, 1))[at], 0.0)
+
+
+def contacts_in(tracks: Trajectory) -> dict[str, Array]:
+    """One row for each contact and step whose messages the tracks determine.
+
+    ``state`` is (rows, 4): overlap, closing speed, slip and the tangential message of the step
+    before. ``messages`` is (rows, 2): the normal and the tangential one.
+    """
+    scenario = tracks.scenario
+    if not isinstance(scenario, Scenario2D) or tracks.velocity is None or tracks.spin is None:
+        raise FloeError(
+            "Friction cannot be learned without the floes' rotation. Give 2D tracks with spin."
+        )
+    floes, frames = scenario.n_floes, len(tracks.time) - 1
+    position, velocity, spin = (
+        torch.tensor(values[:, :-1].reshape(-1, *values.shape[2:]))
+        for values in (tracks.position, tracks.velocity, tracks.spin)
+    )
+    edges = Edges.of(scenario, position, velocity, spin)
+    gained = scenario.masses[:, None] * (_unforced(tracks, scenario) - tracks.velocity[:, :-1])
+    # A missing floe may have pushed any other.
+    gained[~np.isfinite(tracks.position[:, :-1]).all(axis=(2, 3))] = np.nan
+    impulse = _impulses(edges, torch.tensor(gained.reshape(-1, floes, 2)))
+    messages = torch.stack([(impulse * v).sum(1) for v in (edges.normal, turned(edges.normal))], 1)
+
+    keys = edges.frame * (floes + BOUNDARIES) ** 2 + edges.keys(floes)
+    last = look_up(keys, messages[:, 1], keys - (floes + BOUNDARIES) ** 2)
+    state = torch.column_stack([edges.motion, last])
+    # What went before a run's first frame is unknown.
+    known = (edges.frame % frames > 0) & torch.column_stack([state, messages]).isfinite().all(1)
+    known &= edges.motion[:, 0] < edges.sizes[:, 1].exp()
+    found = {"state": state, "sizes": edges.sizes, "messages": messages}
+    return {name: values[known].numpy() for name, values in found.items()}
+
+
+def _impulses(edges: Edges, gained: Tensor) -> Tensor:
+    """(edges, 2) the impulse on each edge's second end, from the momentum that floes gained.
+
+    A floe with one unexplained contact got all its unexplained momentum there. Peeling such
+    floes off in turn solves every contact but those in closed loops, which stay NaN.
+    """
+    floes = gained.shape[1]
+    unexplained = np.pad(gained.numpy(), ((0, 0), (0, BOUNDARIES), (0, 0))).reshape(-1, 2)
+    first, second = ((edges.frame * (floes + BOUNDARIES) + end).numpy() for end in edges[1:3])
+    impulse = np.full((len(first), 2), np.nan)
+    waiting = np.arange(len(first))
+    while len(waiting):
+        i, j = first[waiting], second[waiting]
+        degree = np.bincount(np.append(i, j), minlength=len(unexplained))
+        by_first, by_second = degree[i] == 1, (degree[j] == 1) & (j % (floes + BOUNDARIES) < floes)
+        solved = by_first | by_second
+        if not solved.any():
+            break
+        found = np.where(by_first[:, None], -unexplained[i], unexplained[j])[solved]
+        impulse[waiting[solved]] = found
+        np.add.at(unexplained, i[solved], found)
+        np.subtract.at(unexplained, j[solved], found)
+        waiting = waiting[~solved]
+    return torch.from_numpy(impulse)
+
+
+def _unforced(tracks: Trajectory, scenario: Scenario2D) -> Array:
+    """Each step's new velocities as they were after the contacts and before the forcing."""
+    after = np.asarray(tracks.velocity)[:, 1:]
+    if not scenario.forced:
+        return after
+    forcings, floes = Forcings(scenario), (0, scenario.n_floes)
+    world = scenario.domain, surfaces_of(scenario.radii, scenario.masses)
+    guess, spin = after.copy(), np.asarray(tracks.spin)[:, 1:]
+    for run, frame in np.ndindex(after.shape[:2]):
+        time, position = float(tracks.time[frame]), tracks.position[run, frame]
+        forcing, turning = forcings.during(time, time), spin[run, frame].copy()
+        # One step's forcing is a small change, so a few rounds undo it.
+        for _ in range(6):
+            state = State(position, guess[run, frame], turning).select(None)
+            pack = pack_of(batch_of(scenario, state, ()), 0)
+            accelerate(forcing, *world, pack, floes, time, scenario.dt, 0.0)
+            guess[run, frame] += after[run, frame] - pack.velocity
+            turning += spin[run, frame] - pack.spin
+    return guess

@@ -7,7 +7,7 @@ from scipy.optimize import brentq, fsolve
 
 from floe_env import Scenario2D, State, free_drift, load_scenario, make_backend, simulate
 from surrogates.checkpoint import load_checkpoint, shipped_checkpoint
-from surrogates.network import TorchBackend
+from surrogates.models.network import TorchBackend
 
 F = 1.4e-4
 WATER, AIR = 1027 * 3e-3, 1.275 * 1e-3

@@ -13,8 +13,8 @@ from floe_env import (
     simulate,
     use_threads,
 )
-from floe_env.physics.plane import engine, large
-from floe_env.runtime.lockstep import in_lockstep
+from floe_env.physics.plane import dem, large
+from floe_env.runtime.threads import in_lockstep
 
 PACK = load_scenario("unequal-pack")
 
@@ -107,13 +107,13 @@ def test_a_large_run_is_the_same_on_any_threads(backend, settings, monkeypatch, 
     scenario = PACK.replace(n_floes=13_000, length=230.0, width=230.0, **settings)
     made = make_backend(backend, scenario)
     start = made.advance(random_starts(scenario, 1, seed=0), 5)
-    monkeypatch.setattr(engine, "_FLOES_PER_THREAD", 1000)
+    monkeypatch.setattr(large, "_FLOES_PER_THREAD", 1000)
     monkeypatch.setattr(large, "_STEPS_PER_ORDER", 25)
     results = []
     for threads in (1, 3):
         with use_threads(threads):
             results.append(made.advance(start, 40))
-    monkeypatch.setattr(engine, "_LARGE", 10**6)
+    monkeypatch.setattr(dem, "LARGE", 10**6)
     for result in results:
         assert_identical(result, made.advance(start, 40))
     assert np.count_nonzero(results[0].memory[0, :, 0]) > 1000

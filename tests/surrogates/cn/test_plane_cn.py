@@ -19,9 +19,9 @@ from floe_env import (
 )
 from surrogates import TensorState, load_network
 from surrogates.checkpoint import shipped_checkpoint
-from surrogates.data.plane import contacts_in
-from surrogates.engines.line.mlp import pack_mlp, run_mlp
+from surrogates.engines.mlp import pack_mlp, run_mlp
 from surrogates.models.cn.fit import mish_mlp
+from surrogates.models.cn.plane_edges import contacts_in
 
 PACK = load_scenario("unequal-pack")
 FORCING = {

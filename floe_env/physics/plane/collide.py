@@ -1,0 +1,126 @@
+"""The narrow phase: from pairs that are near each other to their points of contact."""
+
+from typing import Any
+
+import numpy as np
+
+from floe_env.physics.plane.bodies import Bodies
+from floe_env.physics.plane.contacts import CONTACT, Records, rest_overlap
+from floe_env.physics.plane.domain import (
+    WALLS,
+    Domain,
+    coast_separations,
+    nearest_image,
+    separation,
+)
+from floe_env.physics.plane.neighbours import Pairs, near_pairs
+from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.compiler.jit import as_index, borrowing, kernel
+
+# One run's positions and angles, and its rest table.
+Poses = tuple[Array, Array, Array]
+
+
+@borrowing
+def rows_per_pair(bodies: Bodies) -> int:
+    """The room that ``find_contacts`` needs."""
+    return 1
+
+
+@borrowing
+def find_contacts(
+    domain: Domain,
+    bodies: Bodies,
+    poses: Poses,
+    pairs: Pairs,
+    margin: float,
+    contacts: Records,
+    sides: Array,
+) -> int:
+    """Describe in ``contacts`` each point where a gap is under ``margin``, and count them.
+
+    It leaves their motion and their impulses unset. ``sides`` is (4, 3) working room.
+    """
+    position, bound, floes = poses[0], bodies.bound, len(bodies.bound)
+    near = np.uint64(0)
+    # No branch on the distance here: it would be mispredicted at every contact.
+    for k in range(len(pairs)):
+        i, j = pairs[k, 0], pairs[k, 1]
+        other = i if j >= floes else j
+        dx, dy = position[other, 0] - position[i, 0], position[other, 1] - position[i, 1]
+        dx, dy = nearest_image(dx, dy, domain)
+        contacts[near]["first"], contacts[near]["second"] = i, j
+        near += np.uint64(dx * dx + dy * dy < (bound[i] + bound[other] + margin) ** 2)
+    count = np.uint64(0)
+    for k in range(near):
+        contact, j = contacts[count], contacts[k]["second"]
+        contact["first"], contact["second"] = contacts[k]["first"], j
+        known = j > floes + WALLS
+        count += np.uint64(
+            place_disks(domain, bodies, poses, contact, margin, sides, known) < margin
+        )
+    return as_index(count)
+
+
+@borrowing
+def place_disks(
+    domain: Domain,
+    bodies: Bodies,
+    poses: Poses,
+    contact: Any,
+    margin: float,
+    sides: Array,
+    sides_known: bool,
+) -> float:
+    """Describe the contact of a disk with a disk or a boundary, and return its gap.
+
+    If that is not finite the contact is left as it was: a floe has gone, or there is no land
+    within ``margin`` on that side.
+    """
+    (position, _, rest), radius, floes = poses, bodies.bound, len(bodies.bound)
+    i, j = contact["first"], contact["second"]
+    resting, side = rest_overlap(rest, i, j, floes), as_index(j) - floes - WALLS
+    if side < 0:
+        nx, ny, gap = separation(position, radius, domain, i, j)
+        gap += resting
+    else:
+        if not sides_known:
+            coast_separations(position, domain, i, radius[i] - resting, margin, sides)
+        nx, ny, gap = sides[side, 0], sides[side, 1], sides[side, 2]
+    if not gap < np.inf:
+        return gap
+    other, mobility = (radius[j], bodies.mobility[j]) if j < floes else (0.0, 0.0)
+    shrink = max(1 - resting / (radius[i] + other), 0.0) if resting else 1.0
+    contact["nx"], contact["ny"], contact["gap"], contact["rest"] = nx, ny, gap, resting
+    contact["first_along"] = shrink * radius[i] + gap / 2
+    contact["second_along"] = -(shrink * other + gap / 2) if j < floes else 0.0
+    contact["first_across"] = contact["second_across"] = 0.0
+    contact["feature"], contact["share"] = 0, 1.0
+    contact["mass"] = 1 / (bodies.mobility[i] + mobility)
+    return gap
+
+
+@kernel
+def contacts_in(
+    domain: Domain, bodies: Bodies, position: Array, angle: Array, rest: Array, margin: float
+) -> tuple[Indices, Records]:
+    """The frame and the record of every contact in (frames, floes, 2) positions.
+
+    ``angle`` is (frames, floes), and disks may leave out its floes. ``rest`` has a rest table for
+    each of as many equal shares of the frames.
+    """
+    found, frames, count = np.empty(16, CONTACT), np.empty(16, np.intp), 0
+    sides = np.empty((WALLS, 3))
+    for frame in range(len(position)):
+        pairs = near_pairs(position[frame], bodies.bound, domain, margin)
+        room = count + len(pairs) * rows_per_pair(bodies)
+        if room > len(found):
+            before = found, frames
+            found, frames = np.empty(2 * room, CONTACT), np.empty(2 * room, np.intp)
+            for k in range(count):
+                found[k], frames[k] = before[0][k], before[1][k]
+        poses = position[frame], angle[frame], rest[frame * len(rest) // len(position)]
+        for _ in range(find_contacts(domain, bodies, poses, pairs, margin, found[count:], sides)):
+            frames[count] = frame
+            count += 1
+    return frames[:count], found[:count]

@@ -1,0 +1,157 @@
+"""Backends that take long steps. ``backend="rigid"`` is the one with the textbook impulse law."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from os import PathLike
+from threading import Event
+from typing import NamedTuple
+
+import numpy as np
+
+from floe_env.errors import FloeError
+from floe_env.physics.backends import Traits
+from floe_env.physics.parameters import FORCING_PARAMETERS
+from floe_env.physics.plane.bodies import Batch, World
+from floe_env.physics.plane.contacts import RUN_SUMMARY, SUMMARY, Records, as_records
+from floe_env.physics.plane.engine import Engine
+from floe_env.physics.plane.impulses import (
+    MOST_STEPS,
+    AdvancePlan,
+    StepTuning,
+    advance_runs,
+    keep_targets,
+)
+from floe_env.physics.plane.response import Respond, textbook
+from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array
+from floe_env.runtime.compiler.jit import handle_of
+from floe_env.runtime.threads import in_parallel, stop_on_error
+
+TUNING = StepTuning()
+_SECONDS_PER_FLOE_STEP = 3e-7
+# Python hears Ctrl-C between two calls of a kernel, each of which steps about this many floes.
+# Each call lists the neighbours anew, so it should last as long as a list does.
+_FLOE_STEPS_PER_CALL = 1_000_000
+# Forcing is in SI units. Wind changes, and ice answers it, over tens of minutes.
+_LONGEST_FORCED_STEP = 300.0
+# The most that the Coriolis force turns a velocity in one step, in radians.
+_LARGEST_TURN = 0.05
+# In solver steps: so far that a step is as long as its run chooses.
+_FAR_AHEAD = 1e7
+
+
+class ImpulseLaw(NamedTuple):
+    """What contacts do in a long step, as ``separate`` kernels that take the flat ``constants``.
+
+    Attributes:
+        respond: The map of one contact, as ``floe_env.physics.plane.response`` describes it.
+        travel: The share of the smallest radius that the fastest floe moves in a chosen step.
+        revise: Sees all contacts once the map has set their targets, and before any sweep. It may
+            change the targets and strike blows. ``keep_targets`` shows its arguments.
+    """
+
+    respond: Respond
+    constants: Array
+    travel: float = TUNING.travel
+    revise: Callable[..., None] = keep_targets
+
+
+_TEXTBOOK = ImpulseLaw(textbook, np.empty(0))
+
+
+class RigidFloes(Engine):
+    """Floes that do not dent, in steps that their speeds set and their stiffness does not.
+
+    The scenario's ``dt`` is only the unit in which ``advance`` counts time.
+    """
+
+    traits = Traits(
+        parameters=FORCING_PARAMETERS | {"restitution", "friction"},
+        rest=True,
+        own_contact_law=True,
+        follows_scenario=True,
+    )
+
+    def __init__(self, scenario: Scenario2D, law: ImpulseLaw = _TEXTBOOK) -> None:
+        super().__init__(scenario)
+        self._law, self._rows = law, self._rows + 1
+
+    def long_steps(self, state: State) -> Array:
+        """(runs,) the length of the step that each run would take next."""
+        world, batch, memory = self._unpack(state, self._rows)
+        return np.array([self._next_step(world, batch, memory, r)[1] for r in range(len(memory))])
+
+    def _run(self, world: World, batch: Batch, memory: Array, n_steps: int) -> int:
+        (runs, floes), plan = batch.spin.shape, self._plan(world, n_steps * world.dt)
+        if plan.duration >= MOST_STEPS * plan.longest:
+            raise FloeError(
+                f"Advancing by {plan.duration:g} takes over {MOST_STEPS:g} long steps of "
+                f"{plan.longest:g}. Use a larger long_step, or advance by less."
+            )
+        tables, elapsed, done = _tables(memory), np.zeros(runs), 0
+        budget, stop = max(2, _FLOE_STEPS_PER_CALL // floes), Event()
+
+        def advance_share(first: int, last: int) -> None:
+            shared = world, forcing, plan, batch, tables, elapsed
+            with stop_on_error(stop):
+                while first < last and not stop.is_set():
+                    first, _ = advance_runs(*shared, (first, last), done * world.dt, budget)
+
+        # Runs choose their own steps, so this guesses one for every hundred of the DEM's.
+        guess = max(1.0, plan.duration / min(plan.longest, 100 * world.dt))
+        for leg in self._forcings.legs(batch.time, n_steps):
+            done, forcing = done + leg[0], leg[1]
+            with stop_on_error(stop):
+                in_parallel(advance_share, runs, runs * floes * guess * _SECONDS_PER_FLOE_STEP)
+        batch.time[:] += plan.duration
+        return 0
+
+    def _next_step(
+        self, world: World, batch: Batch, memory: Array, run: int
+    ) -> tuple[Records, float]:
+        _, forcing = next(self._forcings.legs(batch.time, 1))
+        plan, elapsed = self._plan(world, _FAR_AHEAD * world.dt), np.zeros(len(memory))
+        tables, span = _tables(memory), (run, run + 1)
+        _, found = advance_runs(world, forcing, plan, batch, tables, elapsed, span, math.ulp(0), -1)
+        return found[(found["normal"] > 0) & (found["normal"] < np.inf)], float(elapsed[run])
+
+    def _plan(self, world: World, duration: float) -> AdvancePlan:
+        scenario, law = self.scenario, self._law
+        longest = _LONGEST_FORCED_STEP if world.forced else math.inf
+        if scenario.coriolis:
+            longest = min(longest, _LARGEST_TURN / abs(scenario.coriolis))
+        return AdvancePlan(
+            handle_of(law.respond),
+            handle_of(law.revise),
+            law.constants,
+            scenario.long_step or longest,
+            not scenario.long_step,
+            duration,
+            TUNING._replace(travel=law.travel),
+        )
+
+
+def _tables(memory: Array) -> tuple[Records, Records]:
+    """``memory`` as ``advance_runs`` takes it. That of short steps is a fresh start."""
+    tables = as_records(memory)
+    if (fresh := tables[:, 0]["kind"] != SUMMARY).any():
+        memory[fresh] = 0.0
+        tables[:, 0]["kind"] = SUMMARY
+    return as_records(memory, RUN_SUMMARY), tables
+
+
+def rigid(scenario: BaseScenario, checkpoint: str | PathLike[str] | None = None) -> RigidFloes:
+    if checkpoint is not None:
+        raise FloeError(
+            "The backend 'rigid' has no checkpoint. Leave it out, or choose the backend 'cn'."
+        )
+    if not isinstance(scenario, Scenario2D):
+        raise FloeError(
+            "The backend 'rigid' is for floes in a plane. On a line use 'dem' or 'cn', or give "
+            "the scenario a width."
+        )
+    return RigidFloes(scenario)

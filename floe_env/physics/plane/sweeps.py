@@ -1,0 +1,161 @@
+"""Sweeps over the contacts, until their impulses agree (projected Gauss–Seidel).
+
+A visit gives one contact the impulses that meet its targets, given all the others'. It strikes
+both floes at one point with opposite impulses, so momentum and angular momentum are conserved
+however early the sweeps stop. The method is Moreau and Jean's contact dynamics (Jean 1999).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from floe_env.physics.plane.contacts import Records, relative_motion
+from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
+
+# A record for each floe, so that a visit reads little. Those of the boundaries follow, as zeros.
+MOTION = np.dtype([(name, np.float64) for name in ("vx", "vy", "spin", "mobility", "turning")])
+
+# What the solver is to bring about at a contact. A "blow" is an impulse that a law strikes itself.
+TARGET = np.dtype(
+    [
+        ("normal_mass", np.float64),  # the impulse that changes the closing speed by 1
+        ("tangential_mass", np.float64),
+        ("coupling", np.float64),  # what a unit of normal impulse takes from the slip
+        ("closing", np.float64),  # the most closing speed that may be left
+        ("slip", np.float64),
+        ("grip", np.float64),  # the most tangential impulse for each unit of normal impulse
+        ("end_closing", np.float64),  # these two replace the others after the move
+        ("end_slip", np.float64),
+        ("load", np.float64),  # what the forcing and other contacts add to the closing speed
+        ("impact", np.float64),  # the part of the normal impulse that a collision accounts for
+        ("unparted_normal", np.float64),  # the impulses before any overlap was parted
+        ("unparted_tangential", np.float64),
+        ("blow_normal", np.float64),
+        ("blow_tangential", np.float64),
+        ("late_normal", np.float64),  # the part of the blow that is left for after the move
+        ("late_tangential", np.float64),
+    ]
+)
+
+
+class Agenda(NamedTuple):
+    """Working room that says which contacts need another visit. The counts rest at zero.
+
+    Attributes:
+        chosen: The contacts that take part, in the order of a sweep.
+        queue: The contacts to visit in this sweep.
+        visited: For each contact, the number of its last visit.
+        disturbed: For each body, the number of the last visit that changed it noticeably.
+    """
+
+    chosen: NDArray[np.uint32]
+    queue: NDArray[np.uint32]
+    visited: NDArray[np.uint32]
+    disturbed: NDArray[np.uint32]
+
+
+@kernel
+def new_agenda(contacts: int, bodies: int) -> Agenda:
+    out_of_line()
+    return Agenda(
+        np.empty(contacts, np.uint32),
+        np.empty(contacts, np.uint32),
+        np.zeros(contacts, np.uint32),
+        np.zeros(bodies, np.uint32),
+    )
+
+
+@inlined
+def speeds_at(contact: Any, first: Any, second: Any) -> tuple[float, float]:
+    """``relative_motion`` for two records of ``MOTION``."""
+    one = first["vx"], first["vy"], first["spin"]
+    return relative_motion(contact, one, (second["vx"], second["vy"], second["spin"]))
+
+
+@inlined
+def strike(contact: Any, first: Any, second: Any, normal: float, tangential: float) -> None:
+    x = normal * contact["nx"] - tangential * contact["ny"]
+    y = normal * contact["ny"] + tangential * contact["nx"]
+    moment = tangential * contact["first_along"] - normal * contact["first_across"]
+    first["vx"] -= x * first["mobility"]
+    first["vy"] -= y * first["mobility"]
+    first["spin"] -= moment * first["turning"]
+    moment = tangential * contact["second_along"] - normal * contact["second_across"]
+    second["vx"] += x * second["mobility"]
+    second["vy"] += y * second["mobility"]
+    second["spin"] += moment * second["turning"]
+
+
+@inlined
+def weigh(contact: Any, target: Any, first: Any, second: Any) -> None:
+    """Set a target's masses from the contact's arms."""
+    one, other = (
+        first["turning"] * contact["first_along"],
+        second["turning"] * contact["second_along"],
+    )
+    turning = one * contact["first_along"] + other * contact["second_along"]
+    target["normal_mass"] = contact["mass"]
+    target["tangential_mass"] = 1 / (first["mobility"] + second["mobility"] + turning)
+    target["coupling"] = -one * contact["first_across"] - other * contact["second_across"]
+
+
+@kernel
+def settle(
+    motion: Records,
+    contacts: Records,
+    targets: Records,
+    agenda: Agenda,
+    n_chosen: int,
+    waiting: int,
+    tolerance: float,
+    sweeps: int,
+) -> int:
+    """Sweep over the first ``n_chosen`` contacts, starting with the first ``waiting`` of the queue.
+
+    After that a contact is visited only if another has since changed the speed of one of its floes
+    by more than ``tolerance``. So a lone pair costs one visit, and a settled pack one sweep.
+    Returns how many are still waiting in the queue.
+    """
+    out_of_line()
+    chosen, queue, visited, disturbed = agenda
+    clock = np.uint32(0)
+    for _ in range(sweeps):
+        for place in range(waiting):
+            k = queue[place]
+            contact, target = contacts[k], targets[k]
+            i, j = contact["first"], contact["second"]
+            first, second = motion[i], motion[j]
+            closing, slip = speeds_at(contact, first, second)
+            had_normal, had_tangential = contact["normal"], contact["tangential"]
+            normal = had_normal + (closing - target["closing"]) * target["normal_mass"]
+            normal = normal if normal > 0.0 else 0.0
+            limit = target["grip"] * normal
+            tangential = had_tangential + (slip - target["slip"]) * target["tangential_mass"]
+            tangential = tangential if tangential < limit else limit
+            tangential = tangential if tangential > -limit else -limit
+            contact["normal"], contact["tangential"] = normal, tangential
+            normal, tangential = normal - had_normal, tangential - had_tangential
+            strike(contact, first, second, normal, tangential)
+
+            visited[k] = clock = np.uint32(clock + np.uint32(1))
+            change = abs(normal) + abs(tangential)
+            # Products and not branches, which would be mispredicted half the time.
+            felt = clock * np.uint32(change * first["mobility"] > tolerance)
+            disturbed[i] = max(disturbed[i], felt)
+            felt = clock * np.uint32(change * second["mobility"] > tolerance)
+            disturbed[j] = max(disturbed[j], felt)
+        if not waiting:
+            break
+        count = np.uint64(0)
+        for place in range(n_chosen):
+            k = chosen[place]
+            queue[count] = k
+            latest = max(disturbed[contacts[k]["first"]], disturbed[contacts[k]["second"]])
+            count += np.uint64(latest > visited[k])
+        waiting = as_index(count)
+    if clock:
+        for place in range(n_chosen):
+            k = chosen[place]
+            visited[k] = disturbed[contacts[k]["first"]] = disturbed[contacts[k]["second"]] = 0
+    return waiting
