@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from floe_env.files.gridded.values import factor_to, text_of
+from floe_env.files.cf import factor_to, text_of
 
 if TYPE_CHECKING:
     import pyproj

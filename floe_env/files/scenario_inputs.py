@@ -17,5 +17,10 @@ def land_of_current(flow: Flow, region: Region, by_date: bool) -> LandFeatures:
 
 @lru_cache(maxsize=4)
 def _land_of(grid: FlowGrid) -> LandFeatures:
-    parts = polygons_in(grid.land)
-    return LandFeatures(str(grid.path), tuple(parts), (None,) * len(parts))
+    if grid.land is None:
+        caveat = (
+            f'coast = "current" finds no land in {grid.path}, which has no missing values and no '
+            'still water. Give the coast as a file, or as "world".'
+        )
+        return LandFeatures(str(grid.path), [], caveat)
+    return LandFeatures(str(grid.path), [(part, None) for part in polygons_in(grid.land)])

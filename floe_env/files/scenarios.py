@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import Any
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.atomic import PathArg, user_path
 from floe_env.files.text import decode, read_bytes
 from floe_env.physics.scenario import BaseScenario, overlaid
+from floe_env.runtime.atomic import PathArg, user_path
 
 VERSION = 1
 _PLANE_SETTINGS = ("width", "crs", "centre")
@@ -142,9 +142,11 @@ def _typed(name: str, value: Any, folder: Path) -> Any:
         return [_typed(name, item, folder) for item in value]
     if isinstance(value, str):
         value = value.strip()
-        if name in ("current", "wind", "file") or (name == "coast" and value != "current"):
+        if name == "coast" and value.lower() in ("current", "world"):
+            return value.lower()
+        if name in ("current", "wind", "file", "coast", "outlines"):
             return str((folder / user_path(value)).absolute())
-        if name in ("contact", "edges"):
+        if name in ("contact", "edges", "shape"):
             return value.lower()
         if name == "n_floes" and re.fullmatch(r"[0-9]{1,18}", value):
             return int(value)

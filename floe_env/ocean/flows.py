@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from os import PathLike, fspath
-from typing import Annotated, Any, Literal, Protocol
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import pydantic
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from floe_env.errors import FloeError, FloeWarning, unknown_name
 from floe_env.ocean.field import Field, sample
-from floe_env.ocean.projection import STRETCHED, Region, as_pairs, mesh, place_text, suited_crs
+from floe_env.ocean.projection import STRETCHED, Region, as_pairs, mesh, suited_crs
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Complex, Mask
 
@@ -102,24 +102,43 @@ def _paths(given: Any) -> str | tuple[str, ...] | None:
     return None
 
 
+class Timing(NamedTuple):
+    """When frames hold: in seconds since 1970 if they are ``dated``, or else on the run's clock.
+
+    Attributes:
+        start: The first time that the file states. A mean holds in the middle of its period.
+        span: The first and the last time that the frames cover.
+        holes: The spans in which frames are missing.
+    """
+
+    times: Array
+    dated: bool
+    start: float
+    span: tuple[float, float]
+    holes: tuple[tuple[float, float], ...] = ()
+
+    @classmethod
+    def of(cls, times: Array) -> Timing:
+        """Instants on the run's clock."""
+        return cls(times, False, times[0], (times[0], times[-1]))
+
+
 class Frames(Protocol):
     """A flow on the axes ``x`` and ``y`` of the plane, at a series of times.
 
     Attributes:
         origin: Where it comes from, as a message says it: "in era5.nc".
-        times: In seconds since 1970 where it is ``dated``, and else on the clock of the run.
-        holes: The frames after which others are missing.
         block: How many frames are best asked for at once.
+        caveats: What was assumed or mended in reading it. Later frames may add more.
         fresh: Whether what it was read from is still as it was.
     """
 
     origin: str
     x: Array
     y: Array
-    times: Array
-    dated: bool
-    holes: tuple[int, ...]
+    timing: Timing
     block: int
+    caveats: list[str]
 
     @property
     def fresh(self) -> bool: ...
@@ -138,21 +157,19 @@ class Stations:
     inverse fourth power of distance, so that each rules its own surroundings.
     """
 
-    origin = "that was measured"
-    holes: tuple[int, ...] = ()
-    dated, fresh, block = False, True, 48
+    origin, fresh, block = "that was measured", True, 48
 
     def __init__(self, readings: tuple[tuple[float, ...], ...], region: Region) -> None:
         rows = np.array(sorted(readings))
         self._stations = np.split(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1)
-        self.times = np.unique(rows[:, 1])
+        self.timing, self.caveats = Timing.of(np.unique(rows[:, 1])), list[str]()
         margin = 0.1 * np.ptp(rows[:, 2:4], axis=0).max() + 1e-3 * abs(region.high - region.low)
         ends = rows[:, 2:4].min(axis=0) - margin, rows[:, 2:4].max(axis=0) + margin
         self.x, self.y = np.linspace(*ends, _STATION_NODES if len(self._stations) > 1 else 2).T
         self._nearest = 1e-3 * margin
 
     def fill(self, values: Complex, first: int) -> None:
-        times, nodes = self.times[first : first + len(values)], mesh(self.x, self.y).ravel()
+        times, nodes = self.timing.times[first : first + len(values)], mesh(self.x, self.y).ravel()
         total, weights = np.zeros(values.shape, complex), np.zeros(values.shape)
         for when, x, y, u, v in (station.T for station in self._stations):
             place, flow = (np.interp(times, when, z)[:, None] for z in (x + 1j * y, u + 1j * v))
@@ -179,10 +196,12 @@ class FlowSeries:
     ) -> None:
         self.role, self.start = role, start
         self._flow, self._frames, self._region = flow, frames, region
-        self.dated = frames is not None and frames.dated
-        self.times = np.zeros(1) if frames is None else frames.times - self.dated * (start or 0.0)
-        self.varies = len(self.times) > 1
-        self._block, self._holes = (frames.block, frames.holes) if frames else (1, ())
+        timing = Timing.of(np.zeros(1)) if frames is None else frames.timing
+        self.dated, self.varies = timing.dated, len(timing.times) > 1
+        zero = (start or 0.0) if timing.dated else 0.0
+        self.times, self._span = timing.times - zero, np.subtract(timing.span, zero)
+        self._holes = np.reshape(timing.holes, (-1, 2)) - zero
+        self._block, self._caveats_told = 1 if frames is None else frames.block, 0
         self._held: tuple[float, float, Field] | None = None
         self._has_warned = False
 
@@ -198,13 +217,16 @@ class FlowSeries:
         return self._time_at(self._blocks(time, time)[1], math.inf)
 
     def during(self, first: float, last: float) -> Field:
-        if self._holes:
+        if len(self._holes):
             self._warn_of_holes(first, last)
         held = self._held
         if held is None or first < held[0] or last > held[1]:
             low, high = self._blocks(first, last)
             span = self._time_at(low, -math.inf), self._time_at(high, math.inf)
             self._held = held = (*span, self._field(low, high))
+            for text in self._frames.caveats[self._caveats_told :] if self._frames else ():
+                self._caveats_told += 1
+                warnings.warn(text, FloeWarning, stacklevel=4)
         return held[2]
 
     def at(self, places: Array, times: Array) -> Array:
@@ -225,7 +247,7 @@ class FlowSeries:
             return
         points, name = position.reshape(-1, 2), f"{self.role} {self._frames.origin}"
         times = np.broadcast_to(np.reshape(time, (-1, 1)), position.shape[:-1])
-        first, last = self.times[0], self.times[-1]
+        first, last = self._span
         if not self._region.periodic and (outside := self._frames.outside(points)).any():
             at = int(outside.argmax())
             text = (
@@ -253,10 +275,9 @@ class FlowSeries:
     def _warn_of_holes(self, first: float, last: float) -> None:
         assert self._frames is not None
         slack = np.diff(self.times).min() / 2
-        for frame in self._holes:
-            begin, end = self.times[frame : frame + 2]
+        for begin, end in self._holes:
             if first < end - slack and last > begin + slack:
-                self._holes = ()
+                self._holes = self._holes[:0]
                 warnings.warn(
                     f"The {self.role} {self._frames.origin} has a hole in time, from "
                     f"{self._when(begin)} to {self._when(end)}. The run falls in this gap, which "
@@ -271,10 +292,7 @@ class FlowSeries:
         return f"time {time:.10g}{date}"
 
     def _where(self, point: Array, time: float) -> str:
-        place = "({:g}, {:g})".format(*point)
-        if self._region.crs is not None:
-            place = place_text(*map(float, self._region.projection.to_degrees(point)))
-        return f"at {place} at {self._when(time)}"
+        return f"at {self._region.describe(point)} at {self._when(time)}"
 
     def _blocks(self, first: float, last: float) -> tuple[int, int]:
         """The first and last frame of the whole blocks that hold a span."""
@@ -348,10 +366,10 @@ class Flows:
             vars(self).update(vars(flows.flows()))
             self.supplies = [self.current, self.wind]
             return
-        dated = [grid.times for grid in grids.values() if grid.dated]
+        dated = [grid.timing for grid in grids.values() if grid.timing.dated]
         if start is None and dated:
-            start = float(max(times[0] for times in dated))
-            if any(times[-1] <= start for times in dated):
+            start = float(max(timing.start for timing in dated))
+            if any(timing.span[1] <= start for timing in dated):
                 raise FloeError(
                     "The dates in the current's file and in the wind's do not overlap. "
                     "Give files for the same period."
@@ -420,12 +438,13 @@ class Flows:
         column, row = np.rint(share * (_SCALE_NODES - 1)).astype(np.intp).T
         if (error := _distortion(region)[row, column]).max(initial=0) > STRETCHED:
             self._may_distort = False
-            lon, lat = map(float, region.projection.to_degrees(points[error.argmax()]))
+            worst = points[error.argmax()]
+            better = suited_crs(*region.projection.to_degrees(worst))
             warnings.warn(
                 f"The scale of the plane crs = {region.crs!r:.80} is {error.max():.0%} off at "
-                f"{place_text(lon, lat)}. It is not conformal, so that cannot be allowed for, and "
-                "distances, speeds and angles are distorted. Leave crs out and give a centre, or "
-                f"use crs = {suited_crs(lon, lat)!r}.",
+                f"{region.describe(worst)}. It is not conformal, so that cannot be allowed for, and "
+                "distances and angles are distorted. Leave crs out and give a centre, or "
+                f"use crs = {better!r}.",
                 FloeWarning,
                 stacklevel=4,
             )

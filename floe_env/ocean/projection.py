@@ -154,6 +154,13 @@ class Region(NamedTuple):
     def to_degrees(self, points: Complex) -> tuple[Array, Array]:
         return self.projection.to_degrees(as_pairs(points))
 
+    def describe(self, point: Array) -> str:
+        """One point's x and y as a message gives them: in degrees, where it is on the globe."""
+        if self.crs is None:
+            return "({:g}, {:g})".format(*point)
+        lon, lat = map(float, self.projection.to_degrees(point))
+        return f"{abs(lat):.2f}°{'S' if lat < 0 else 'N'} {abs(lon):.2f}°{'W' if lon < 0 else 'E'}"
+
     def east(self, lon: Array, lat: Array) -> Complex:
         """Unit vectors. At a pole, east is that of the meridian ``lon``, as files have it."""
         north = self.to_plane(lon, lat + _PROBE_DEGREES) - self.to_plane(lon, lat - _PROBE_DEGREES)
@@ -176,10 +183,6 @@ def unit(vectors: Complex) -> Complex:
 def mesh(x: Array, y: Array) -> Complex:
     """(len(y), len(x)) points."""
     return x + 1j * y[:, None]
-
-
-def place_text(lon: float, lat: float) -> str:
-    return f"{abs(lat):.2f}°{'S' if lat < 0 else 'N'} {abs(lon):.2f}°{'W' if lon < 0 else 'E'}"
 
 
 def _pair(first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:

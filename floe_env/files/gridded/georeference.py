@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.files.cf import complete, factor_to, labels_of, text_of, unpacked
 from floe_env.files.grid_mapping import stated_systems
 from floe_env.files.gridded.flow_file import FlowFile
 from floe_env.files.gridded.layouts import Axis, Curvilinear, Layout, Rectilinear
-from floe_env.files.gridded.values import complete, factor_to, labels_of, text_of, unpacked
 from floe_env.ocean.projection import Region
 from floe_env.runtime.arrays import Array
 
@@ -46,7 +46,7 @@ def layout_of(source: FlowFile, region: Region, placed_by: str | None) -> Layout
             if curved is None or _agrees(layout, region, *curved):
                 return layout
     if curved is not None:
-        return Curvilinear(region, *curved)
+        return Curvilinear(region, *curved, source.descends(source.plane[1]))
     if mapping := text_of(source.u, "grid_mapping"):
         raise FloeError(
             f"its grid mapping {mapping!r:.40} is absent or cannot be read. Give it the "
@@ -72,8 +72,14 @@ def points_east(source: FlowFile, layout: Layout, region: Region, stated: str | 
     ):
         if re.search(r"(^|[\W_])(x|xi|grid)($|[\W_])", str(words).lower()):
             return False
-        if re.search(r"east|zonal|^uas$|^water_u$", str(words).lower()):
+        if re.search(r"east|^uas$|^water_u$", str(words).lower()):
             return True
+    if "zonal" in f"{source.u.name} {text_of(source.u, 'long_name')}".lower():
+        source.caveats.append(
+            f'{source.u.name} is called "zonal", which models say of their own x as well as of '
+            'east. That it points along x is a guess. Give components = "east-north" or "grid".'
+        )
+        return False
     curved = isinstance(layout, Curvilinear)
     if curved or not (
         "u" in labels_of(source.u) or (isinstance(layout, Rectilinear) and layout.plain)

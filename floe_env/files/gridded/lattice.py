@@ -9,7 +9,7 @@ import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.gridded.layouts import Layout, Rectilinear, cell_of
-from floe_env.ocean.projection import Region, as_pairs, mesh, place_text
+from floe_env.ocean.projection import Region, as_pairs, mesh
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 
 if TYPE_CHECKING:
@@ -160,12 +160,10 @@ def _shared_bounds(layout: Layout, region: Region) -> tuple[float, float, float,
     nodes = nodes[((nodes >= bounds[:2]) & (nodes <= bounds[2:])).all(axis=1)]
     known = np.concatenate([nodes, as_pairs(probes[layout.locate(probes)[2]])])
     if not len(known):
-        box = np.ravel(region.to_degrees(np.array([(region.low + region.high) / 2])))
-        middle = layout.positions(*(np.array([(size - 1) / 2]) for size in sizes))
-        grid = np.ravel(region.to_degrees(middle))
+        middle = layout.positions(*(np.array([(size - 1) / 2]) for size in sizes))[0]
         raise FloeError(
-            f"its grid, around {place_text(*grid)}, does not reach the box, around "
-            f"{place_text(*box)}. Give a file that covers the box."
+            f"its grid, around {region.describe(as_pairs(middle))}, does not reach the box, around "
+            f"{region.describe(as_pairs(region.middle))}. Give a file that covers the box."
         )
     slack = np.minimum((bounds[2:] - bounds[:2]) / 64, np.ptp(known, axis=0) / 8 + 1)
     low = np.maximum(known.min(axis=0) - slack, bounds[:2])

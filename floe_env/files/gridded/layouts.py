@@ -72,7 +72,7 @@ class Axis(NamedTuple):
 
 
 class Layout(ABC):
-    """``rows`` and ``columns`` are the file's index of each of the layout's."""
+    """``rows`` and ``columns`` are the file's index of each of the layout's. Columns go with x."""
 
     rows: Indices
     columns: Indices
@@ -142,13 +142,15 @@ class Rectilinear(Layout):
 
 
 class Curvilinear(Layout):
-    """A longitude and a latitude for each node."""
+    """A longitude and a latitude for each node. ``x_descends`` along the file's columns, or not."""
 
-    def __init__(self, region: Region, lon: Array, lat: Array) -> None:
+    def __init__(self, region: Region, lon: Array, lat: Array, x_descends: bool) -> None:
         from scipy.spatial import KDTree
 
-        self._region, self._lon, self._lat = region, lon, lat
         self.rows, self.columns = (np.arange(size) for size in lon.shape)
+        if x_descends:
+            self.columns, lon, lat = self.columns[::-1], lon[:, ::-1], lat[:, ::-1]
+        self._region, self._lon, self._lat = region, lon, lat
         self._nodes = region.to_plane(lon, lat)
         distance = np.nan_to_num(np.abs(self._nodes - (region.low + region.high) / 2), nan=np.inf)
         if not np.isfinite(distance.min()):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from floe_env.errors import FloeError, unknown_name
-from floe_env.files.gridded.values import labels_of, text_of
+from floe_env.files.cf import labels_of, text_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,6 +50,7 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "compressed. Unpack it with gunzip.",
     b"CDF\x05": "NetCDF with 64-bit data, which needs: pip install netCDF4",
 }
+_HDF_FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32013: "ZFP", 32015: "Zstandard"}
 _DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError)
 
 
@@ -76,11 +77,32 @@ def reading(*files: NetcdfFile) -> Iterator[None]:
     except FloeError as error:
         raise FloeError(f"{names}: {error}") from None
     except _DAMAGE:
+        for file in files:
+            check_compression(file.path)
         raise FloeError(f"{names} cannot be read as NetCDF. Give a whole NetCDF file.") from None
     finally:
         for file in files:
             if file.store is not None:
                 file.store.close()
+
+
+def check_compression(path: Path) -> None:
+    """Refuse a NetCDF-4 file by the name of its compression, if HDF5 has no filter for that."""
+    import h5py
+
+    lacking = []
+    with suppress(*_DAMAGE), h5py.File(path, "r") as file:
+        for name, variable in file.items():
+            if isinstance(variable, h5py.Dataset):
+                stored = variable.id.get_create_plist()
+                codes = [stored.get_filter(k)[0] for k in range(stored.get_nfilters())]
+                lacking += [(name, code) for code in codes if not h5py.h5z.filter_avail(code)]
+    for name, code in lacking:
+        raise FloeError(
+            f"{path}: {name} is compressed with {_HDF_FILTERS.get(code, 'a plug-in')} (HDF5 filter "
+            f"{code}), which cannot be read here. Save it with zlib compression, as "
+            "`nccopy -F none -d 1` does, or set HDF5_PLUGIN_PATH to a folder with that filter."
+        )
 
 
 def _open(path: Path) -> Any:

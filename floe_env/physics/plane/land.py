@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +16,7 @@ from shapely.affinity import translate
 from shapely.geometry import MultiPolygon, Polygon
 from shapely.geometry.polygon import orient
 
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
 from floe_env.ocean.projection import Region
 from floe_env.physics.plane.coast import coast_of
 from floe_env.runtime.arrays import Array
@@ -26,8 +30,8 @@ class LandFeatures:
     """Polygons in the scenario's coordinates, each with its name or None, from ``source``."""
 
     source: str
-    polygons: tuple[Polygon, ...]
-    names: tuple[str | None, ...]
+    polygons: list[tuple[Polygon, str | None]]
+    caveat: str | None = None
 
 
 class Land(NamedTuple):
@@ -35,12 +39,12 @@ class Land(NamedTuple):
 
     Attributes:
         shapes: The land inside the box.
-        shores: (vertices, 2) rings with the land on their left, as far past the box as floes reach.
-        coast: Those rings as kernels take them.
+        parts: That land by name. What the file does not name is "coast 0", "coast 1" and so on.
+        coast: The shores as kernels take them, as far past the box as floes reach.
     """
 
     shapes: MultiPolygon
-    shores: list[Array]
+    parts: tuple[tuple[str, Polygon | MultiPolygon], ...]
     coast: Array
 
 
@@ -59,7 +63,10 @@ def polygons_in(geometry: Any) -> list[Polygon]:
 @lru_cache(maxsize=8)
 def land_in(features: LandFeatures, region: Region, reach: float) -> Land:
     """Where the land is cut off it has a false shore, which lies ``reach`` beyond the box."""
-    box, size, parts = box_of(region), region.high - region.low, list(features.polygons)
+    if features.caveat:
+        warnings.warn(features.caveat, FloeWarning, stacklevel=2)
+    box, size = box_of(region), region.high - region.low
+    parts = [polygon for polygon, _ in features.polygons]
     if region.periodic:
         inside = polygons_in(shapely.intersection(parts, box))
         shifts = [(x * size.real, y * size.imag) for x in (-1, 0, 1) for y in (-1, 0, 1)]
@@ -76,5 +83,21 @@ def land_in(features: LandFeatures, region: Region, reach: float) -> Land:
     shapely.prepare(shapes)
     upright = [orient(polygon) for polygon in polygons_in(whole)]
     rings = shapely.remove_repeated_points(shapely.get_rings(upright)) if upright else ()
-    shores = [shapely.get_coordinates(ring)[:-1] for ring in rings]
-    return Land(shapes, shores, coast_of(shores))
+    coast = coast_of([shapely.get_coordinates(ring)[:-1] for ring in rings])
+    return Land(shapes, tuple(_by_name(features, shapes, box, weld)), coast)
+
+
+def _by_name(
+    features: LandFeatures, shapes: MultiPolygon, box: Polygon, weld: float
+) -> Iterator[tuple[str, Polygon | MultiPolygon]]:
+    """A named pier stays apart from the shore that it is built on."""
+    pieces = defaultdict(list)
+    for polygon, name in features.polygons:
+        if name is not None and (inside := polygons_in(polygon & box)):
+            pieces[name] += inside
+    named = {name: shapely.union_all(own) for name, own in pieces.items()}
+    taken = shapely.union_all(list(named.values())).buffer(4 * weld, join_style="mitre")
+    rest = [part - taken if part.intersects(taken) else part for part in shapes.geoms]
+    labels = (label for number in count() if (label := f"coast {number}") not in named)
+    yield from zip(labels, (part for part in rest if not part.is_empty), strict=False)
+    yield from named.items()

@@ -98,7 +98,9 @@ def _ring(given: Any, floe: int) -> Array:
     if ring.shape[1:] != (2,) or not np.isfinite(ring).all():
         raise FloeError(f"outlines: that of floe {floe} is not pairs of finite numbers. {_FORM}")
     # A ring that is closed by a sine and a cosine ends a rounding error from its start.
-    ring = ring[np.abs(ring - np.roll(ring, -1, axis=0)).max(axis=1) > 1e-12 * np.ptp(ring - ring[0])]
+    ring = ring[
+        np.abs(ring - np.roll(ring, -1, axis=0)).max(axis=1) > 1e-12 * np.ptp(ring - ring[0])
+    ]
     if not 3 <= len(ring) <= MAX_VERTICES:
         raise FloeError(
             f"outlines: that of floe {floe} has {len(ring):,} distinct vertices. "

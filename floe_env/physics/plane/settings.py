@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
@@ -23,7 +23,7 @@ from floe_env.physics.scenario import BaseScenario, NonNegative, Positive
 from floe_env.runtime.arrays import Array, Mask
 
 if TYPE_CHECKING:
-    from shapely import MultiPolygon
+    from shapely import MultiPolygon, Polygon
 
     from floe_env.physics.plane.land import Land
 
@@ -38,6 +38,7 @@ Latitude = Annotated[float, Field(ge=-90, le=90)]
 
 # Values of ``coast`` that name no file.
 NAMED_COASTS = ("current", "world")
+SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg", ".SHX", ".DBF", ".PRJ", ".CPG")
 # ``settings`` lists these only where they matter, so that stored scenarios keep their identity.
 _OPTIONAL_SETTINGS = ("origin", "edges", "tilt", "turning_angle")
 
@@ -335,7 +336,10 @@ class PlaneSettings(BaseScenario):
 
     def named_files(self) -> list[str]:
         names = [name for flow in (self.current, self.wind) if flow for name in flow.files]
-        return [*names, self.coast] if self.coast and self.coast not in NAMED_COASTS else names
+        if self.coast is None or self.coast in NAMED_COASTS:
+            return names
+        beside = SHAPEFILE_PARTS if self.coast.lower().endswith(".shp") else ()
+        return [*names, self.coast, *(self.coast[:-4] + ending for ending in beside)]
 
     def flows(self) -> Flows:
         """The current and the wind for one backend, which warns of each of their faults once."""
@@ -363,9 +367,9 @@ class PlaneSettings(BaseScenario):
         return None if self.coast is None else self._land().shapes
 
     @property
-    def shores(self) -> list[Array]:
-        """(vertices, 2) rings with the land on their left, as far past the box as floes reach."""
-        return [] if self.coast is None else self._land().shores
+    def land_parts(self) -> tuple[tuple[str, Polygon | MultiPolygon], ...]:
+        """The land by the names of the coast's features. The rest is "coast 0", "coast 1"..."""
+        return () if self.coast is None else self._land().parts
 
     def on_land(self, points: ArrayLike) -> Mask:
         """Which of (..., 2) points are on the land inside the box."""
@@ -377,6 +381,20 @@ class PlaneSettings(BaseScenario):
         if self.periodic:
             points = self.origin + (points - self.origin) % self.extent
         return np.asarray(shapely.contains_xy(self.land, points[..., 0], points[..., 1]))
+
+    def warn_if_on_land(self, position: Array, names: Sequence[str] | None = None) -> None:
+        """Warn of observed floes that start ashore, at (..., floes, 2) positions."""
+        ashore = np.argwhere(self.on_land(position))
+        if len(ashore):
+            floe, point = ashore[0, -1], position[*ashore[0]]
+            warnings.warn(
+                f"{len(set(ashore[:, -1])):,} floe(s) start on land, such as floe "
+                f"{names[floe] if names else floe} at {self.region.describe(point)}. They "
+                "can drift over it towards the sea. Check the positions, and that the "
+                "coast's polygons are the land and fine enough.",
+                FloeWarning,
+                stacklevel=2,
+            )
 
     def _land(self) -> Land:
         from floe_env.physics.plane.land import land_in

@@ -21,7 +21,7 @@ from floe_env import (
 )
 from floe_env.files.scenarios import shipped_scenarios
 from surrogates.checkpoint import load_checkpoint, shipped_checkpoint
-from surrogates.network import TorchBackend
+from surrogates.models.network import TorchBackend
 
 ICE = {"density": 910.0, "youngs_modulus": 5e5, "restitution": 0.3, "dt": 4.0, "speed": (0, 0.1)}
 ICE |= {"length": 1e4, "width": 1e4, "radius": 300.0}
