@@ -4,11 +4,12 @@ from functools import lru_cache
 
 from floe_env.files.coasts import read_land
 from floe_env.files.gridded.grid import FlowGrid, open_grid
+from floe_env.files.scenes import read_outlines
 from floe_env.ocean.flows import Flow
 from floe_env.ocean.projection import Region
 from floe_env.physics.plane.land import LandFeatures, polygons_in
 
-__all__ = ["land_of_current", "open_grid", "read_land"]
+__all__ = ["land_of_current", "open_grid", "read_land", "read_outlines"]
 
 
 def land_of_current(flow: Flow, region: Region, by_date: bool) -> LandFeatures:

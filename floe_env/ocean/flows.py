@@ -442,7 +442,7 @@ class Flows:
             better = suited_crs(*region.projection.to_degrees(worst))
             warnings.warn(
                 f"The scale of the plane crs = {region.crs!r:.80} is {error.max():.0%} off at "
-                f"{region.describe(worst)}. It is not conformal, so that cannot be allowed for, and "
+                f"{region.describe(worst)}. It is not conformal, so that cannot be allowed for: "
                 "distances and angles are distorted. Leave crs out and give a centre, or "
                 f"use crs = {better!r}.",
                 FloeWarning,

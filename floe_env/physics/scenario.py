@@ -64,6 +64,7 @@ class BaseScenario(BaseModel):
     restitution: Annotated[float, Field(ge=MIN_RESTITUTION, le=1)] = 1.0
     dt: Positive = 1e-4
     speed: tuple[NonNegative, NonNegative] = (150.0, 200.0)
+    long_step: Positive | None = None
 
     def __init__(self, /, **settings: Any) -> None:
         cls = type(self)

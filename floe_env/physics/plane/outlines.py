@@ -1,4 +1,4 @@
-"""The outlines of rigid floes, about their centroids."""
+"""The outlines of rigid floes: about their centroids, in their places, and simplified."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ from floe_env.errors import FloeError
 from floe_env.runtime.arrays import Array, Indices
 
 MAX_VERTICES = 1000
+_DISK_VERTICES = 64
+# Outlines are simplified to this share of the radius, but never follow a mask's staircase.
+_TOLERANCE, _STAIRCASE = 0.04, 1.0
+# The share of its area by which simplifying may push a floe into others before it is done finer.
+_INTRUSION = 0.005
 _FORM = "Give each floe a (vertices, 2) array of x and y, or None for a disk."
 
 
@@ -84,6 +89,85 @@ class Outlines:
 
     def _sums(self, values: Array) -> Array:
         return np.bincount(self._floe, values, len(self)).astype(np.float64)
+
+
+def placed(outlines: Outlines | None, radii: Array, position: Array, angle: Array | None) -> Any:
+    """An array of shapely polygons for one run. A floe that has left has an empty one.
+
+    A disk becomes a regular polygon of its area.
+    """
+    import shapely
+
+    turns = np.exp(2j * np.pi * np.arange(_DISK_VERTICES) / _DISK_VERTICES)
+    disk = turns * np.sqrt(2 * np.pi / _DISK_VERTICES / turns[1].imag)
+    own = np.zeros(len(radii), np.int64) if outlines is None else np.diff(outlines.offsets)
+    floe = np.repeat(np.arange(len(radii)), np.where(own, own, _DISK_VERTICES))
+    points = np.empty(len(floe), np.complex128)
+    points[own[floe] == 0] = np.outer(radii[own == 0], disk).ravel()
+    if outlines is not None:
+        points[own[floe] > 0] = outlines.vertices @ (1, 1j)
+    if angle is not None:
+        points *= np.exp(1j * np.nan_to_num(angle))[floe]
+    present = np.isfinite(position).all(axis=1)
+    pairs = (
+        np.column_stack([points.real, points.imag]) + np.where(present[:, None], position, 0)[floe]
+    )
+    return np.where(
+        present, shapely.polygons(shapely.linearrings(pairs, indices=floe)), shapely.Polygon()
+    )
+
+
+def simplified(polygons: Any, pixel: float = 0.0) -> Any:
+    """An array of simple shapely polygons with fewer vertices, by Douglas and Peucker's method.
+
+    Each keeps its area and centroid. Where two come to overlap that did not, the larger gives way.
+    """
+    import shapely
+
+    area = shapely.area(polygons)
+    tolerance = _TOLERANCE * np.sqrt(area / np.pi)
+    coarse = _thinned(polygons, np.maximum(tolerance, _STAIRCASE * pixel))
+    larger, smaller = _new_overlaps(coarse, polygons)
+    shared = np.tile(shapely.area(coarse[larger] & coarse[smaller]), 2)
+    tight = np.bincount(np.append(larger, smaller), shared, len(area)) > _INTRUSION * area
+    if tight.any():
+        coarse[tight] = _thinned(
+            polygons[tight], np.maximum(tolerance / 2, _STAIRCASE * pixel)[tight]
+        )
+        larger, smaller = _new_overlaps(coarse, polygons)
+    for one, other in zip(larger, smaller, strict=True):
+        gap = tolerance[other] / 50
+        left = shapely.get_parts(coarse[one] - coarse[other].buffer(gap, join_style="mitre"))
+        outer = shapely.Polygon(max(left, key=lambda part: part.area).exterior)
+        coarse[one] = outer.simplify(gap / 2)
+    return coarse
+
+
+def _thinned(polygons: Any, tolerance: Array) -> Any:
+    import shapely
+
+    coarse = shapely.simplify(polygons, tolerance)
+    while (long := shapely.get_num_coordinates(coarse) > MAX_VERTICES / 2).any():
+        tolerance = 2 * tolerance
+        coarse[long] = shapely.simplify(polygons[long], tolerance[long])
+    points, floe = shapely.get_coordinates(coarse, return_index=True)
+    old, new = (shapely.get_coordinates(shapely.centroid(each)) for each in (polygons, coarse))
+    scale = np.sqrt(shapely.area(polygons) / shapely.area(coarse))[floe, None]
+    points = old[floe] + scale * (points - new[floe])
+    return shapely.polygons(shapely.linearrings(points, indices=floe))
+
+
+def _new_overlaps(coarse: Any, polygons: Any) -> tuple[Indices, Indices]:
+    """The larger and the smaller floe of each pair that overlaps only since it was simplified."""
+    import shapely
+
+    area = shapely.area(polygons)
+    rank = np.argsort(np.argsort(area, kind="stable"))
+    larger, smaller = shapely.STRtree(coarse).query(coarse, predicate="intersects")
+    larger, smaller = (each[rank[larger] > rank[smaller]] for each in (larger, smaller))
+    now, before = (shapely.area(each[larger] & each[smaller]) for each in (coarse, polygons))
+    new = (now > 1e-6 * area[smaller]) & (before <= 1e-6 * area[smaller])
+    return larger[new], smaller[new]
 
 
 def _ring(given: Any, floe: int) -> Array:

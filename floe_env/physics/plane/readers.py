@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from floe_env.ocean.flows import Flow, Frames
     from floe_env.ocean.projection import Region
     from floe_env.physics.plane.land import LandFeatures
+    from floe_env.physics.plane.outlines import Outlines
 
 
 class Readers(Protocol):
-    """Each gives the same object again for as long as its files stay as they are."""
+    """Grids and land are the same objects again for as long as their files stay as they are."""
 
     def open_grid(self, role: str, flow: Flow, region: Region, by_date: bool) -> Frames:
         """The files of the current or the wind, around a box."""
@@ -27,14 +28,11 @@ class Readers(Protocol):
     def land_of_current(self, flow: Flow, region: Region, by_date: bool) -> LandFeatures:
         """The cells around a box in which the current's files have no sea."""
 
-
-def _default() -> Readers:
-    import importlib
-
-    return importlib.import_module("floe_env.files.scenario_inputs")
+    def read_outlines(self, name: str, crs: str | None) -> Outlines:
+        """The shapes of a scene's floes, in the plane ``crs`` or in a scenario with none."""
 
 
-_load: Callable[[], Readers] = _default
+_load: Callable[[], Readers]
 
 
 def use_readers(load: Callable[[], Readers]) -> None:

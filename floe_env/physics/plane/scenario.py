@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +16,14 @@ from floe_env.physics.plane.batch import rest_tables
 from floe_env.physics.plane.coast import NO_COAST
 from floe_env.physics.plane.domain import BOUNDARIES, NO_REST, WALLS, Domain
 from floe_env.physics.plane.neighbours import coast_overlaps, find_overlaps, near_pairs, separations
+from floe_env.physics.plane.outlines import placed
 from floe_env.physics.plane.packing import random_positions
 from floe_env.physics.plane.settings import PlaneSettings
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Indices
 
-Indices = NDArray[np.intp]
+if TYPE_CHECKING:
+    from shapely import Polygon
 
 
 class Neighbours(NamedTuple):
@@ -301,3 +304,20 @@ class Scenario2D(PlaneSettings):
         frame, first, second, overlap = self.overlaps(position, rest)
         deep = overlap > self.smaller_radii(first, second)
         return frame[deep], first[deep], second[deep]
+
+
+def outlines(scenario: Scenario2D, state: State) -> list[Polygon]:
+    """One run's floes as shapely polygons, in the scenario's coordinates.
+
+    A disk becomes a regular polygon of its area, and a floe that has left the box an empty one.
+    """
+    if not isinstance(scenario, Scenario2D):
+        raise FloeError("Floes on a line have no outlines. Give a 2D scenario.")
+    position = np.asarray(state.position, dtype=np.float64)
+    if position.shape[-2:] != scenario.floe_shape or position.size != 2 * scenario.n_floes:
+        raise FloeError(
+            f"position has shape {position.shape}, but one run has {scenario.floe_shape}. Pick one "
+            "with state.select(run)."
+        )
+    angle = None if state.angle is None else np.ravel(state.angle)
+    return list(placed(scenario.polygons, scenario.radii, position.reshape(-1, 2), angle))

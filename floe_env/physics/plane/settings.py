@@ -114,13 +114,12 @@ class PlaneSettings(BaseScenario):
     crs: Annotated[str | None, BeforeValidator(_crs_text)] = None
     centre: tuple[Longitude, Latitude] | None = None
     start_date: Annotated[str | None, BeforeValidator(_utc_text)] = None
-    long_step: Positive | None = None
 
     outlines: OutlinesSetting = None
 
     def __init__(self, /, **settings: Any) -> None:
         if settings.get("outlines") is not None:
-            settings["outlines"] = outlines = _outlines_of(settings["outlines"])
+            settings["outlines"] = outlines = _outlines_of(settings)
             settings.setdefault("n_floes", len(outlines))
         super().__init__(**settings)
 
@@ -414,7 +413,14 @@ class PlaneSettings(BaseScenario):
 _RECENT_FLOWS: list[tuple[PlaneSettings, Flows]] = []
 
 
-def _outlines_of(given: Any) -> Outlines:
+def _outlines_of(settings: dict[str, Any]) -> Outlines:
+    """A file is read here, once, so that the scenario carries its shapes wherever it goes."""
+    given = settings["outlines"]
+    if isinstance(given, str | PathLike):
+        crs, centre = _crs_text(settings.get("crs")), settings.get("centre")
+        if crs is None and np.shape(centre) == (2,):
+            crs = suited_crs(*centre)
+        return readers().read_outlines(fspath(given), crs and projection_of(str(crs)).crs)
     if isinstance(given, Outlines):
         return given
     if not isinstance(given, Iterable) or isinstance(given, Mapping):
