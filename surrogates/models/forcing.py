@@ -11,9 +11,9 @@ from torch import Tensor
 
 from floe_env.ocean import drag
 from floe_env.ocean.field import Field, sample
-from floe_env.ocean.forcing import Forcings, coriolis_of
+from floe_env.ocean.forcing import coriolis_of
 from floe_env.physics.parameters import FORCING_PARAMETERS
-from floe_env.physics.plane.batch import batch_of
+from floe_env.physics.plane.batch import Forcings, batch_of
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 

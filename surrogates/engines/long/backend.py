@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
+from floe_env.physics.plane.rigid import RigidFloes
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.rigid.backend import RigidFloes
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from surrogates.checkpoint import Checkpoint

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.physics.apart import borrowing
-from floe_env.physics.rigid.engine import ContactMap
-from floe_env.physics.rigid.response import (
+from floe_env.physics.plane.response import (
     CLOSING,
     END_SLIP,
     GAP,
@@ -21,8 +19,9 @@ from floe_env.physics.rigid.response import (
     REBOUND,
     SLIP,
 )
+from floe_env.physics.plane.rigid import ImpulseLaw
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined, pointer, separate
+from floe_env.runtime.compiler.jit import borrowing, inlined, pointer, separate
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.long.features import INPUTS, OUTPUTS, activation, features, freedom
@@ -33,7 +32,7 @@ _WIDTH, _LAYERS, _MOST_FRICTION, _WEIGHTS = range(4)
 _GROUP = 2 * WIDTH
 
 
-def learned_map(checkpoint: Checkpoint) -> ContactMap:
+def learned_map(checkpoint: Checkpoint) -> ImpulseLaw:
     tensors = {n.removeprefix("response."): t for n, t in checkpoint.tensors.items()}
     try:
         width, hidden = (int(checkpoint.settings[name]) for name in ("width", "hidden_layers"))
@@ -44,7 +43,7 @@ def learned_map(checkpoint: Checkpoint) -> ContactMap:
             rows = np.column_stack([bias, weight])
             parts.append(rows.reshape(sizes[layer + 1] * (sizes[layer] + 1)))
         if hidden > 0:
-            return ContactMap(_respond, np.concatenate(parts, dtype=np.float64))
+            return ImpulseLaw(_respond, np.concatenate(parts, dtype=np.float64))
     except (KeyError, TypeError, ValueError):
         pass
     raise FloeError(

@@ -13,8 +13,8 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from floe_env.errors import FloeError
+from floe_env.physics.plane.response import textbook
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.rigid.response import textbook
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.trajectory import Trajectory
 from surrogates.checkpoint import Checkpoint
