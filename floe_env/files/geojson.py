@@ -75,7 +75,10 @@ class GeoJsonWriter:
         scenario, crs = self._first.scenario, self._first.crs
         if isinstance(scenario, Scenario2D):
             position, angle = np.full(scenario.floe_shape, np.nan), np.zeros(scenario.n_floes)
-            position[rows.floe], angle[rows.floe] = rows.position, 0 if rows.angle is None else rows.angle
+            position[rows.floe], angle[rows.floe] = (
+                rows.position,
+                0 if rows.angle is None else rows.angle,
+            )
             shapes = placed(scenario.polygons, scenario.radii, position, angle)[rows.floe]
         else:
             shapes = shapely.points(rows.position)

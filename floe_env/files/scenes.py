@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import compress
 from os import PathLike
@@ -33,11 +33,10 @@ from floe_env.files.vectors import (
 )
 from floe_env.ocean.projection import STRETCHED, projection_of, suited_crs
 from floe_env.physics.plane.land import polygons_in
-from floe_env.physics.plane.outlines import Outlines, simplified
+from floe_env.physics.plane.outlines import Outlines, covered, simplified
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
-from floe_env.runtime.arrays import Array
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.shipping import local_path
 
@@ -226,8 +225,14 @@ def _one_moment(
         raise FloeError(
             f"start_time cannot be {given!r:.60}. Write a date as 2024-03-01 or 2024-03-01T06:00."
         )
-    stated = first_of(features.common, _DATE_KEYS), path.name, first_of(features.common, _SAVED_KEYS)
-    own = chosen if isinstance(chosen, datetime) else next(filter(None, map(_date_in, stated)), None)
+    stated = (
+        first_of(features.common, _DATE_KEYS),
+        path.name,
+        first_of(features.common, _SAVED_KEYS),
+    )
+    own = (
+        chosen if isinstance(chosen, datetime) else next(filter(None, map(_date_in, stated)), None)
+    )
     if own is None or (asked is not None and own == datetime.combine(asked, datetime.min.time())):
         own = asked
     elif asked not in (None, own):
@@ -280,8 +285,11 @@ def _in_plane(
     if source is None:
         has_no_map = features.common.get("crs", "") is None
         in_degrees = features.fits_degrees and not is_mask and not has_no_map
-        if crs is None and not is_mask and (has_no_map or plain) and not (
-            in_degrees and _is_too_small_for_plain(polygons)
+        if (
+            crs is None
+            and not is_mask
+            and (has_no_map or plain)
+            and not (in_degrees and _is_too_small_for_plain(polygons))
         ):
             return polygons, None
         if not in_degrees and crs is None:
@@ -343,17 +351,16 @@ def _whole_floes(path: Path, features: Features, notes: list[str]) -> Features:
     if holed:
         notes.append(f"Filled the holes in {holed:,} floe(s).")
 
-    features, shapes = features._replace(polygons=polygons, properties=properties), np.array(polygons)
+    features, shapes = (
+        features._replace(polygons=polygons, properties=properties),
+        np.array(polygons),
+    )
     thickness = 2 * shapely.area(shapes) / np.maximum(shapely.length(shapes), 1e-300)
     thick = thickness > _SLIVER * np.median(thickness)
     features = _kept(path, features, thick, f"under {_SLIVER:.1%} of the median width", notes)
 
     shapes = shapes[thick]
-    area = shapely.area(shapes)
-    one, other = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    smaller = (area[one] < area[other]) | ((area[one] == area[other]) & (one > other))
-    one, other = one[smaller], other[smaller]
-    hidden = np.unique(one[shapely.area(shapes[one] & shapes[other]) > area[one] / 2])
+    hidden = np.unique(covered(shapes)[0])
     if len(hidden):
         notes.append(f"Dropped {len(hidden):,} floe(s) that lie mostly on or inside a larger one.")
     return _select(features, ~np.isin(np.arange(len(shapes)), hidden))

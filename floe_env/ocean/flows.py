@@ -356,16 +356,12 @@ class Flows:
 
     def __init__(
         self,
-        flows: Any,
-        grids: Any = None,
-        region: Any = None,
-        start: Any = None,
-        dt: Any = None,
+        flows: Mapping[str, Flow | None],
+        grids: Mapping[str, Frames],
+        region: Region,
+        start: float | None,
+        dt: float,
     ) -> None:
-        if grids is None:  # forward: Flows(scenario) is now scenario.flows()
-            vars(self).update(vars(flows.flows()))
-            self.supplies = [self.current, self.wind]
-            return
         dated = [grid.timing for grid in grids.values() if grid.timing.dated]
         if start is None and dated:
             start = float(max(timing.start for timing in dated))

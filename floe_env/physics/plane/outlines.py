@@ -117,6 +117,24 @@ def placed(outlines: Outlines | None, radii: Array, position: Array, angle: Arra
     )
 
 
+def covered(polygons: Any) -> tuple[Indices, Indices]:
+    """The shapely polygons that lie by more than half on a larger one, and that one for each."""
+    import shapely
+
+    larger, smaller = _meeting(polygons)
+    deep = shapely.area(polygons[larger] & polygons[smaller]) > shapely.area(polygons[smaller]) / 2
+    return smaller[deep], larger[deep]
+
+
+def _meeting(polygons: Any) -> tuple[Indices, Indices]:
+    """The larger and the smaller of each pair that touches."""
+    import shapely
+
+    rank = np.argsort(np.argsort(-shapely.area(polygons), kind="stable"))
+    one, other = shapely.STRtree(polygons).query(polygons, predicate="intersects")
+    return one[rank[one] < rank[other]], other[rank[one] < rank[other]]
+
+
 def simplified(polygons: Any, pixel: float = 0.0) -> Any:
     """An array of simple shapely polygons with fewer vertices, by Douglas and Peucker's method.
 
@@ -161,10 +179,7 @@ def _new_overlaps(coarse: Any, polygons: Any) -> tuple[Indices, Indices]:
     """The larger and the smaller floe of each pair that overlaps only since it was simplified."""
     import shapely
 
-    area = shapely.area(polygons)
-    rank = np.argsort(np.argsort(area, kind="stable"))
-    larger, smaller = shapely.STRtree(coarse).query(coarse, predicate="intersects")
-    larger, smaller = (each[rank[larger] > rank[smaller]] for each in (larger, smaller))
+    area, (larger, smaller) = shapely.area(polygons), _meeting(coarse)
     now, before = (shapely.area(each[larger] & each[smaller]) for each in (coarse, polygons))
     new = (now > 1e-6 * area[smaller]) & (before <= 1e-6 * area[smaller])
     return larger[new], smaller[new]

@@ -11,13 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.physics.damping import damping_ratio
-from floe_env.physics.plane.batch import rest_tables
-from floe_env.physics.plane.coast import NO_COAST
+from floe_env.physics.normal_force import damping_ratio
+from floe_env.physics.plane.contacts import rest_tables
 from floe_env.physics.plane.domain import BOUNDARIES, NO_REST, WALLS, Domain
 from floe_env.physics.plane.neighbours import coast_overlaps, find_overlaps, near_pairs, separations
 from floe_env.physics.plane.outlines import placed
-from floe_env.physics.plane.packing import random_positions
 from floe_env.physics.plane.settings import PlaneSettings
 from floe_env.physics.state import Array, State
 from floe_env.runtime.arrays import Indices
@@ -68,13 +66,6 @@ class Scenario2D(PlaneSettings):
     """
 
     @property
-    def domain(self) -> Domain:
-        coast = NO_COAST if self.coast is None else self._land().coast
-        return Domain(
-            *self.origin, self.length, self.width, self.periodic, self.edges == "wall", coast
-        )
-
-    @property
     def box(self) -> Domain:
         return self.domain
 
@@ -100,31 +91,6 @@ class Scenario2D(PlaneSettings):
         close = (pairs[:, 1] < self.n_floes + WALLS) | (found[:, 2] < margin)
         first, second = pairs[close].T.astype(np.intp)
         return Neighbours(first, second, found[close, :2], found[close, 2])
-
-    def random_start(self, rng: np.random.Generator) -> State:
-        sea = self.length * self.width - (0.0 if self.land is None else self.land.area)
-        cover, position = self.concentration * self.length * self.width / sea, None
-        if cover < 1 and 2 * self.radii.max() < min(self.extent):
-            on_land = None if self.coast is None else self.on_land
-            position = random_positions(self.bounding_radii, self.domain, on_land, rng)
-        if position is None:
-            raise FloeError(
-                f"These floes cover {cover:.0%} of the {'box' if self.coast is None else 'sea'} "
-                "and jam before they stop overlapping. Use a larger length or width, or give the "
-                "positions yourself."
-            )
-        start = self.random_motion(position, rng)
-        if self.polygons is None:
-            return start
-        return replace(start, angle=rng.uniform(-np.pi, np.pi, self.n_floes))
-
-    def random_motion(self, position: Array, rng: np.random.Generator) -> State:
-        """One run's start at these positions, with random velocities."""
-        speed = rng.uniform(*self.speed, self.n_floes)
-        heading = rng.uniform(0.0, 2 * np.pi, self.n_floes)
-        velocity = speed[:, None] * np.column_stack([np.cos(heading), np.sin(heading)])
-        spin, angle = np.zeros((2, self.n_floes))
-        return State(position, velocity, spin, angle, np.zeros(()))
 
     def at_rest(self, state: State) -> State:
         """``state``, one run or a batch, with its present overlaps as its ``rest``.
@@ -176,6 +142,7 @@ class Scenario2D(PlaneSettings):
             time=np.broadcast_to(time, runs),
         ).copy()
         self._check_places(start.position, start.rest)
+        self._check_outlines_apart(start)
         return start
 
     def _check_places(self, position: Array, rest: Array | None) -> None:

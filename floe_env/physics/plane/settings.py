@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, date, datetime
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
@@ -16,10 +17,13 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.ocean.flows import Flow, Flows, flow_settings, map_scale
 from floe_env.ocean.projection import Projection, Region, projection_of, suited_crs
-from floe_env.physics.plane.outlines import Outlines
-from floe_env.physics.plane.packing import power_law_radii
+from floe_env.physics.plane.coast import NO_COAST
+from floe_env.physics.plane.domain import Domain
+from floe_env.physics.plane.outlines import Outlines, covered, placed
+from floe_env.physics.plane.packing import power_law_radii, random_positions
 from floe_env.physics.plane.readers import readers
 from floe_env.physics.scenario import BaseScenario, NonNegative, Positive
+from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array, Mask
 
 if TYPE_CHECKING:
@@ -394,6 +398,55 @@ class PlaneSettings(BaseScenario):
                 FloeWarning,
                 stacklevel=2,
             )
+
+    @property
+    def domain(self) -> Domain:
+        coast = NO_COAST if self.coast is None else self._land().coast
+        return Domain(
+            *self.origin, self.length, self.width, self.periodic, self.edges == "wall", coast
+        )
+
+    def random_start(self, rng: np.random.Generator) -> State:
+        sea = self.length * self.width - (0.0 if self.land is None else self.land.area)
+        cover, position = self.concentration * self.length * self.width / sea, None
+        if cover < 1 and 2 * self.radii.max() < min(self.extent):
+            on_land = None if self.coast is None else self.on_land
+            position = random_positions(self.bounding_radii, self.domain, on_land, rng)
+        if position is None:
+            raise FloeError(
+                f"These floes cover {cover:.0%} of the {'box' if self.coast is None else 'sea'} "
+                "and jam before they stop overlapping. Use a larger length or width, or give the "
+                "positions yourself."
+            )
+        start = self.random_motion(position, rng)
+        if self.polygons is None:
+            return start
+        return replace(start, angle=rng.uniform(-np.pi, np.pi, self.n_floes))
+
+    def random_motion(self, position: Array, rng: np.random.Generator) -> State:
+        """One run's start at these positions, with random velocities."""
+        speed = rng.uniform(*self.speed, self.n_floes)
+        heading = rng.uniform(0.0, 2 * np.pi, self.n_floes)
+        velocity = speed[:, None] * np.column_stack([np.cos(heading), np.sin(heading)])
+        spin, angle = np.zeros((2, self.n_floes))
+        return State(position, velocity, spin, angle, np.zeros(()))
+
+    def _check_outlines_apart(self, start: State) -> None:
+        """Refuse shaped floes of which one lies mostly on another, unless they are at rest so."""
+        if self.polygons is None or start.rest is not None:
+            return
+        position = start.position.reshape(-1, *self.floe_shape)
+        if self.periodic:
+            position = self.origin + (position - self.origin) % self.extent
+        angles = np.reshape(np.asarray(start.angle), (len(position), -1))
+        for places, angle in zip(position, angles, strict=True):
+            for pair in zip(
+                *covered(placed(self.polygons, self.radii, places, angle)), strict=True
+            ):
+                raise FloeError(
+                    f"Floes {min(pair)} and {max(pair)} lie on top of each other. Move or turn "
+                    "them apart, or keep them as they are with scenario.at_rest(state)."
+                )
 
     def _land(self) -> Land:
         from floe_env.physics.plane.land import land_in
