@@ -18,10 +18,12 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 
 # Real radii and walls are known to about this share of a diameter.
-SLACK = 0.1
+SIZE_TOLERANCE = 0.1
 # In standard errors: a corner that is believed, and one so plain that no wider look is needed.
-SEEN, _PLAIN = 4.0, 10.0
+_SEEN, _PLAIN = 4.0, 10.0
 _UNMISTAKABLE = 80.0
+# In standard errors of the gap: how deep a minimum must be.
+_DEPTH = 8.0
 # The durations of contact and the half-widths of window that are tried, in frames.
 _DURATIONS = np.array([0.0, *(2 ** np.arange(0, 9.1, 0.5))])
 _HALF_WIDTHS = 4 * 2 ** np.arange(8)
@@ -39,7 +41,7 @@ class Encounter:
         duration: Of the contact, where the frames show that it took time.
         likeliest_duration: The same, however weak the evidence.
         gap: Between their edges, had they kept their speeds until ``time``.
-        noise, slack: The gap's error from measuring, and from the scenario's sizes.
+        noise, size_error: The gap's error from measuring, and from the scenario's sizes.
         struck: Whether their motion changed suddenly.
     """
 
@@ -51,7 +53,7 @@ class Encounter:
     likeliest_duration: float
     gap: float
     noise: float
-    slack: float
+    size_error: float
     struck: bool
 
     @property
@@ -59,15 +61,61 @@ class Encounter:
         return (self.first,) if self.second is None else (self.first, self.second)
 
 
-class _Approach(NamedTuple):
-    """The vector from a floe to its partner over time, and its length when they touch."""
+class Separation(NamedTuple):
+    """The vector from a floe to its partner in the frames that show both.
+
+    Attributes:
+        second: The other floe, or ``None`` for a wall or a coast.
+        reach: The length of ``apart`` when they touch.
+        outward: (frames, axes) the direction of a wall or a coast.
+        noise: The error of measuring ``apart``.
+    """
 
     first: int
     second: int | None
     time: Array
     apart: Array
     reach: float
-    wall_normal: Array | None
+    outward: Array | None
+    noise: float
+
+    @property
+    def floes(self) -> tuple[int, ...]:
+        return (self.first,) if self.second is None else (self.first, self.second)
+
+    def gaps(self) -> Array:
+        if self.outward is not None:
+            return (self.apart * self.outward).sum(axis=1) - self.reach
+        on_line = self.apart.shape[1] == 1
+        return (self.apart[:, 0] if on_line else np.linalg.norm(self.apart, axis=1)) - self.reach
+
+    def distances(self, frame: int) -> Array:
+        """The distance in every frame, along the normal of this one. A boundary keeps its own."""
+        return self.apart @ self.normal(frame) if self.outward is None else self.gaps() + self.reach
+
+    def normal(self, frame: int) -> Array:
+        if self.outward is not None:
+            return self.outward[frame]
+        apart = self.apart[frame]
+        length = np.linalg.norm(apart)
+        return apart / length if len(apart) == 2 and length else np.eye(len(apart))[0]
+
+
+class Approach(NamedTuple):
+    """A minimum of a ``separation``'s gap, which may be a collision or a near miss.
+
+    Attributes:
+        frame, arrival: The frame of the minimum, and the first that is within the noise of it.
+        unseen: How much nearer they may have come between two frames.
+        size_error: The error in the gap that the scenario's sizes may have.
+    """
+
+    separation: Separation
+    frame: int
+    arrival: int
+    gap: float
+    unseen: float
+    size_error: float
 
 
 class _Corner(NamedTuple):
@@ -80,83 +128,118 @@ class _Corner(NamedTuple):
 
     @property
     def believed(self) -> bool:
-        return self.fits and self.significance > SEEN
+        return self.fits and self.significance > _SEEN
+
+
+def find_approaches(
+    recording: Recording,
+    scenario: BaseScenario,
+    tolerance: float = SIZE_TOLERANCE,
+    smoothing: float = 0.0,
+) -> Iterator[Approach]:
+    """Every time that two bodies may have touched, if sizes are right to ``tolerance`` diameters.
+
+    A Gaussian filter of ``smoothing`` frames shows shallower minima, and joins close ones.
+    """
+    from scipy.ndimage import gaussian_filter1d
+    from scipy.signal import find_peaks
+
+    blur = round(smoothing)
+    for separation in _separations(recording, scenario, tolerance):
+        time, noise = separation.time, separation.noise
+        if len(time) < 4:
+            continue
+        size_error = tolerance * 2 * float(scenario.radii[list(separation.floes)].mean())
+        gap = separation.gaps()
+        rate = np.pad(np.linalg.norm(np.diff(separation.apart, axis=0), axis=1) / np.diff(time), 2)
+        steps = np.pad(np.diff(time), 1)
+        unseen = np.maximum(rate[:-3], rate[3:]) * np.maximum(steps[:-1], steps[1:])
+        smooth, depth = gap, _DEPTH * noise
+        if smoothing:
+            filled = np.interp(recording.time, time, gap)
+            smooth = gaussian_filter1d(filled, smoothing, mode="nearest")
+            smooth = smooth[np.searchsorted(recording.time, time)]
+            depth /= np.sqrt(2 * np.sqrt(np.pi) * smoothing)
+        # The added end makes a trough of floes that stay together.
+        troughs, found = find_peaks(-np.append(smooth, np.inf), prominence=depth)
+        for trough, start in zip(troughs, found["left_bases"], strict=True):
+            nearest = gap[max(trough - blur, 0) : trough + blur + 1].min()
+            if nearest - unseen[trough] <= size_error + 3 * noise and trough < len(gap) - 1:
+                higher = np.flatnonzero(smooth[start:trough] > smooth[trough] + depth / 2)
+                timing = trough, start + higher[-1] + 1
+                yield Approach(separation, *timing, smooth[trough], unseen[trough], size_error)
 
 
 def find_encounters(recording: Recording, scenario: BaseScenario) -> Iterator[Encounter]:
-    from scipy.signal import find_peaks
-
-    for approach in _approaches(recording, scenario):
-        first, second, time, apart, reach, wall_normal = approach
-        if len(time) < 4:
-            continue
-        pair = [floe for floe in (first, second) if floe is not None]
-        noise = float(np.linalg.norm([recording.paths[floe].noise for floe in pair]))
-        slack = SLACK * 2 * float(scenario.radii[pair].mean())
-        distance = np.linalg.norm(apart, axis=1) if wall_normal is None else apart @ wall_normal
-        if apart.shape[1] == 1 and wall_normal is None:
-            distance = apart[:, 0]
-        gap, touching = distance - reach, reach + slack + 3 * noise
-        # Between two frames they may have come nearer than in either.
-        rate = np.pad(np.linalg.norm(np.diff(apart, axis=0), axis=1) / np.diff(time), 2)
-        steps = np.pad(np.diff(time), 1)
-        unseen = np.maximum(rate[:-3], rate[3:]) * np.maximum(steps[:-1], steps[1:])
-        # The added end makes a trough of floes that stay together.
-        troughs, found = find_peaks(-np.append(gap, np.inf), prominence=8 * noise)
-        for trough, start in zip(troughs, found["left_bases"], strict=True):
-            if gap[trough] - unseen[trough] > slack + 3 * noise or trough == len(gap) - 1:
-                continue
-            higher = np.flatnonzero(gap[start:trough] > gap[trough] + 4 * noise)
-            frame = start + higher[-1] + 1
-            normal = _normal(apart[frame], wall_normal)
-            corner = _corner(time, apart @ normal, time[frame], noise, touching, recording)
-            struck = corner.significance > SEEN or not corner.fits
-            nearest = gap[trough]
-            if corner.believed:
-                across = 0.0
-                if wall_normal is None and len(normal) == 2:
-                    across = np.interp(corner.time, time, apart @ [-normal[1], normal[0]])
-                nearest = np.copysign(np.hypot(corner.distance, across), corner.distance) - reach
-            elif struck:
-                nearest -= unseen[trough] / 2
-            if nearest < (slack + 3 * noise if struck else 0.0):
-                timing = corner[:3] if struck else (float(time[frame]), 0.0, 0.0)
-                yield Encounter(first, second, normal, *timing, nearest, noise, slack, struck)
+    """The approaches in which the bodies were struck, or overlapped."""
+    for separation, _, frame, nearest, unseen, size_error in find_approaches(recording, scenario):
+        first, second, time, apart, reach, outward, noise = separation
+        normal, margin = separation.normal(frame), size_error + 3 * noise
+        distance = separation.distances(frame)
+        corner = _corner(time, distance, time[frame], noise, reach + margin, recording)
+        struck = corner.significance > _SEEN or not corner.fits
+        if corner.believed:
+            across = 0.0
+            if outward is None and len(normal) == 2:
+                across = np.interp(corner.time, time, apart @ [-normal[1], normal[0]])
+            nearest = np.copysign(np.hypot(corner.distance, across), corner.distance) - reach
+        elif struck:
+            nearest -= unseen / 2
+        if nearest < (margin if struck else 0.0):
+            timing = corner[:3] if struck else (float(time[frame]), 0.0, 0.0)
+            yield Encounter(first, second, normal, *timing, nearest, noise, size_error, struck)
 
 
-def _normal(apart: Array, wall_normal: Array | None) -> Array:
-    if wall_normal is not None:
-        return wall_normal
-    length = np.linalg.norm(apart)
-    return apart / length if len(apart) == 2 and length else np.eye(len(apart))[0]
-
-
-def _approaches(recording: Recording, scenario: BaseScenario) -> Iterator[_Approach]:
+def _separations(
+    recording: Recording, scenario: BaseScenario, tolerance: float
+) -> Iterator[Separation]:
     position, radii, axes = recording.position, scenario.radii, scenario.dimensions
-    for first, second in _near_pairs(recording, scenario):
+    noises = np.array([path.noise for path in recording.paths])
+    margin = 2 * tolerance * radii.max() + 4 * (recording.speed * recording.spacing + noises.max())
+    for first, second in _near_pairs(recording, scenario, margin):
         apart = position[:, second] - position[:, first]
         seen = np.isfinite(apart).all(axis=1)
         apart = scenario.nearest_image(apart) if isinstance(scenario, Scenario2D) else apart
-        reach = radii[first] + radii[second]
-        yield _Approach(first, second, recording.time[seen], apart[seen], reach, None)
-    if isinstance(scenario, Scenario2D) and (scenario.periodic or scenario.edges != "wall"):
-        return
+        reach, noise = radii[first] + radii[second], float(np.hypot(*noises[[first, second]]))
+        yield Separation(first, second, recording.time[seen], apart[seen], reach, None, noise)
+    if isinstance(scenario, Scenario2D):
+        if scenario.coast is not None:
+            yield from _from_coasts(recording, scenario, 4 * margin)
+        if scenario.periodic or scenario.edges != "wall":
+            return
     for side, normal in enumerate(_WALL_NORMALS[: 2 * axes, :axes]):
         wall = np.add(scenario.corner, side % 2 * np.array(scenario.extent))
         for floe in range(len(radii)) if axes == 2 else [side * (len(radii) - 1)]:
-            path = recording.paths[floe]
-            yield _Approach(floe, None, path.time, wall - path.values, radii[floe], normal)
+            time, place, noise = vars(recording.paths[floe]).values()
+            outward = np.broadcast_to(normal, place.shape)
+            yield Separation(floe, None, time, wall - place, radii[floe], outward, noise)
 
 
-def _near_pairs(recording: Recording, scenario: BaseScenario) -> list[tuple[int, int]]:
+def _from_coasts(recording: Recording, scenario: Scenario2D, margin: float) -> Iterator[Separation]:
+    """Each floe's way to the nearest coast, in the frames where that is within ``margin``."""
+    gap = np.full(recording.position.shape[:2], np.inf)
+    outward = np.zeros_like(recording.position)
+    for frame, position in enumerate(recording.position):
+        for floe, other, normal, near in zip(*scenario.neighbours(position, margin), strict=True):
+            if other >= scenario.n_floes + len(_WALL_NORMALS) and near < gap[frame, floe]:
+                gap[frame, floe], outward[frame, floe] = near, normal
+    for floe, radius in enumerate(scenario.radii):
+        near = np.isfinite(gap[:, floe])
+        apart = outward[near, floe] * (gap[near, floe, None] + radius)
+        noise = recording.paths[floe].noise
+        yield Separation(
+            floe, None, recording.time[near], apart, radius, outward[near, floe], noise
+        )
+
+
+def _near_pairs(
+    recording: Recording, scenario: BaseScenario, margin: float
+) -> list[tuple[int, int]]:
     from scipy.spatial import KDTree
 
     if not isinstance(scenario, Scenario2D):
         return [(floe, floe + 1) for floe in range(scenario.n_floes - 1)]
-    noise = max(path.noise for path in recording.paths)
-    near = 2 * (1 + SLACK) * scenario.radii.max() + 4 * (
-        recording.speed * recording.spacing + noise
-    )
+    near = 2 * scenario.radii.max() + margin
     frame, floe = np.nonzero(np.isfinite(recording.position[..., 0]))
     points, box = recording.position[frame, floe], None
     if scenario.periodic:

@@ -147,7 +147,7 @@ def _true_contacts(
         kept = []
         for encounter in encounters:
             widest, duration = usual.get(encounter.second is None, (0.0, 0.0))
-            if encounter.gap < widest + 3 * encounter.noise + encounter.slack / 4:
+            if encounter.gap < widest + 3 * encounter.noise + encounter.size_error / 4:
                 kept.append(replace(encounter, duration=max(encounter.duration, duration)))
         return sorted(kept, key=lambda encounter: encounter.time)
 

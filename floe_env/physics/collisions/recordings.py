@@ -50,7 +50,7 @@ class Recording:
         position: (frames, floes, axes), with NaN where a floe was not seen.
         paths, turns: Each floe's positions, and its unwrapped angles if there are any.
         spacing: The usual time between frames.
-        speed: That of the livelier floes.
+        speed: That of the faster floes.
         beat: A frame, or several where the noise hides what floes travel in one.
         spikes: How many single wild values were dropped.
     """
@@ -136,7 +136,7 @@ def _noise(time: Array, values: Array) -> float:
 
 
 def _travel(position: Array, noise: float) -> float:
-    """How far the livelier floes go in a frame, over a lag long enough to beat the noise."""
+    """How far the faster floes go in a frame, over a lag long enough to beat the noise."""
     lag = 1
     while lag < len(position):
         moves = np.linalg.norm(position[lag:] - position[:-lag], axis=2)
