@@ -105,6 +105,10 @@ class Model(torch.nn.Module, ABC):
         """The training recipe that applies where the user changes nothing."""
         return Recipe()
 
+    def optimiser(self) -> torch.optim.Optimizer:
+        """The trainer sets its rate. To resume, its state must be tensors for each parameter."""
+        return torch.optim.Adam(self.parameters(), fused=True)
+
     def dem_block(self, index: int, rng: np.random.Generator) -> Block:
         """Block number ``index`` of the DEM runs to learn from. Validation has another ``rng``."""
         runs = max(1, 80 // self.scenario.n_floes)

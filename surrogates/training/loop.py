@@ -73,14 +73,14 @@ class Trainer:
         self._adam_share = 1 - plan.recipe.polish_share if plan.recipe.polish_rounds else 1.0
 
     @cached_property
-    def _optimiser(self) -> torch.optim.Adam:
+    def _optimiser(self) -> torch.optim.Optimizer:
         if not list(self.model.parameters()):
             raise FloeError(
                 "This model has no weights to train. Give it layers, or give an object with "
                 "advance(state, n_steps) as the backend."
             )
         # Making one takes a second of imports, which a recipe without Adam steps is spared.
-        return torch.optim.Adam(self.model.parameters(), fused=True)
+        return self.model.optimiser()
 
     def run(self) -> Iterator[float]:
         """Train, yielding the share done wherever it is safe to save or to stop."""

@@ -1,4 +1,4 @@
-"""The Graph Network Simulator of Sanchez-Gonzalez et al. (2020), on the paper's fixed graph."""
+"""The Graph Network Simulator of Sanchez-Gonzalez et al. (2020)."""
 
 from __future__ import annotations
 
@@ -11,12 +11,21 @@ from torch.nn.functional import pad
 
 from floe_env.physics.scenario import BaseScenario, NonNegative
 from surrogates.models.base import Examples
-from surrogates.models.baselines.chain import ChainModel, ChainSettings, Depth, Share, Width
-from surrogates.models.baselines.layers import perceptron
-from surrogates.settings import Recipe
+from surrogates.models.baselines.dense import (
+    ChainModel,
+    ChainSettings,
+    DenseModel,
+    Depth,
+    PlaneModel,
+    Share,
+    Width,
+    perceptron,
+)
+from surrogates.models.graph import Graph
+from surrogates.settings import Recipe, Settings
 
 
-class GNSSettings(ChainSettings):
+class GNSSettings(Settings):
     """The paper gives no sizes. These make a step cost about twice that of its own network.
 
     Attributes:
@@ -30,11 +39,14 @@ class GNSSettings(ChainSettings):
     rounds: Depth = 3
     width: Width = 64
     noise: NonNegative = 3e-4
+
+
+class ChainGNSSettings(GNSSettings, ChainSettings):
     # A frame with one contact is still mostly free flight.
     contact_share: Share | None = 0.9
 
 
-class GraphNetworkSimulator(ChainModel):
+class _EncodeProcessDecode(DenseModel):
     """Encoder, residual rounds of message passing, and a decoder of the acceleration.
 
     A node sees its last velocities, its radius and whether it is a wall. An edge sees the
@@ -42,21 +54,45 @@ class GraphNetworkSimulator(ChainModel):
     decoder end in a layer norm.
     """
 
-    settings_type = GNSSettings
-
-    def __init__(self, scenario: BaseScenario, settings: GNSSettings) -> None:
-        super().__init__(scenario, settings)
-        self.history = settings.history
-        width, rounds = settings.width, range(settings.rounds)
+    def build(self, node_inputs: int, edge_inputs: int, outputs: int) -> None:
+        self.history = self.settings.history
+        width, rounds = self.settings.width, range(self.settings.rounds)
 
         def block(inputs: int) -> nn.Module:
             return nn.Sequential(perceptron([inputs, *[width] * 3], "relu"), nn.LayerNorm(width))
 
-        self.node_encoder = block(settings.history + 2)
-        self.edge_encoder = block(2)
+        self.node_encoder = block(node_inputs)
+        self.edge_encoder = block(edge_inputs)
         self.edge_updates = nn.ModuleList(block(3 * width) for _ in rounds)
         self.node_updates = nn.ModuleList(block(2 * width) for _ in rounds)
-        self.decoder = perceptron([width, width, width, 1], "relu")
+        self.decoder = perceptron([width, width, width, outputs], "relu")
+
+    def process(self, nodes: Tensor, edges: Tensor, receiver: Tensor, sender: Tensor) -> Tensor:
+        """(..., nodes, outputs) from (..., nodes, features) and (..., edges, features)."""
+        dtype = next(self.parameters()).dtype
+        nodes, edges = self.node_encoder(nodes.to(dtype)), self.edge_encoder(edges.to(dtype))
+        for edge_update, node_update in zip(self.edge_updates, self.node_updates, strict=True):
+            ends = (nodes.index_select(-2, end) for end in (receiver, sender))
+            messages = edge_update(torch.cat([edges, *ends], -1))
+            incoming = torch.zeros_like(nodes).index_add(-2, receiver, messages)
+            nodes = nodes + node_update(torch.cat([nodes, incoming], -1))
+            edges = edges + messages
+        return self.decoder(nodes)
+
+    def random_walk(self, velocities: Tensor) -> Tensor:
+        """Training noise for velocities that have their history on the last axis."""
+        size = self.settings.noise * self.speed_scale / self.history**0.5
+        return (size * torch.randn(velocities.shape).to(velocities.device)).cumsum(-1)
+
+
+class ChainGNS(_EncodeProcessDecode, ChainModel):
+    """On the paper's fixed graph of a line."""
+
+    settings_type = ChainGNSSettings
+
+    def __init__(self, scenario: BaseScenario, settings: ChainGNSSettings) -> None:
+        super().__init__(scenario, settings)
+        self.build(settings.history + 2, 2, self.outputs)
 
     def recipe(self) -> Recipe:
         return Recipe(
@@ -71,33 +107,57 @@ class GraphNetworkSimulator(ChainModel):
         )
 
     def change(self, position: Tensor, velocities: Tensor, radius: Tensor) -> Tensor:
-        dtype = next(self.parameters()).dtype
         is_wall = pad(torch.zeros_like(position[:, 2:]), (1, 1), value=1.0)
         kinds = torch.stack([radius / self.radius_scale - 1, is_wall], 2)
-        nodes = self.node_encoder(torch.cat([velocities / self.speed_scale, kinds], 2).to(dtype))
-
-        # The leading axis holds the edges that point right, then those that point left.
+        nodes = torch.cat([velocities / self.speed_scale, kinds], 2)
+        # The edges that point right come first, then those that point left.
         displacement, distance = self.scaled_edges(position, radius)
-        both_ways = torch.stack([-displacement, displacement]), distance.expand(2, -1, -1)
-        edges = self.edge_encoder(torch.stack(both_ways, 3).to(dtype))
-        for edge_update, node_update in zip(self.edge_updates, self.node_updates, strict=True):
-            senders = torch.stack([nodes[:, :-1], nodes[:, 1:]])
-            messages = edge_update(torch.cat([edges, senders.flip(0), senders], 3))
-            incoming = pad(messages[0], (0, 0, 1, 0)) + pad(messages[1], (0, 0, 0, 1))
-            nodes = nodes + node_update(torch.cat([nodes, incoming], 2))
-            edges = edges + messages
-        return self.decoder(nodes[:, 1:-1])[..., 0].double() * self.change_scale
+        edges = torch.stack([torch.cat([-displacement, displacement], 1), distance.repeat(1, 2)], 2)
+        left = torch.arange(position.shape[1] - 1, device=position.device)
+        ends = torch.cat([left + 1, left]), torch.cat([left, left + 1])
+        return self.process(nodes, edges, *ends)[:, 1:-1].double() * self.change_scale
 
     def loss(self, batch: Examples) -> Tensor:
         return super().loss(self.add_noise(batch) if self.training else batch)
 
     def add_noise(self, batch: Examples) -> Examples:
         """Add a random walk to the floes' velocities, and ask for the true next velocity."""
-        floes = batch["velocities"][:, 1:-1]
-        size = self.settings.noise * self.speed_scale / self.history**0.5
-        walk = (size * torch.randn(floes.shape).to(floes.device)).cumsum(2)
+        walk = self.random_walk(batch["velocities"][:, 1:-1])
         return batch | {
-            "position": batch["position"] + pad(walk.sum(2), (1, 1)) * self.scenario.dt,
+            "position": batch["position"] + pad(walk.sum(2), (1, 1)) * self.duration,
             "velocities": batch["velocities"] + pad(walk, (0, 0, 1, 1)),
             "change": batch["change"] - walk[..., -1],
         }
+
+
+class PlaneGNS(_EncodeProcessDecode, PlaneModel):
+    """In a plane a node also sees its spin. One node at rest stands for all the walls."""
+
+    settings_type = GNSSettings
+
+    def __init__(self, scenario: BaseScenario, settings: GNSSettings) -> None:
+        super().__init__(scenario, settings)
+        self.build(2 * settings.history + 3, 3, self.outputs)
+
+    def change(self, graph: Graph, position: Tensor, motion: Tensor) -> Tensor:
+        floes = pad(motion.flatten(0, 1), (0, 1))
+        nodes = torch.cat([floes, pad(floes.new_ones(1, 1), (motion.shape[2], 0))])
+        reach = graph.at_receiver(self.radii) + graph.at_sender(self.radii)
+        centres, rims = self.scaled_distances(graph.gap, reach)
+        edges = torch.column_stack([graph.normal * centres[:, None], rims])
+        first = graph.run * graph.shape[1]
+        sender = (first + graph.sender).masked_fill(graph.wall, len(floes))
+        return self.process(nodes, edges, first + graph.receiver, sender)[:-1].unflatten(
+            0, graph.shape
+        )
+
+    def loss(self, batch: Examples) -> Tensor:
+        if not self.training:
+            return super().loss(batch)
+        walk = self.random_walk(batch["velocity"][..., None].expand(-1, -1, -1, self.history))
+        shift = walk.sum(3) * self.duration
+        noisy = {name: batch[name] + shift for name in ("position", "next_position")}
+        noisy["velocity"] = batch["velocity"] + walk[..., -1]
+        if self.history > 1:
+            noisy["memory"] = batch["memory"] + walk[..., :-1] - walk[..., -1:]
+        return super().loss(batch | noisy)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
 
 from floe_env import FloeError, Scenario, Scenario2D, Trajectory, random_starts, simulate
 from floe_env.physics.collisions.finding import find_collisions
@@ -183,3 +184,15 @@ def test_waves_and_drag_do_not_bias_restitution(made_up, record):
 def test_a_scenario_that_contradicts_the_tracks_is_refused(scenario, cause):
     with pytest.raises(FloeError, match=cause):
         find_collisions(bounces(CLEAN, CLEAN), scenario)
+
+
+def test_a_rebound_from_a_coast_is_found(tmp_path):
+    since = TIME[:, None] - 0.504
+    position = [2.9, 2.0] + since * np.where(since < 0, [1.0, 0.2], [-0.6, 0.2])
+    position += np.random.default_rng(0).normal(0, 1e-4, position.shape)
+    land = tmp_path / "land.geojson"
+    land.write_text(shapely.to_geojson(shapely.box(3.0, -1.0, 5.0, 5.0)))
+    scenario = Scenario2D(n_floes=1, length=4.0, width=4.0, radius=0.1, coast=land)
+    collisions = find_collisions(Trajectory(TIME, position[None, :, None]), scenario).collisions
+    assert collisions.wall.all()
+    assert collisions.restitution == pytest.approx([0.6], abs=0.01)

@@ -39,5 +39,5 @@ def trained(quick, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def short_blocks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("surrogates.models.baselines.chain.BLOCK_STEPS", 600)
+        patch.setattr("surrogates.models.baselines.dense.BLOCK_STEPS", 600)
         yield

@@ -11,7 +11,7 @@ import filters
 import surrogates
 from floe_env import FloeError, FloeWarning, State, make_backend, random_starts, simulate
 from surrogates import TensorState, load_network
-from surrogates.models.baselines.layers import Mish
+from surrogates.models.baselines.dense import Mish
 from surrogates.models.network import TorchBackend, build_model
 
 DENSE = [name for name in surrogates.MODEL_NAMES if name not in ("cn", "cn-long")]

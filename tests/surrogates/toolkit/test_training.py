@@ -266,7 +266,7 @@ def test_a_finished_run_can_be_drawn_again(tmp_path):
         ({"model": "tests:test.<locals>.Net"}, "top level"),
         ({"model": ["cn"]}, "a name or a class"),
         ({"minutes": 1, "recipe": {"steps": 5}}, "would not be used"),
-        ({"model": "gns", "scenario": {"width": 50.0}}, "does not work in 2D"),
+        ({"model": "cn-paper", "scenario": {"width": 50.0}}, "does not work in 2D"),
         ({"model": "gns", "settings": {"round": 2}}, "Did you mean 'rounds'"),
         ({"model": "gns", "settings": {"rounds": 0}}, "rounds cannot be 0"),
         ({"model": "in", "scenario": {"speed": (0, 0)}, "recipe": {"blocks": 1}}, "no collision"),
