@@ -16,7 +16,7 @@ from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.reading import takes_reading_options
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.physics.backends import Backend, chosen_backend, make_backend, scenario_of, traits_of
-from floe_env.physics.rigid.backend import RigidFloes
+from floe_env.physics.plane.rigid import RigidFloes
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
 from floe_env.runtime import limits
