@@ -1,9 +1,11 @@
-"""Long steps in torch, on a line and in a plane: their number, each run's material, gradients."""
+"""Long steps in torch, on a line and in a plane: each run's material, and checkpointing."""
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from numpy.typing import ArrayLike
@@ -14,8 +16,7 @@ from floe_env.errors import FloeError
 from floe_env.runtime import limits
 from surrogates.models.base import Model, TensorState
 
-# A run that would need more long steps than this has diverged.
-_MOST_STEPS = 1e10
+Carried = TypeVar("Carried", bound=tuple[Any, ...])
 
 
 class Material(NamedTuple):
@@ -28,8 +29,6 @@ class Material(NamedTuple):
 class LongStepModel(Model):
     """A network whose steps are longer than a contact, so that ``dt`` only counts the time.
 
-    An advance is cut into equal steps that are no longer than ``longest_step``.
-
     Attributes:
         checkpoint_steps: If it is set, gradient checkpointing keeps only the state after every so
             many long steps, and the backward pass computes those between again.
@@ -38,21 +37,13 @@ class LongStepModel(Model):
     checkpoint_steps: int | None = None
 
     @abstractmethod
-    def longest_step(self, state: TensorState) -> Tensor:
-        """(runs,) how long each run's next step may be. No gradient flows through it."""
-
-    @abstractmethod
-    def long_step(self, state: TensorState, length: Tensor, material: Material) -> TensorState:
-        """The batch after a step of (runs,) ``length``, with the fields and shapes that it had."""
-
-    def completed(self, state: TensorState) -> TensorState:
-        """``state`` with every field that ``long_step`` keeps."""
-        return state
+    def advance(self, state: TensorState, duration: float, material: Material) -> TensorState:
+        """The checked batch, ``duration`` later."""
 
     def step(self, state: TensorState) -> TensorState:
         return self.forward(state)
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         state: TensorState,
         n_steps: int = 1,
@@ -64,55 +55,26 @@ class LongStepModel(Model):
         ``restitution`` and ``friction`` replace the scenario's, with one value or one for each
         run. Gradients flow to them, to ``state`` and to the weights.
         """
-        n_steps = limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
-        # No steps: only the check of the shapes, and float64.
-        state = self.completed(super().forward(state, 0))
+        state = self.checked(state, n_steps)
         material = self._material(state.position, restitution, friction)
-        left = torch.full_like(material.restitution, n_steps * self.scenario.dt)
-        every = self.checkpoint_steps
-        if every is not None:
-            every = limits.check_count("checkpoint_steps", every, limits.MAX_STEPS)
-        while left.any():
-            if every and torch.is_grad_enabled():
-                state, left = checkpoint(
-                    self._advance, state, left, material, every, use_reentrant=False
-                )
-            else:
-                state, left = self._advance(state, left, material, limits.MAX_STEPS)
-        return state
+        return self.advance(state, n_steps * self.scenario.dt, material)
 
-    def _advance(
-        self, state: TensorState, left: Tensor, material: Material, most: int
-    ) -> tuple[TensorState, Tensor]:
-        """The batch and the time that each run has ``left``, after at most ``most`` long steps."""
-        for _ in range(most):
-            (runs,) = left.nonzero(as_tuple=True)
-            if not len(runs):
-                break
-            steps = (left / self.longest_step(state).detach() - 1e-9).ceil().clamp(min=1)
-            if (steps[runs] >= _MOST_STEPS).any():
-                raise FloeError(
-                    f"This advance takes over {_MOST_STEPS:g} long steps. Check the velocities, "
-                    "use a larger long_step, or advance by less."
-                )
-            # A run that is NaN stays so, and needs only one step.
-            length = left / steps.nan_to_num(1.0)
-            if len(runs) == len(left):
-                state = self.long_step(state, length, material)
-            else:
-                state = self._step_some(state, length, material, runs)
-            left = left - length
-        return state, left
+    def repeated(
+        self, step: Callable[..., Carried], carried: Carried, finished: Callable[..., Any]
+    ) -> Carried:
+        """Repeat ``carried = step(*carried)`` until ``finished(*carried)``, with checkpoints."""
 
-    def _step_some(
-        self, state: TensorState, length: Tensor, material: Material, runs: Tensor
-    ) -> TensorState:
-        some = TensorState._make(None if field is None else field[runs] for field in state)
-        some = self.long_step(some, length[runs], Material._make(each[runs] for each in material))
-        return TensorState._make(
-            None if field is None else field.index_copy(0, runs, stepped)
-            for field, stepped in zip(state, some, strict=True)
-        )
+        def stretch(most: float, *values: Any) -> Any:
+            while most and not finished(*values):
+                values, most = step(*values), most - 1
+            return values
+
+        if self.checkpoint_steps is None:
+            return stretch(math.inf, *carried)
+        every = limits.check_count("checkpoint_steps", self.checkpoint_steps, limits.MAX_STEPS)
+        while not finished(*carried):
+            carried = checkpoint(stretch, every, *carried, use_reentrant=False)
+        return carried
 
     def _material(
         self,
