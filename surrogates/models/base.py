@@ -261,7 +261,7 @@ class Model(torch.nn.Module, ABC):
         after = after._replace(spin=spin, angle=angle, time=state.time + duration)
         scenario = cast(Scenario2D, self.scenario)
         leaves = scenario.edges == "open" and not self.own_forcing
-        return _after_leaving(scenario, state.position, after) if leaves else after
+        return after_leaving(scenario, state.position, after) if leaves else after
 
     @property
     def _lag(self) -> float:
@@ -325,7 +325,7 @@ def _finite_rows(values: NDArray[Any]) -> Any:
     return np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
 
 
-def _after_leaving(scenario: Scenario2D, before: Tensor, state: Any) -> TensorState:
+def after_leaving(scenario: Scenario2D, before: Tensor, state: Any) -> TensorState:
     """NaN for a floe that has left the open box, and an infinite position for one that diverged."""
     inside = state.position - state.position.new_tensor(scenario.origin)
     finite = inside.isfinite().all(dim=2)

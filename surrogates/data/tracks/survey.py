@@ -1,3 +1,0 @@
-"""Moved."""
-
-from surrogates.data.resolution import DROWNED  # noqa: F401  # forward

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from surrogates.models.network import TorchBackend, load_network  # noqa: F401  # forward
