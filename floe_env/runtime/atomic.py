@@ -1,8 +1,12 @@
 """Writes that either finish or leave the previous file as it was."""
 
 import os
+import platform
+import re
 import secrets
 import shutil
+import time
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -77,9 +81,11 @@ def nearest_folder(target: Path) -> Path:
 def atomic_path(path: PathArg) -> Iterator[Path]:
     """Yield a scratch path with the same ending, which replaces ``path`` if all goes well."""
     target = check_writable(path).resolve()
-    scratch = target.with_name(f".{target.stem[:50]}.{secrets.token_hex(4)}.part{target.suffix}")
+    writer = f"{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+    scratch = target.with_name(f".{target.stem[:50]}.{writer}.part{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        _remove_leftovers(target)
         with cleaned_up_by(partial(scratch.unlink, missing_ok=True)):
             yield scratch
             with scratch.open("rb+") as written:
@@ -92,3 +98,33 @@ def atomic_path(path: PathArg) -> Iterator[Path]:
             f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
             "Free some space or choose another place."
         ) from error
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
+
+
+def _remove_leftovers(target: Path) -> None:
+    """Remove the scratch files of ``target`` that killed runs left, and none that is in use."""
+    start, end = re.escape(f".{target.stem[:50]}."), re.escape(f".part{target.suffix}")
+    pattern = re.compile(rf"{start}(?:(\w{{8}})-(\d{{1,9}})-)?[0-9a-f]{{8}}{end}")
+    with suppress(OSError):
+        for match in filter(None, map(pattern.fullmatch, os.listdir(target.parent))):  # noqa: PTH208
+            leftover, (machine, pid) = target.with_name(match[0]), match.groups()
+            with suppress(OSError):  # Windows refuses to remove a file that is open.
+                if machine not in (None, _machine()):  # Its process cannot be asked from here.
+                    abandoned = time.time() - leftover.stat().st_mtime > 86_400
+                else:
+                    abandoned = pid is None or not _is_running(int(pid))
+                if abandoned:
+                    leftover.unlink()
+
+
+def _is_running(pid: int) -> bool:
+    if os.name == "nt":  # Any signal would end the process there.
+        return pid == os.getpid()
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    return True

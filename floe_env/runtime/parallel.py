@@ -24,11 +24,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files.shipping import ShippedFile, pack_with_files, ship
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime.imports import ENTRY_POINTS, entry_points
 from floe_env.runtime.progress import progress_bar
+from floe_env.runtime.shipping import ShippedFile, pack_with_files, ship
 from floe_env.runtime.threads import use_threads
 
 __all__ = ["CellStore", "check_workers", "run_tasks", "ship"]

@@ -12,9 +12,13 @@ from functools import partial
 import numpy as np
 
 from floe_env.physics.backends import Traits
-from floe_env.physics.damping import damping_ratio
 from floe_env.physics.line.scenario import Scenario, Springs, checked_batch
-from floe_env.physics.normal_force import damped_force, dashpot_constants, elastic_force
+from floe_env.physics.normal_force import (
+    damped_force,
+    damping_ratio,
+    dashpot_constants,
+    elastic_force,
+)
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.state import Array, State
 from floe_env.runtime.compiler.jit import inlined, kernel

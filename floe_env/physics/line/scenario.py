@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pydantic import model_validator
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.physics.damping import damping_ratio
+from floe_env.physics.normal_force import damping_ratio
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits

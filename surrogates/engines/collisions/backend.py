@@ -5,30 +5,29 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
+from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import Backend, Traits
-from floe_env.physics.line.scenario import Scenario, checked_batch
-from floe_env.physics.parameters import FORCING_PARAMETERS, checked_parameters
+from floe_env.physics.line.events import RigidLine
+from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.parameters import FORCING_PARAMETERS
+from floe_env.physics.plane.rigid import ImpulseLaw, RigidFloes
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.rigid.backend import RigidFloes
-from floe_env.physics.rigid.engine import ContactMap
 from floe_env.physics.scenario import BaseScenario, overlaid
-from floe_env.physics.state import State
-from floe_env.runtime.threads import in_slices
+from floe_env.physics.state import Array, State
+from floe_env.runtime.compiler.jit import separate
 from surrogates.checkpoint import Checkpoint
-from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks, sizes_of
-from surrogates.engines.collisions.compiled import constants_of, respond
+from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks, sizes_of, too_fast
+from surrogates.engines.collisions.compiled import constants_of, material_at, respond
 from surrogates.engines.collisions.law import CollisionLaws
-from surrogates.engines.collisions.line import advance_runs
 
 # In radii for each long step: so little that a collision's normal is right to about a degree.
 _TRAVEL = 0.02
-# As shares of the fastest closing speed measured: see ``advance_runs``, and the speed to warn at.
-_CREEP, _TOO_FAST = 1e-4, 1.5
+# The speed to warn at, over the fastest closing speed measured.
+_TOO_FAST = 1.5
 # Floes this many times larger or smaller, in radius or mass, are other floes.
 _OTHER_SIZE = 1.25
-_SECONDS_PER_FLOE_STEP = 1e-9
 
 
 def measured_backend(scenario: BaseScenario, checkpoint: Checkpoint) -> Backend:
@@ -46,6 +45,9 @@ class _SpeedWatch:
     def __init__(self, laws: CollisionLaws) -> None:
         self.fastest = float(max(law.speeds[1] for law in laws))
         self._warned = False
+
+    def too_fast(self, state: State) -> NDArray[np.bool_]:
+        return too_fast(state, {"speed": (0.0, _TOO_FAST * self.fastest)})
 
     def check(self, state: State) -> None:
         if self._warned:
@@ -69,7 +71,7 @@ class MeasuredPlane(RigidFloes):
     own_contact_law = True
 
     def __init__(self, scenario: Scenario2D, laws: CollisionLaws) -> None:
-        super().__init__(scenario, ContactMap(respond, constants_of(laws), _TRAVEL))
+        super().__init__(scenario, ImpulseLaw(respond, constants_of(laws), _TRAVEL))
         self._watch = _SpeedWatch(laws)
 
     def advance(self, state: State, n_steps: int) -> State:
@@ -77,33 +79,34 @@ class MeasuredPlane(RigidFloes):
         self._watch.check(state)
         return after
 
+    def outside_training(self, state: State) -> NDArray[np.bool_]:
+        return self._watch.too_fast(state)
 
-class MeasuredLine:
-    """Rigid floes on a line. ``dt`` is only the unit in which ``advance`` counts time."""
+
+class MeasuredLine(RigidLine):
+    """Instant impacts on a line, with their rebound learned from measurements."""
 
     traits = Traits(own_contact_law=True)
     own_contact_law = True
 
     def __init__(self, scenario: Scenario, laws: CollisionLaws) -> None:
-        self.scenario = scenario
         self._watch = _SpeedWatch(laws)
-        mobility, creep = np.pad(1 / scenario.masses, 1), _CREEP * self._watch.fastest
-        self._arguments = scenario.reach, mobility, scenario.length, constants_of(laws), creep
+        super().__init__(scenario, _measured_rebound, constants_of(laws), self._watch.fastest)
 
     def advance(self, state: State, n_steps: int) -> State:
-        scenario = self.scenario
-        position, velocity = map(np.array, checked_batch(state, scenario.n_floes, n_steps))
-        if state.restitution is not None or state.parameters:
-            checked_parameters(state, scenario, self.traits.parameters)
+        after = super().advance(state, n_steps)
         self._watch.check(state)
+        return after
 
-        def advance_share(first: int, last: int, steps: int) -> None:
-            share = slice(first, last)
-            advance_runs(position[share], velocity[share], *self._arguments, steps * scenario.dt)
+    def outside_training(self, state: State) -> NDArray[np.bool_]:
+        return self._watch.too_fast(state)
 
-        each = scenario.n_floes * _SECONDS_PER_FLOE_STEP
-        in_slices(advance_share, len(position), int(n_steps), each)
-        return State(position, velocity)
+
+@separate
+def _measured_rebound(
+    constants: Array, restitution: float, wall: bool, closing: float, result: Array
+) -> None:
+    result[0] = material_at(constants, wall, closing, 0.0)[0]
 
 
 def _completed(asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:

@@ -56,7 +56,7 @@ def test_a_crowded_line_stays_in_order_and_does_not_collapse():
 
 def test_floes_wedged_between_the_walls_diverge_and_do_not_hang():
     backend = make_backend("cn", Scenario(n_floes=1, length=0.0801, radius=0.04, mass=0.3), LINE)
-    backend._arguments = (np.full(2, 0.05), *backend._arguments[1:])
+    backend._reach = np.full(2, 0.05)
     assert np.isnan(
         backend.advance(State(np.full((1, 1), 0.04), np.ones((1, 1))), 1).position
     ).all()

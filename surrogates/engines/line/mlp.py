@@ -1,1 +1,0 @@
-from surrogates.engines.mlp import pack_mlp, run_mlp, scratch  # noqa: F401  # forward

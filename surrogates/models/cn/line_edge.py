@@ -1,1 +1,0 @@
-from surrogates.models.cn.line import size_scales  # noqa: F401  # forward
