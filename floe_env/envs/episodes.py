@@ -277,7 +277,8 @@ class Episodes:
         told: dict[str, Any] = self.task_info()
         if self._ranges is not None:
             told["parameters"] = self._ranges.of(state)
-        if self._outside_training and np.count_nonzero(outside := self._outside_training(state)):
+        outside = self._outside_training and self._outside_training(state)
+        if outside is not None and np.count_nonzero(outside):
             told |= {"outside_training": outside.copy(), "_outside_training": outside.copy()}
         return told
 

@@ -96,6 +96,10 @@ def read_restart(source: Any) -> Restart | None:
         raise
     except (OSError, KeyError, ValueError, RuntimeError):
         return None
+    if state.memory is not None and state.position.ndim == 3:
+        from floe_env.physics.plane.contacts import migrated
+
+        state.memory = migrated(state.memory)
     maker = Maker(**{name: labels[name] for name in Maker._fields if name in labels})
     names = labels["names"] and tuple(labels["names"])
     return Restart(labels["scenario"], state, labels["time"], names, maker)
@@ -103,11 +107,13 @@ def read_restart(source: Any) -> Restart | None:
 
 def portable_settings(scenario: BaseScenario) -> dict[str, Any]:
     """The settings, with files named so that they are found from any folder."""
+    from floe_env.physics.plane.settings import NAMED_COASTS
+
     settings = scenario.settings()
     for flow in (settings.get("current", {}), settings.get("wind", {})):
         if files := flow.get("file"):
             flow["file"] = _absolute(files) if isinstance(files, str) else [*map(_absolute, files)]
-    if settings.get("coast") not in (None, "current"):
+    if settings.get("coast") not in (None, *NAMED_COASTS):
         settings["coast"] = _absolute(settings["coast"])
     return settings
 

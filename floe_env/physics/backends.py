@@ -64,8 +64,8 @@ class StatedBackend(Backend, Protocol):
     scenario: BaseScenario
     stride: int
 
-    def outside_training(self, state: State) -> NDArray[np.bool_]:
-        """(runs,) where a learned backend is asked for more than it learned."""
+    def outside_training(self, state: State) -> NDArray[np.bool_] | None:
+        """(runs,) where a learned backend is asked for more than it learned. None is nowhere."""
         ...
 
 
@@ -85,7 +85,7 @@ FACTORIES = entry_points(
     "backends",
     {
         "dem": "floe_env.physics.backends:_dem",
-        "rigid": "floe_env.physics.rigid.backend:rigid",
+        "rigid": "floe_env.physics.plane.rigid:rigid",
         "cn": "surrogates.backends:cn",
         "cn-paper": "surrogates.backends:cn_paper",
         "in": "surrogates.backends:interaction_network",

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.period import Moment, bounds_of, date_after
+from floe_env.files.period import Moment, bounds_of, time_text
 from floe_env.ocean.flows import Flow
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
@@ -24,10 +24,6 @@ _BASELINE = 3 * _HOUR, 72 * _HOUR
 _WEEK = 7 * 24 * _HOUR
 # A floe that last measured this long before the start says nothing of the wind.
 _STALE = 12 * _HOUR
-
-
-def time_text(time: float, start_date: str | None) -> str:
-    return f"{time:.10g}" if start_date is None else date_after(start_date, time)
 
 
 def chosen_time(times: Array, start_time: Moment | None, start_date: str | None) -> float:

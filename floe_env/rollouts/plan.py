@@ -13,7 +13,7 @@ import numpy as np
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.period import Moment
 from floe_env.files.scenarios import ScenarioSource, load_scenario
-from floe_env.ocean.durations import parse_duration
+from floe_env.files.units import parse_duration
 from floe_env.physics.backends import Backend, Traits, chosen_backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario

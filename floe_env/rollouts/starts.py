@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.files.checks import mended
 from floe_env.files.matching import is_geographic, match_geographic, match_tracks, on_clock
-from floe_env.files.period import Moment, bounds_of
+from floe_env.files.period import Moment, bounds_of, time_text
 from floe_env.files.reading import read_for_scenario
 from floe_env.files.restart import Maker, Restart, read_restart
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
@@ -20,7 +21,7 @@ from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Sightings, Trajectory
-from floe_env.rollouts.moment import chosen_time, measured_wind, nothing_seen, seen_at, time_text
+from floe_env.rollouts.moment import chosen_time, measured_wind, nothing_seen, seen_at
 
 # The box around observed floes leaves room for a drift of this many m/s, within these bounds.
 # Runs of up to a week share the least, so that their legs feel the very same forcing.
@@ -168,7 +169,8 @@ def _from_sightings(
     margin = float(np.clip(_FAST_DRIFT * duration, *_MARGINS))
     tracks = match_geographic(tracks, draft) if geographic else match_tracks(tracks, draft)
     tracks = _on_dates(tracks)
-    whole, rows, notes = _scenario(tracks), tracks.sightings(), _notes(tracks)
+    rows, spikes = mended(tracks)
+    whole, notes = _scenario(tracks), [*_notes(tracks), *spikes]
     time = chosen_time(np.unique(rows.time[rows.seen]), start_time, tracks.start_date)
     found, offset = seen_at(rows, time, whole, tracks.start_date)
 

@@ -5,16 +5,32 @@ from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import inlined, kernel, out_of_line, pointer
+from floe_env.runtime.compiler.jit import (
+    as_index,
+    inlined,
+    kernel,
+    out_of_line,
+    pointer,
+)
+from floe_env.runtime.compiler.lanes import (
+    WIDTH,
+    as_float32,
+    load,
+    store,
+    where,
+)
 
 EFFORT_WEIGHT = 0.01
 
 
 @kernel
-def push(velocity: Array, actions: Array, entries: NDArray[np.int64], gain: float) -> None:
-    """Add ``gain``·action to each run's velocities at ``entries``. Clips ``actions`` first."""
+def push(
+    velocity: Array, actions: Array, entries: NDArray[np.int64], gain: float, pushed: Array
+) -> None:
+    """Each run's velocities, with ``gain``·action added at ``entries``. Clips ``actions`` first."""
     # Flat loops with no exit become vector instructions.
-    wishes, flat, faults, in_order = pointer(actions, 0), pointer(velocity, 0), 0, True
+    wishes, before, after = pointer(actions, 0), pointer(velocity, 0), pointer(pushed, 0)
+    faults, in_order = 0, actions.size == velocity.size
     for index in range(actions.size):
         faults += not abs(wishes[index]) < np.inf
         wishes[index] = min(max(wishes[index], -1.0), 1.0)
@@ -22,14 +38,12 @@ def push(velocity: Array, actions: Array, entries: NDArray[np.int64], gain: floa
         raise FloeError("The action holds NaN or infinity. Give values from -1 to 1.")
     for slot in range(len(entries)):
         in_order &= entries[slot] == slot
-    if in_order and actions.size == velocity.size:
-        for index in range(velocity.size):
-            flat[index] += gain * wishes[index]
-        return
+    for index in range(velocity.size):
+        after[index] = before[index] + gain * wishes[index] if in_order else before[index]
     each = velocity.size // len(velocity)
-    for slot in range(len(entries)):
+    for slot in range(0 if in_order else len(entries)):
         for run in range(len(velocity)):
-            flat[run * each + entries[slot]] += gain * actions[run, slot]
+            after[run * each + entries[slot]] += gain * actions[run, slot]
 
 
 @kernel
@@ -95,7 +109,7 @@ def observe(
 
     The rows of ``scales`` are each entry's gain, shift and bound.
     """
-    filled = _scale_into(observation, 0, position, scales)
+    filled = _scale_into(observation, as_index(0), position, scales)
     filled = _scale_into(observation, filled, velocity, scales)
     filled = _scale_into(observation, filled, spin, scales)
     # A backend that keeps no spins leaves theirs at zero.
@@ -109,12 +123,21 @@ def _scale_into(observation: NDArray[np.float32], first: int, field: Array, scal
     out_of_line()
     runs, width = observation.shape
     each = len(field) // runs
-    count = min(each, width - first)
-    gain = pointer(scales, first)
-    shift, bound = pointer(gain, width), pointer(gain, 2 * width)
-    for run in range(runs):
-        values, row = pointer(field, run * each), pointer(observation, run * width + first)
-        for entry in range(count):
-            scaled = values[entry] * gain[entry] + shift[entry]
-            row[entry] = 0.0 if scaled != scaled else min(max(scaled, -bound[entry]), bound[entry])
+    count, values, seen = min(each, width - first), pointer(field, 0), pointer(observation, first)
+    gains = pointer(scales, first)
+    shifts, bounds = pointer(gains, width), pointer(gains, 2 * width)
+    for entry in range(count if count < WIDTH else 0):
+        gain, shift, most = gains[entry], shifts[entry], bounds[entry]
+        for run in range(runs):
+            scaled = values[run * each + entry] * gain + shift
+            seen[run * width + entry] = min(max(scaled, -most), most) if scaled == scaled else 0.0
+    for start in range(0, count if count >= WIDTH else 0, WIDTH):
+        # A run is too short for a plain loop to be vectorised. The last lanes overlap those before
+        # them, so that none is past the end.
+        k = min(start, count - WIDTH)
+        factor, offset, top = load(gains, k), load(shifts, k), load(bounds, k)
+        for run in range(runs):
+            lanes = load(values, run * each + k) * factor + offset
+            clipped = where(lanes == lanes, min(max(lanes, -top), top), 0.0)
+            store(seen, run * width + k, as_float32(clipped))
     return first + count

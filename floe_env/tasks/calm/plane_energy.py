@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from floe_env.physics.plane.batch import rest_tables
+from floe_env.physics.plane.contacts import rest_tables
 from floe_env.physics.plane.neighbours import find_overlaps
 from floe_env.physics.state import Array, State
 from floe_env.runtime.compiler.jit import kernel

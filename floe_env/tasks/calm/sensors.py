@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from floe_env.physics.line.contacts import Contacts
 from floe_env.physics.line.scenario import Scenario
+from floe_env.physics.line.scenario import Springs as Contacts
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.calm import kernels

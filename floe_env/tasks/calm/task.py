@@ -93,9 +93,9 @@ class Calm(Task):
         self._initial_energy[which] = np.where(energy > 0, energy, self._typical_energy)
 
     def act(self, state: State, actions: Array) -> State:
-        velocity = state.velocity.copy()
-        gain = self._push_per_substep * self.substeps
-        kernels.push(velocity, np.ascontiguousarray(actions), self._entries, gain)
+        before, gain = np.ascontiguousarray(state.velocity), self._push_per_substep * self.substeps
+        velocity = np.empty(before.shape)
+        kernels.push(before, np.ascontiguousarray(actions), self._entries, gain, velocity)
         return State(
             state.position,
             velocity,

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from floe_env.ocean.field import flow_along
-from floe_env.ocean.forcing import Forcing, Forcings, apply_forcing
+from floe_env.ocean.forcing import Forcing, Surfaces, accelerate
 from floe_env.physics.parameters import PARAMETERS
-from floe_env.physics.plane.batch import Batch, batch_of, pack_of
+from floe_env.physics.plane.batch import Forcings, batch_of
+from floe_env.physics.plane.bodies import Batch, pack_of, surfaces_of
 from floe_env.physics.plane.domain import Domain
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
@@ -26,7 +27,8 @@ class Vessel:
     def __init__(self, scenario: Scenario2D, acceleration: float, top_speed: float) -> None:
         self._scenario, self._domain = scenario, scenario.domain
         self._forcings = Forcings(scenario)
-        self._radius, self._mobility = scenario.radii[:1].copy(), 1 / scenario.masses[:1]
+        self._surfaces = surfaces_of(scenario.radii, scenario.masses)
+        self._radius, self._mass = float(scenario.radii[0]), float(scenario.masses[0])
         self._engine = acceleration, top_speed
 
     def current(self, state: State) -> Array:
@@ -44,15 +46,15 @@ class Vessel:
         forcing = self._forcing(batch, duration)
         spent = _kick(batch.velocity, _currents(forcing, batch), thrust, *self._engine, duration)
         kicked = replace(state, velocity=batch.velocity.copy())
-        free = _coast(forcing, self._domain, self._radius, self._mobility, batch, duration)
-        return kicked, free, spent / self._mobility[0]
+        free = _coast(forcing, self._domain, self._surfaces, batch, duration)
+        return kicked, free, spent * self._mass
 
     def losses(self, before: State, free: Array, after: State) -> Array:
         """(2, runs) the kinetic energy that contacts took, and the velocity that they changed."""
         first, last = (
             np.column_stack([each.velocity[:, 0], _spin(each)]) for each in (before, after)
         )
-        return _losses(first, last, free, self._radius[0], 1 / self._mobility[0])
+        return _losses(first, last, free, self._radius, self._mass)
 
     def _forcing(self, batch: Batch, duration: float) -> Forcing:
         return self._forcings.during(batch.time.min(), batch.time.max() + duration)
@@ -105,12 +107,12 @@ def _kick(
 
 @kernel
 def _coast(
-    forcing: Forcing, domain: Domain, radius: Array, mobility: Array, batch: Batch, duration: float
+    forcing: Forcing, domain: Domain, surfaces: Surfaces, batch: Batch, duration: float
 ) -> Array:
     free = np.empty((len(batch.time), 3))
     for run in range(len(free)):
         pack = pack_of(batch, run)
-        apply_forcing(forcing, domain, radius, mobility, pack, batch.time[run], duration, 0.0)
+        accelerate(forcing, domain, surfaces, pack, (0, 1), batch.time[run], duration, 0.0)
         free[run, 0], free[run, 1] = pack.velocity[0, 0], pack.velocity[0, 1]
         free[run, 2] = pack.spin[0]
     return free

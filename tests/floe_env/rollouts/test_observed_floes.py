@@ -187,3 +187,19 @@ REFUSED = {
 def test_options_that_cannot_be_obeyed_are_refused(cause):
     with pytest.raises(FloeError, match=cause):
         rollout(**REFUSED[cause])
+
+
+@pytest.mark.parametrize("wild", [11, 10, 7])
+def test_a_spike_spoils_neither_the_start_nor_its_velocity(wild, tmp_path):
+    def start_of(error):
+        rows = [
+            f"2022-03-01 {hour:02d}:00,a,{10 + 0.02 * hour},{80 + error * (hour == wild)}"
+            for hour in range(12)
+        ]
+        (tmp_path / "buoy.csv").write_text("\n".join(["date,floe,lon,lat", *rows]))
+        return rollout(start=tmp_path / "buoy.csv", crs="EPSG:3413", steps=1)
+
+    clean, spiked = start_of(0.0), start_of(0.1)
+    np.testing.assert_allclose(spiked.final.position, clean.final.position, atol=100, rtol=0)
+    np.testing.assert_allclose(spiked.final.velocity, clean.final.velocity, atol=0.01)
+    assert len(spiked.notes) > len(clean.notes)
