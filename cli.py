@@ -142,10 +142,10 @@ def rollout(
     steps: Annotated[Count, Option(help="Solver steps in each run (10000).")] = None,
     duration: Annotated[Text, Option(metavar="SPAN", help="In place of --steps: 36h, 2d.")] = None,
     runs: Annotated[Count, Option(help="How many random starts (1).")] = None,
-    out: Annotated[Text, _file("The tracks, as .nc or .csv.")] = None,
+    out: Annotated[Text, _file("The tracks, as .nc or .csv, or outlines as .geojson.")] = None,
     plot: Annotated[Text, _file("The first run, as .png, .pdf, .svg, .gif or .mp4.")] = None,
     start: Annotated[
-        Texts, _file("A saved run to go on with, or tracks whose floes drift on.")
+        Texts, _file("A saved run to go on with, tracks, or a scene: a mask or outlines.")
     ] = None,
     start_time: Annotated[
         Text, Option(metavar="DATE", help="The time or date in that file (its last).")

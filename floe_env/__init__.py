@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from floe_env.physics.line.scenario import Scenario
     from floe_env.physics.plane.free_drift import free_drift
     from floe_env.physics.plane.ice_fields import ice_fields
-    from floe_env.physics.plane.scenario import Scenario2D
+    from floe_env.physics.plane.scenario import Scenario2D, outlines
     from floe_env.physics.simulation import random_starts, simulate
     from floe_env.physics.state import State
     from floe_env.physics.trajectory import Trajectory
@@ -40,6 +40,7 @@ _HOMES = {
     "ice_fields": ".physics.plane.ice_fields",
     "load_scenario": ".files.scenarios",
     "make_backend": ".physics.backends",
+    "outlines": ".physics.plane.scenario",
     "random_starts": ".physics.simulation",
     "read_tracks": ".files",
     "register_backend": ".physics.backends",
@@ -63,6 +64,7 @@ __all__ = [
     "ice_fields",
     "load_scenario",
     "make_backend",
+    "outlines",
     "random_starts",
     "read_tracks",
     "register_backend",

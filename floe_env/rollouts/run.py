@@ -92,13 +92,14 @@ def rollout(
         runs: How many random starts, or with tracks how many perturbed runs. 1 unless given.
         every: Solver steps between frames: 10, or an hour's in a geographic scenario.
         start: A ``State`` of one run or a batch; or anything that ``read_tracks`` takes, which
-            is a saved run to go on with, or tracks whose floes drift on.
+            is a saved run to go on with, or tracks whose floes drift on; or a scene, which is a
+            GeoTIFF mask, or outlines as GeoJSON, a shapefile or a GeoPackage.
         start_time: The date or time in those tracks, by default their last. Without tracks it is
             the scenario's ``start_date``.
         wind, current: In place of the scenario's: two numbers, or NetCDF files.
         policy: A policy from ``floe control``, which pushes the floes.
         compare: Draw the DEM, from the same start, above the backend.
-        out: A .nc or .csv file.
+        out: A .nc or .csv file, or a .geojson with each floe's outline in each frame.
         fields: Add concentration, velocity, stress and the boundaries' forces to a .nc file.
             In place of ``True``, give the number of cells along both axes, or along each.
         plot: A figure (.png, .pdf, .svg) or a video (.gif, .mp4) of the first run. On the globe
@@ -109,7 +110,7 @@ def rollout(
     seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
     seconds = plan.seconds_of(duration, steps)
     picture = None if plot is None else check_drawing_path(plot)
-    if fields and (out is None or check_tracks_path(out).suffix.lower() == ".csv"):
+    if fields and (out is None or check_tracks_path(out).suffix.lower() in (".csv", ".geojson")):
         raise FloeError("fields go into a NetCDF file. Give an out that ends in .nc.")
     if policy is not None:
         from floe_env.control import Policy
@@ -223,7 +224,7 @@ def rollout(
         if ensemble
         else None,
         names=first.names,
-        notes=tuple(first.notes),
+        notes=(*first.notes, *_notes_on(physics)),
     )
 
 
@@ -292,6 +293,14 @@ def _recorded(start: Start, source: Frames, count: int) -> Trajectory:
     tracks = record(start.scenario, source, count)
     labels: dict[str, Any] = {"names": start.names, "crs": dict(start.scenario).get("crs")}
     return replace(tracks, time=start.time + tracks.time, start_date=start.start_date, **labels)
+
+
+def _notes_on(scenario: BaseScenario) -> Iterator[str]:
+    if (scale := getattr(scenario, "map_scale", 1)) != 1:
+        yield (
+            f"This plane stretches lengths {scale:.3g} times. The drift allows for that, but x, y, "
+            "the box and the radii are metres of the map."
+        )
 
 
 def _mean_drift(start: Start, final: State) -> float:

@@ -1,4 +1,4 @@
-"""Where a rollout begins when it is given tracks: a saved run, or floes that were observed."""
+"""Where a rollout begins when it is given a file: a saved run, sightings, or a scene."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from floe_env.files.period import Moment, bounds_of, time_text
 from floe_env.files.reading import read_for_scenario
 from floe_env.files.restart import Maker, Restart, read_restart
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
+from floe_env.files.scenes import is_scene, start_from_scene
 from floe_env.ocean.field import sample
 from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D
@@ -66,6 +67,8 @@ def start_from(
     reading: dict[str, Any],
 ) -> Start:
     """The start in a file, a table or a ``Trajectory``. ``draft`` goes on top of what it says."""
+    if is_scene(source):
+        return _from_scene(source, draft, start_time, duration, reading)
     if (restart := read_restart(source)) is not None:
         if "crs" in reading:
             # The reader would move the floes and leave their scenario behind.
@@ -86,6 +89,27 @@ def start_from(
             maker = Maker(str(name), shipped=name in ("dem", "rigid"))
         return replace(_from_run(tracks, draft, start_time), maker=maker)
     return _from_sightings(tracks, draft, start_time, duration)
+
+
+def _from_scene(
+    source: Any,
+    draft: ScenarioDraft,
+    start_time: Moment | None,
+    duration: float,
+    reading: dict[str, Any],
+) -> Start:
+    for name in sorted(reading.keys() - {"crs"}):
+        raise FloeError(f"{name} says how to read a table, and {source} is a scene. Leave it out.")
+    draft = replace(draft, values=draft.values | reading)
+    scenario, state, names, notes = start_from_scene(source, draft, start_time, _margin(duration))
+    assert state.time is not None
+    time, date = float(state.time), scenario.start_date
+    state = replace(state, velocity=_drift_velocity(scenario, state.position, time))
+    return Start(scenario, state.select(None), time, names, date, observed=True, notes=notes)
+
+
+def _margin(duration: float) -> float:
+    return float(np.clip(_FAST_DRIFT * duration, *_MARGINS))
 
 
 def _last_frame(restart: Restart) -> Trajectory:
@@ -166,7 +190,7 @@ def _from_sightings(
 ) -> Start:
     boxed = tracks.scenario is not None
     geographic = is_geographic(tracks, draft)
-    margin = float(np.clip(_FAST_DRIFT * duration, *_MARGINS))
+    margin = _margin(duration)
     tracks = match_geographic(tracks, draft) if geographic else match_tracks(tracks, draft)
     tracks = _on_dates(tracks)
     rows, spikes = mended(tracks)
@@ -194,6 +218,8 @@ def _from_sightings(
         elif (wind := measured_wind(rows, time, duration)) is not None:
             scenario = scenario.replace(wind=wind)
     names = tuple(tracks.names[floe] if tracks.names else str(floe) for floe in found.floe)
+    if isinstance(scenario, Scenario2D):
+        scenario.warn_if_on_land(found.position, names)
     state, date = _state(found, scenario, time).select(None), tracks.start_date
     spread = found.position_spread
     return Start(scenario, state, time, names, date, observed=True, spread=spread, notes=notes)
@@ -230,6 +256,8 @@ def _settings_of_floes(scenario: BaseScenario, floes: np.ndarray) -> dict[str, A
         if isinstance(settings[name], tuple)
     }
     chosen |= {"n_floes": len(floes), "radius": tuple(scenario.radii[floes].tolist())}
+    if (polygons := getattr(scenario, "polygons", None)) is not None:
+        chosen["outlines"] = [polygons[floe] for floe in floes]
     return chosen | ({"radius_range": None} if settings.get("radius_range") else {})
 
 

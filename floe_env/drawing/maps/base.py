@@ -24,6 +24,7 @@ from floe_env.drawing.figures import land_patch
 from floe_env.drawing.maps import coastline
 from floe_env.drawing.maps.content import Content
 from floe_env.drawing.maps.view import View, graticule, labels_of
+from floe_env.files.coasts import SHORELINE_CREDIT
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.state import Array
 from floe_env.report import printable
@@ -70,7 +71,7 @@ class BaseMap:
         title = printable(content.title) or f"{floes:,} floe{'s' * (floes != 1)}"
         self._write(_LEFT, self._top + 0.58, title[:80], size=13, weight="bold")
         self.subtitle = self._write(_LEFT, self._top + 0.34, "", size=10)
-        self._write(_LEFT, 0.1, coastline.CREDIT, size=7, color=MUTED)
+        self._write(_LEFT, 0.1, SHORELINE_CREDIT, size=7, color=MUTED)
 
     @property
     def _top(self) -> float:
@@ -217,7 +218,7 @@ def round_below(value: float) -> float:
     return power * max((size for size in (2, 5) if size * power <= value), default=1)
 
 
-def _draw_land(axes: Axes, view: View, stroke: float) -> list[coastline.Outline]:
+def _draw_land(axes: Axes, view: View, stroke: float) -> list[coastline.Shore]:
     (left, bottom), (right, top) = view.low, view.high
     axes.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[], facecolor=WATER)
     axes.spines[:].set(visible=True, color=MUTED)
