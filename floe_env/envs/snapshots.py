@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zlib
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple
@@ -51,7 +53,7 @@ class TaskMemory:
     def __init__(self, task: Task) -> None:
         declared = (vars(kind).get("constants", ()) for kind in type(task).__mro__)
         self._task, self._constants = task, _SETTINGS.union(task.constants, *declared)
-        self._known: dict[bytes, Memory] = {}
+        self._known: OrderedDict[object, Memory] = OrderedDict()
 
     def read(self) -> Memory:
         return self._copy(vars(self._task))
@@ -67,16 +69,19 @@ class TaskMemory:
 
     def keep_for(self, state: State) -> None:
         """Know the memory that goes with a state that a user reads, where that is cheap."""
-        size = 1
+        size, memory = 1, {}
         for name, value in vars(self._task).items():
-            if name not in self._constants and type(value) not in _IMMUTABLE:
-                size += value.nbytes if _is_numbers(value) else _KNOWN_BYTES
-        if room := min(_MOST_KNOWN, _KNOWN_BYTES // size):
-            key = _fingerprint(state)
-            self._known.pop(key, None)
-            self._known[key] = self.read()
-            if len(self._known) > room:
-                del self._known[next(iter(self._known))]
+            if name in self._constants:
+                continue
+            if type(value) not in _IMMUTABLE:
+                if not _is_numbers(value) or (size := size + value.nbytes) > _KNOWN_BYTES:
+                    return
+                value = value.copy()
+            memory[name] = value
+        self._known[key := _fingerprint(state)] = memory
+        self._known.move_to_end(key)
+        if len(self._known) > min(_MOST_KNOWN, _KNOWN_BYTES // size):
+            self._known.popitem(last=False)
 
     def go_on_from(self, state: State) -> None:
         """Put back the memory of a known state. From any other, the task begins anew."""
@@ -148,10 +153,10 @@ def _is_numbers(value: Any) -> bool:
     return type(value) is np.ndarray and not value.dtype.hasobject
 
 
-def _fingerprint(state: State) -> bytes:
-    """The sums of each run's bits, which tell its floes' motion from any other, NaN included."""
-    bits = np.concatenate([state.position, state.velocity], axis=1, dtype=np.float64)
-    return bits.view(np.uint64).reshape(len(bits), -1).sum(axis=1).tobytes()
+def _fingerprint(state: State) -> object:
+    """The sum of the positions' bits, and each run's first velocity. NaN spoils neither."""
+    bits = np.asarray(state.position, np.float64).view(np.uint64)
+    return int(np.add.reduce(bits, axis=None)), zlib.crc32(state.velocity[:, 0].tobytes())
 
 
 def _for_every_run(one: Any, own: Any, runs: int) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import Protocol, runtime_checkable
 
@@ -85,7 +86,7 @@ FACTORIES = entry_points(
     "backends",
     {
         "dem": "floe_env.physics.backends:_dem",
-        "rigid": "floe_env.physics.plane.rigid:rigid",
+        "rigid": "floe_env.physics.backends:_rigid",
         "cn": "surrogates.backends:cn",
         "cn-paper": "surrogates.backends:cn_paper",
         "in": "surrogates.backends:interaction_network",
@@ -93,7 +94,11 @@ FACTORIES = entry_points(
         "learned": "surrogates.backends:learned",
     },
 )
-_DEMS = {1: "floe_env.physics.line.dem:LineDEM", 2: "floe_env.physics.plane.dem:PlaneDEM"}
+# The backends with no weights: on a line, and in a plane.
+_SOLVERS = {
+    "dem": ("floe_env.physics.line.dem:LineDEM", "floe_env.physics.plane.dem:PlaneDEM"),
+    "rigid": ("floe_env.physics.line.events:RigidLine", "floe_env.physics.plane.rigid:RigidFloes"),
+}
 
 
 def register_backend(name: str, entry_point: str) -> None:
@@ -155,7 +160,11 @@ def scenario_of(backend: Backend, asked: BaseScenario) -> BaseScenario:
     return own if isinstance(own, BaseScenario) else asked
 
 
-def _dem(scenario: BaseScenario, checkpoint: str | PathLike[str] | None) -> Backend:
+def _solver(name: str, scenario: BaseScenario, checkpoint: str | PathLike[str] | None) -> Backend:
     if checkpoint is not None:
-        raise FloeError("The DEM has no checkpoint. Leave it out, or choose the backend 'cn'.")
-    return pkgutil.resolve_name(_DEMS[scenario.dimensions])(scenario)
+        whose = "The DEM" if name == "dem" else f"The backend {name!r}"
+        raise FloeError(f"{whose} has no checkpoint. Leave it out, or choose the backend 'cn'.")
+    return pkgutil.resolve_name(_SOLVERS[name][scenario.dimensions - 1])(scenario)
+
+
+_dem, _rigid = partial(_solver, "dem"), partial(_solver, "rigid")

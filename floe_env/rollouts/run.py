@@ -29,6 +29,7 @@ from floe_env.physics.backends import (
     stride_of,
     traits_of,
 )
+from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import energy_drift
 from floe_env.physics.simulation import Frames, check_run, count_frames, frame_bytes, frames, record
 from floe_env.physics.state import State

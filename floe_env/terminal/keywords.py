@@ -22,8 +22,6 @@ def keywords_for(function: Callable[..., Any], options: dict[str, Any]) -> dict[
     _check_grid(function, keywords)
     if "floes" in keywords:
         keywords["scenario"] = load_scenario(options.get("scenario"), n_floes=keywords.pop("floes"))
-    if "checkpoint" in keywords:
-        keywords.setdefault("backend", "learned")
     if keywords.pop("no_baselines", False):
         keywords["baselines"] = False
     reading = [name for name in ReadingOptions.__dataclass_fields__ if name in keywords]

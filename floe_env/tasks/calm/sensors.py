@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from floe_env.physics.line.scenario import Scenario
-from floe_env.physics.line.scenario import Springs as Contacts
+from floe_env.physics.line.scenario import Scenario, Springs
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.calm import kernels
@@ -97,7 +96,7 @@ class EnergyMeter:
         self._hertz = scenario.contact == "hertz"
         self._edges: Array | None = None
         if isinstance(scenario, Scenario):
-            stiffness = 0.0 if kinetic_only else Contacts.of(scenario).stiffness
+            stiffness = 0.0 if kinetic_only else Springs.of(scenario).stiffness
             rows = (scenario.reach, stiffness, np.append(scenario.masses, 0.0), scenario.length)
             self._edges = np.stack(np.broadcast_arrays(*rows))
         else:
