@@ -20,14 +20,15 @@ from filters.reporting.delivery import Output
 from filters.reporting.report import Assimilation
 from floe_env.envs import make_vector_env
 from floe_env.errors import FloeError
+from floe_env.files.checks import warn_of_estimates
+from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.reading import read_for_scenario, takes_reading_options
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.physics.backends import Backend, backend_name, chosen_backend
+from floe_env.physics.backends import Backend, chosen_backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import frame_bytes
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg
-from floe_env.runtime.overwriting import sparing_inputs
 
 Bounds = tuple[float, float]
 
@@ -165,6 +166,8 @@ def assimilate(
             **_given(record_every=record_every, out=out, plot=plot, progress=progress),
         )
 
+    if tracks is not None:
+        warn_of_estimates(tracks)
     output = Output(out, plot, progress)
     output.check()
     draft = ScenarioDraft.of(draft, {"wind": wind, "current": current})
@@ -187,7 +190,8 @@ def assimilate(
         if contact_noise is not None and not priors:
             raise FloeError("contact_noise needs estimate, such as 'restitution'. Give that too.")
         method = replace(method, smooth=bool(smooth), priors=priors)
-        experiment = Experiment(forecaster, _name_of(backend or forecaster.backend), options)
+        name = backend if isinstance(backend, str) else forecaster.name
+        experiment = Experiment(forecaster, name, options)
         if tracks is None:
             result = experiment.twin(method, observed, design, bool(baselines))
         else:
@@ -225,11 +229,6 @@ def _own_forecaster(env: Any, replaced: Sequence[object], members: int | None) -
             "env brings its own scenario, forcing, backend, checkpoint and members. Leave them out."
         )
     return forecaster
-
-
-def _name_of(backend: str | Backend) -> str:
-    name = backend_name(backend)
-    return "dem" if name in ("LineDEM", "PlaneDEM") else name
 
 
 def _draw(result: Assimilation, path: PathArg) -> None:

@@ -60,8 +60,8 @@ def run_filter(
     analyses = {frame: index for index, frame in enumerate(seen.frame.tolist())}
     strides = np.diff(seen.time, prepend=seen.time[0]) / forecaster.scenario.dt
     with warnings.catch_warnings():
-        # The history counts these members, and a trial's are no concern of the user.
-        warnings.filterwarnings("ignore", "A run diverged", FloeWarning)
+        # The history keeps both, and a trial's are no concern of the user.
+        warnings.filterwarnings("ignore", "A run diverged|The spread is too narrow", FloeWarning)
         for frame, steps in enumerate(strides.tolist()):
             ensemble.predict(steps)
             if broken := forecaster.diverged():
@@ -73,8 +73,7 @@ def run_filter(
                     parameters.watch(ensemble.state)
                 measured = seen.value[index], seen.noise[index], seen.operator, seen.locations
                 sure = None if trusted is None else trusted[index]
-                found = ensemble.update(*measured, trusted=sure)
-                history.enter(index, found, ensemble.noise_share)
+                history.enter(index, ensemble.update(*measured, trusted=sure))
                 if parameters is not None:
                     ensemble.state = parameters.applied(ensemble.state)
                 if final and index == len(analyses) - 1:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from filters.ensemble.calibration import Estimation
 from filters.ensemble.history import History, Recorder
 from filters.ensemble.parameters.posterior import Posterior
-from filters.problems.innovations import is_outlier, lost_at
+from filters.problems.innovations import NARROW, is_outlier, lost_at
 from filters.problems.priors import Prior
 from filters.problems.problem import Problem
 from filters.problems.space import space_of
@@ -26,6 +26,8 @@ from floe_env.report import json_ready
 Mask = NDArray[np.bool_]
 
 _RANK_BINS = 10
+# With fewer in all of a twin's runs, a spread far below the error may be chance.
+_ENOUGH_COORDINATES = 100
 # A healthy filter has under 1% of its innovations past 3σ, and a few in a row at a collision.
 _FAR, _FAR_SHARE, _WINDOW = 3.0, 0.3, 20
 
@@ -79,6 +81,7 @@ def score(outcome: Outcome, scoring: Scoring) -> dict[str, float]:
         "innovation_within_2_sigma": _mean(np.heaviside(2 - np.abs(normalised), 1.0)),
         "mean_inflation": _mean(history.inflation[scored]),
         "mean_noise_share": _mean(history.noise_share[scored]),
+        "mean_surrogate_noise": _mean(history.surrogate_noise[scored]),
     }
     for name, baseline in outcome.baselines.items():
         found[f"{name}_innovation_rms"] = np.sqrt(_mean(baseline.innovation[seen] ** 2))
@@ -173,6 +176,7 @@ def gather(
     priors: Sequence[Prior],
     settings: dict[str, Any],
     labels: Trajectory,
+    surrogate: bool,
 ) -> Assimilation:
     """Join the runs. ``labels`` gives the scenario, names, date and attributes of all tracks."""
     histories = [outcome.history for outcome in outcomes]
@@ -204,6 +208,10 @@ def gather(
         prior.name: np.stack([o.posteriors[n].over_time(settings["members"]) for o in outcomes])
         for n, prior in enumerate(priors)
     }
+    per_run = {name: np.array([run[name] for run in scored]) for name in names}
+    narrow = any(history.too_narrow for history in histories)
+    if surrogate and truth is not None and truth.position[:, 0].size >= _ENOUGH_COORDINATES:
+        narrow = per_run["variance"].mean() < NARROW**2 * per_run["squared_error"].mean()
     return Assimilation(
         settings=settings,
         filtered=_blanked(filtered, outcomes, smoothed=False),
@@ -213,7 +221,8 @@ def gather(
         ),
         truth=truth,
         innovations=np.stack([history.innovation / history.expected for history in histories]),
-        scores={name: np.array([run[name] for run in scored]) for name in names},
+        scores=per_run,
+        spread_too_narrow=bool(narrow),
         errors=errors,
         rank_histogram=ranks,
         restitution=parameters.get("restitution"),

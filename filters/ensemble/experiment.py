@@ -171,7 +171,9 @@ class Experiment:
         labels = replace(
             posed.labels, scenario=forecaster.scenario, attributes=json_ready(settings)
         )
-        result = gather(outcomes, posed.scoring, method.priors, settings, labels)
+        result = gather(
+            outcomes, posed.scoring, method.priors, settings, labels, forecaster.name != "dem"
+        )
         names = labels.names or tuple(map(str, range(forecaster.scenario.n_floes)))
         return replace(result, collisions=listed_collisions(posed.estimations, names))
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
+from math import hypot
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,16 +15,19 @@ from numpy.typing import ArrayLike
 
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.forecast import Forecaster, drifted, merged
-from filters.ensemble.gate import CollisionGate, Mask, speed_limit, widened
+from filters.ensemble.gate import CollisionGate, Mask, Verdict, speed_limit, widened
 from filters.ensemble.inflation import AdaptiveInflation, inflate_seen
 from filters.ensemble.localisation import Taper
 from filters.ensemble.method import Method
 from filters.ensemble.parameters.contact_error import ContactError
-from filters.ensemble.schemes import SCHEMES, Unmixed
+from filters.ensemble.schemes import SCHEMES, Unmixed, inflate
+from filters.ensemble.surrogate_error import SurrogateError
+from filters.problems.innovations import TOO_NARROW
 from filters.problems.options import one_blas_thread
 from filters.problems.problem import Locations, StateOperator, measure, typical_speed
 from filters.problems.twin import default_model_noise
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
+from floe_env.physics.backends import traits_of
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 from floe_env.runtime.seeds import Purpose, stream
@@ -31,6 +36,8 @@ from floe_env.runtime.seeds import Purpose, stream
 _SIGHTINGS_TO_SETTLE = 2
 # Under a fixed inflation, a floe is not taken for lost until it has missed this many sightings.
 _PATIENCE = 4
+# A surrogate's spread has this many updates to recover before it is called too narrow.
+_UPDATES_TO_RECOVER = 5
 
 
 class Analysis(NamedTuple):
@@ -43,6 +50,9 @@ class Analysis(NamedTuple):
         rejected: What the gate held back.
         overruled: The floes whose last rejected sighting this one bears out.
         inflation: The factor that was applied.
+        noise_share: How much of the model noise adaptive inflation leaves to the next forecast.
+        surrogate_noise: The velocity error in one solver step that is added for a surrogate.
+        too_narrow: Whether the innovations so far prove a surrogate's spread far too narrow.
     """
 
     forecast: Array
@@ -50,7 +60,10 @@ class Analysis(NamedTuple):
     expected: Array
     rejected: Mask
     overruled: Mask
-    inflation: float = 1.0
+    inflation: float
+    noise_share: float
+    surrogate_noise: float
+    too_narrow: bool
 
 
 class Companion(Protocol):
@@ -131,6 +144,16 @@ class EnsembleFilter:
         # Shrinking the state but not a parameter would exaggerate the regression between them.
         self._inflation = AdaptiveInflation(may_shrink=method.may_deflate and not method.priors)
         self._gate = CollisionGate(self._space, 0 if method.inflation is None else _PATIENCE)
+        self._surrogate, self._narrow_for = None, 0
+        if forecaster.name != "dem":
+            traits = traits_of(forecaster.backend)
+            long_steps, adapts = (
+                traits.own_contact_law and traits.follows_scenario,
+                not method.inflation,
+            )
+            self._surrogate = SurrogateError(
+                forecaster.scenario, long_steps=long_steps, adapts=adapts
+            )
         self._start = self._members = start
         self._waiting = waiting if waiting is not None and waiting.any() else None
         self._analysed_velocity = start.velocity
@@ -160,18 +183,14 @@ class EnsembleFilter:
         """Their standard deviation, as one run."""
         return self._statistic(lambda values: values.std(axis=0, ddof=1))
 
-    @property
-    def noise_share(self) -> float:
-        """The share of ``model_noise`` that adaptive inflation leaves to the next forecast."""
-        return self._inflation.noise_share
-
     def predict(self, steps: float) -> None:
         """Go on by ``steps`` solver steps, with model noise. Part of one is taken as x + v·Δt."""
         if limits.check_number("steps", steps, allow_zero=True) > limits.MAX_STEPS:
             raise FloeError(f"steps must be at most {limits.MAX_STEPS:,}, not {steps:g}.")
         exact = steps + self._offset / self._dt
         if whole := max(round(exact), 0):
-            noise = self._method.model_noise * self.noise_share
+            noise = hypot(self._method.model_noise, self._surrogate_noise())
+            noise *= self._inflation.noise_share
             moved = self._forecaster.advance(self._members, whole, noise, self._rng)
             waiting = self._waiting
             self._members = moved if waiting is None else merged(waiting, self._members, moved)
@@ -212,9 +231,9 @@ class EnsembleFilter:
             values = self._admit(values, noise)
             predicted = self.state.position
         forecast, before = self.state.position.mean(axis=0), self._members.position
-        seen, nothing = np.isfinite(values), np.zeros(len(values), dtype=np.bool_)
+        seen, (held, overruled) = np.isfinite(values), np.zeros((2, len(values)), dtype=np.bool_)
         if not seen.any():
-            return Analysis(forecast, values * np.nan, values * np.nan, nothing, nothing)
+            return self._report(forecast, values * np.nan, values * np.nan, held, overruled, 1.0)
 
         velocity = self._members.velocity
         self._gate.count_collisions(self._analysed_velocity.mean(axis=0), velocity.mean(axis=0))
@@ -232,32 +251,55 @@ class EnsembleFilter:
         misfit = values - predicted
         innovation = misfit.mean(axis=0)
         variance = ((misfit - innovation) ** 2).sum(axis=0) / (len(misfit) - 1)
-        found = Analysis(forecast, innovation, np.sqrt(variance + noise**2), nothing, nothing)
+        expected, limit = np.sqrt(variance + noise**2), None
 
-        limit = None
         if operator is None:
-            found, telling, limit = self._gate_positions(found, seen, trusted)
-            predicted = self.state.position
+            verdict, telling, limit = self._gate_positions(innovation, expected, seen, trusted)
+            if verdict is not None:
+                held, overruled, predicted = verdict.held, verdict.overruled, self.state.position
         else:
-            held = self._gate.screen(innovation, found.expected)
-            found = found._replace(rejected=held.reshape(len(held), -1).any(axis=1))
-            seen[found.rejected] = False
+            held = self._gate.screen(innovation, expected).reshape(len(seen), -1).any(axis=1)
+            seen[held] = False
             telling = seen & (index >= _SIGHTINGS_TO_SETTLE or not (self._unsettled > 0).any())
-        if self._method.inflation is None:
-            self._inflation.learn(seen, telling, innovation, variance, noise)
+        factor, catching_up = self._learn(seen, telling, (innovation, variance, noise))
 
         members = self._members
         if seen.any():
-            found = found._replace(inflation=self._method.inflation or self._inflation.factor)
             taper = self._taper(forecast, seen, operator, locations)
             problem = values[seen], predicted[:, seen], cautious[seen], taper
             with one_blas_thread():
-                members = self._analysed(*problem, operator, seen, found.inflation, index)
+                members = self._analysed(*problem, operator, seen, (factor, catching_up), index)
             if limit is not None:
                 members.velocity = np.minimum(np.maximum(members.velocity, -limit), limit)
         self._members = self._constraints.repair(members, before)
         self._analysed_velocity = self._members.velocity
-        return found
+        return self._report(forecast, innovation, expected, held, overruled, factor)
+
+    def _learn(
+        self, seen: Mask, telling: Mask, terms: tuple[Array, Array, Array]
+    ) -> tuple[float, float]:
+        """The inflation, and the factor by which the spread catches up with a surrogate's error."""
+        if self._method.inflation is None:
+            self._inflation.learn(seen, telling, *terms)
+        factor = (self._method.inflation or self._inflation.factor) if seen.any() else 1.0
+        if self._surrogate is None:
+            return factor, 1.0
+        known = self._members.velocity, self._method.model_noise
+        catching_up = self._surrogate.learn(telling, terms, *known)
+        if self._narrow_for <= _UPDATES_TO_RECOVER:
+            self._narrow_for = (self._narrow_for + 1) * self._surrogate.too_narrow
+            if self._narrow_for > _UPDATES_TO_RECOVER:
+                warnings.warn(TOO_NARROW, FloeWarning, stacklevel=3)
+        return factor, catching_up
+
+    def _surrogate_noise(self) -> float:
+        return 0.0 if self._surrogate is None else self._surrogate.noise(self._members.velocity)
+
+    def _report(self, *found: Any) -> Analysis:
+        narrow = self._surrogate is not None and self._surrogate.too_narrow
+        return Analysis._make(
+            (*found, self._inflation.noise_share, self._surrogate_noise(), narrow)
+        )
 
     def _statistic(self, reduce: Callable[[Array], Array]) -> State:
         found = replace(self.state, memory=None, rest=None).map(reduce)
@@ -281,19 +323,16 @@ class EnsembleFilter:
         return np.where(waited[:, None], np.nan, values)
 
     def _gate_positions(
-        self, found: Analysis, seen: Mask, trusted: Mask | None
-    ) -> tuple[Analysis, Mask, Array | None]:
+        self, innovation: Array, expected: Array, seen: Mask, trusted: Mask | None
+    ) -> tuple[Verdict | None, Mask, Array | None]:
         """Take held sightings out of ``seen``, and widen the floes that are lost.
 
         Also returns the sightings that tell of the model's errors, and the limit on speed.
         """
-        innovation, elapsed = found.innovation, self._time - self._last_used
+        elapsed = self._time - self._last_used
         waited = elapsed.reshape(len(elapsed), -1).max(axis=1)
-        verdict = self._gate.judge(
-            self._time, self._members, innovation, found.expected, waited, trusted
-        )
+        verdict = self._gate.judge(self._time, self._members, innovation, expected, waited, trusted)
         if verdict is not None:
-            found = found._replace(rejected=verdict.held, overruled=verdict.overruled)
             seen[verdict.held] = False
             if verdict.lost.any():
                 miss = np.nan_to_num(innovation.T * verdict.lost).T
@@ -306,7 +345,7 @@ class EnsembleFilter:
         if verdict is not None:
             telling[verdict.jumped] = False
         limit = speed_limit(self._members, innovation[seen], elapsed[seen]) if seen.any() else None
-        return found, telling, limit
+        return verdict, telling, limit
 
     def _taper(
         self, centre: Array, seen: Mask, operator: StateOperator | None, locations: Locations | None
@@ -336,7 +375,7 @@ class EnsembleFilter:
         taper: Taper | None,
         operator: StateOperator | None,
         seen: Mask,
-        factor: float,
+        factors: tuple[float, float],
         index: int,
     ) -> State:
         """Give the same weights to the members and to their companions, and inflate."""
@@ -372,7 +411,7 @@ class EnsembleFilter:
         for companion, given in zip(self._companions, lent, strict=True):
             companion.update(index, list(islice(spans, len(given))))
 
-        analysed = from_columns(columns, members)
+        analysed, (factor, catching_up) = from_columns(columns, members), factors
         floes = np.zeros(members.position.shape[1], dtype=np.bool_)
         if operator is None:
             floes = seen.reshape(len(seen), -1).any(axis=1)
@@ -381,6 +420,9 @@ class EnsembleFilter:
         # Too much spread comes from the model noise, which is in the velocities.
         if factor > 1 or self._method.inflation:
             analysed.position = inflate_seen(analysed.position, members.position, floes, factor)
+        if catching_up != 1:
+            analysed.position = inflate(analysed.position, catching_up)
+            analysed.velocity = inflate(analysed.velocity, catching_up)
         return real(columns, analysed)
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from filters.problems.space import space_of
 from floe_env.envs import FloeVectorEnv
 from floe_env.errors import FloeError
+from floe_env.physics.backends import backend_name
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
@@ -43,6 +44,9 @@ class Forecaster:
             )
         limits.check_count("num_envs", native.num_envs, limits.MAX_MEMBERS, least=2)
         self.scenario, self.backend, self.members = native.scenario, native.backend, native.num_envs
+        self.name = backend_name(self.backend)
+        if self.name in ("LineDEM", "PlaneDEM"):
+            self.name = "dem"
         self.space = space_of(self.scenario)
         self._env, self._native = env, native
         self._no_push = np.zeros(native.action_space.shape or ())

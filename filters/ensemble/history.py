@@ -25,9 +25,11 @@ class History:
         expected: The innovation's standard deviation, by the spread and the noise.
         inflation: (analyses,) the factor that was applied.
         noise_share: (analyses,) how much of the model noise the next forecast got.
+        surrogate_noise: (analyses,) what it got besides, for a surrogate's own error.
         rejected: (analyses, floes) the sightings that were found wild, and not used.
         overruled: The same for those that were held back, and then borne out by the next.
         blown_up: The most members at once that were not finite, past a wall or through a floe.
+        too_narrow: Whether the innovations proved a surrogate's spread far below its error.
     """
 
     filtered: Recorder
@@ -37,9 +39,11 @@ class History:
     expected: Array
     inflation: Array
     noise_share: Array
+    surrogate_noise: Array
     rejected: NDArray[np.bool_]
     overruled: NDArray[np.bool_]
     blown_up: int = 0
+    too_narrow: bool = False
 
     @classmethod
     def blank(
@@ -52,13 +56,14 @@ class History:
         filtered = Recorder(frames, start, truth)
         smoothed = Recorder(frames, start, truth) if smooth else None
         inflation, noise_share = np.ones((2, len(value)))
-        per_analysis = forecast, innovation, expected, inflation, noise_share
+        per_analysis = forecast, innovation, expected, inflation, noise_share, 0 * inflation
         return cls(filtered, smoothed, *per_analysis, rejected, overruled)
 
-    def enter(self, index: int, found: Analysis, noise_share: float) -> None:
-        self.forecast[index], self.noise_share[index] = found.forecast, noise_share
+    def enter(self, index: int, found: Analysis) -> None:
+        self.forecast[index], self.noise_share[index] = found.forecast, found.noise_share
         self.innovation[index], self.expected[index] = found.innovation, found.expected
-        self.inflation[index] = found.inflation
+        self.inflation[index], self.surrogate_noise[index] = found.inflation, found.surrogate_noise
+        self.too_narrow = found.too_narrow
         for floe in found.overruled.nonzero()[0]:
             held = self.rejected[:index, floe].nonzero()[0][-1]
             self.rejected[held, floe], self.overruled[held, floe] = False, True

@@ -17,6 +17,12 @@ from floe_env.physics.state import Array
 REGION_90 = {1: 2.706, 2: 4.605}
 # In standard deviations: a sighting so far off that the model is believed before it.
 WILD = 12.0
+# Spread over error, below which the spread is too narrow to be trusted.
+NARROW = 0.7
+TOO_NARROW = (
+    "The spread is too narrow: the surrogate's forecasts err by far more than it says. Use "
+    "inflation='adaptive', a larger model_noise, more members or the backend 'dem'."
+)
 
 
 def is_outlier(innovation: Any, expected: Any, deviations: float, floor: float = 0.0) -> Any:

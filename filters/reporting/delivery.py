@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from filters.problems.innovations import TOO_NARROW
 from filters.reporting.report import Assimilation
 from floe_env.errors import FloeWarning
 from floe_env.files import check_tracks_path, write_tracks
@@ -35,6 +36,8 @@ class Output:
         if signs := _signs_of_divergence(result):
             message = f"The filter diverged: {signs}. Do not trust its estimate or spread. {remedy}"
             warnings.warn(message, FloeWarning, stacklevel=5)
+        elif result.spread_too_narrow:
+            warnings.warn(TOO_NARROW, FloeWarning, stacklevel=5)
         if self.out is not None:
             write_tracks(self.out, result.estimate)
         if self.plot is not None:

@@ -43,6 +43,7 @@ class Assimilation:
             position of each, and how many standard deviations it lay from its forecast.
         collisions: Those from which the restitution was read, each with its run, time, floes and
             own estimate. ``None`` where it was not read from single collisions.
+        spread_too_narrow: Whether a surrogate's spread was shown to be under 0.7 of its error.
     """
 
     settings: dict[str, Any]
@@ -61,6 +62,7 @@ class Assimilation:
     parameters: dict[str, Array] = field(default_factory=dict)
     rejected: list[dict[str, Any]] = field(default_factory=list)
     collisions: list[dict[str, Any]] | None = None
+    spread_too_narrow: bool = field(default=False, kw_only=True)
 
     @property
     def estimate(self) -> Trajectory:
@@ -93,6 +95,7 @@ class Assimilation:
         found |= {"rejected_sightings": len(self.rejected), "rejected": self.rejected}
         if self.collisions is not None:
             found["collisions"] = self.collisions
+        found["spread_too_narrow"] = self.spread_too_narrow
         return json_ready(found | means | self._health())
 
     def _health(self) -> dict[str, Any]:

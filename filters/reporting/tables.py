@@ -101,6 +101,10 @@ def _diagnostics(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Tab
         ("share of innovations within 2σ", mean("innovation_within_2_sigma"), "0.95"),
         ("mean inflation", mean("mean_inflation"), ""),
         ("share of the model noise used", mean("mean_noise_share"), ""),
+    ]
+    if summary["mean_surrogate_noise"]:
+        rows.append(("model noise added for the surrogate", mean("mean_surrogate_noise"), ""))
+    rows += [
         ("wild sightings", summary["rejected_sightings"], "0"),
         ("members blown up", summary["blown_up_members"], "0"),
         ("diverged", "yes" if summary["diverged"] else "no", "no"),

@@ -1,0 +1,105 @@
+"""A surrogate's own error: more model noise in the forecast, of a size that the innovations give.
+
+This is covariance estimation by maximum likelihood (Dee, 1995), with one unknown.
+"""
+
+from __future__ import annotations
+
+from math import hypot, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from filters.problems.innovations import NARROW
+from floe_env.physics.scenario import BaseScenario
+from floe_env.physics.state import Array
+
+# The first guess for long steps: a collision leaves an error of this share of the speed.
+_LONG_STEP_SHARE = 0.04
+# In standard deviations: the most that one innovation counts for, and a score that is no chance.
+_CLIP, _PROOF = 3.0, 3.0
+# The share of the evidence that outlasts an update, and the bounds on one change of the spread.
+_MEMORY, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.7, 4.0
+
+
+class SurrogateError:
+    """Velocity errors at the pace of collisions, whose variance per unit time is c²·U²·(φ·U/r).
+
+    U is the scatter of the floes' velocities, φ their cover and r their mean radius. The share c
+    follows a score test of λ, the forecast's squared error over its variance s². An error far
+    below the noise σ hardly changes the size of the innovations d. But it lasts, so it makes one
+    innovation like the next, and a right filter's are uncorrelated (Mehra, 1970). With
+    S = s² + σ², each value adds to the log-likelihood's derivative by λ, and to its variance:
+
+        score += z·d/S + (s²/2S)·(d²/S − 1)        information += z²/S + (s²/S)²/2
+
+    Here z ← (σ²/S)·(z + s²·d/S) is how the value's estimate would have moved with λ. Once the
+    score is past chance, λ = 1 + score/information, and the noise and the spread take that factor.
+
+    Args:
+        long_steps: Whether the backend is known to differ from the DEM. If not, c starts at 0.
+        adapts: Whether to add any noise. If not, the spread is only judged.
+    """
+
+    def __init__(self, scenario: BaseScenario, *, long_steps: bool, adapts: bool) -> None:
+        radii = scenario.radii
+        covered = 2 * radii.sum() if scenario.dimensions == 1 else np.pi * (radii**2).sum()
+        cover = min(float(covered / np.prod(scenario.extent)), 1.0)
+        self._pace = cover * scenario.dt / float(radii.mean())
+        self._share, self._adapts = _LONG_STEP_SHARE * (long_steps and adapts), adapts
+        self._sensitivity: dict[tuple[int, ...], Array] = {}
+        # Since the last change: the score, its variance and the information, as they fade.
+        self._recent = np.zeros(3)
+        # Over the whole run: the score, the information, Σs² and Σ(d² − σ²).
+        self._whole = np.zeros(4)
+
+    @property
+    def too_narrow(self) -> bool:
+        """Whether the innovations so far prove that the spread is far below the error."""
+        score, information, variance, squared_error = self._whole.tolist()
+        return score > _PROOF * sqrt(information) and variance < NARROW**2 * squared_error
+
+    def noise(self, velocity: Array) -> float:
+        """The standard deviation of the error in one solver step, for members of these speeds."""
+        return self._share and self._share * self._unit(velocity)
+
+    def learn(
+        self,
+        used: NDArray[np.bool_],
+        terms: tuple[Array, Array, Array],
+        velocity: Array,
+        given: float,
+    ) -> float:
+        """Take in d, s² and σ, and return the factor on the anomalies. ``given`` is other noise."""
+        innovation, variance, noise = (term[used] for term in terms)
+        sensitivity = self._sensitivity.setdefault(used.shape, np.zeros(used.shape))
+        total = variance + noise**2
+        expected, gain = np.sqrt(total), variance / total
+        z, u = (
+            sensitivity[used] / expected,
+            np.minimum(np.maximum(innovation / expected, -_CLIP), _CLIP),
+        )
+        sensitivity[used] = (1 - gain) * (z + gain * u) * expected
+        excess = u * u - 1
+        score, information = z @ u + gain @ excess / 2, z @ z + gain @ gain / 2
+        self._whole += score, information, (spread := variance.sum()), spread + total @ excess
+        self._recent *= _MEMORY, _MEMORY**2, _MEMORY
+        self._recent += score, information, information
+
+        score, chance, information = self._recent.tolist()
+        if not (self._adapts and score**2 > _PROOF**2 * chance and (score > 0 or self._share)):
+            return 1.0
+        unit = self._unit(velocity)
+        if not unit > 0:
+            return 1.0
+        factor = min(sqrt(max(1 + score / information, _LEAST_FACTOR**2)), _MOST_FACTOR)
+        before = hypot(given, self._share * unit) or _LONG_STEP_SHARE * unit
+        factor = max(factor, given / before)
+        self._share = sqrt(max((factor * before) ** 2 - given**2, 0.0)) / unit
+        self._recent[:] = 0.0
+        self._sensitivity.clear()
+        return factor
+
+    def _unit(self, velocity: Array) -> float:
+        scatter = sqrt(velocity.reshape(-1, *velocity.shape[2:]).var(axis=0).sum())
+        return sqrt(self._pace * scatter**3)
