@@ -282,7 +282,7 @@ def listed_collisions(
         {
             "run": run,
             "time": rebound.time,
-            "floes": [names[n] if n < len(names) else "boundary" for n in rebound.approach.pair],
+            "floes": [names[n] if n < len(names) else "boundary" for n in rebound.pair],
             "restitution": rebound.kink.mean,
             "std": rebound.kink.spread,
         }

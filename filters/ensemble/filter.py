@@ -222,6 +222,8 @@ class EnsembleFilter:
             raise FloeError(
                 "Positions are their own locations. Leave those out, or give an operator."
             )
+        if not (operator is None or callable(operator)):
+            raise FloeError("operator must be a function from a batch State to (members, m).")
         if not np.isfinite(self._members.position).all():
             raise FloeError("The members have blown up. Use a smaller dt or model_noise.")
         predicted = measure(self.state, operator)

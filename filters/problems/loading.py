@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -11,18 +10,12 @@ import numpy as np
 
 from filters.problems.problem import check_observed
 from floe_env.errors import FloeError
-from floe_env.files import load_scenario, match_tracks, read_tracks
+from floe_env.files import load_scenario, match_tracks
 from floe_env.files.scenarios import ScenarioDraft
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
-
-
-def read_observations(source: Any, draft: ScenarioDraft, reading: Mapping[str, Any]) -> Trajectory:
-    """A source that counts steps counts the scenario's, unless ``reading`` has a ``dt``."""
-    step = draft.values.get("dt")
-    return read_tracks(source, **{"dt": step if isinstance(step, int | float) else None, **reading})
 
 
 def is_geographic(tracks: Trajectory, draft: ScenarioDraft) -> bool:

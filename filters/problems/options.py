@@ -13,7 +13,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from floe_env.errors import FloeError
-from floe_env.ocean.durations import parse_duration
+from floe_env.files.units import parse_duration
 
 
 def solver_steps(forecast: Any, dt: float) -> int:
