@@ -18,11 +18,11 @@ import made_up_ice
 import numpy as np
 from peers import gaussian_process
 
-from filters import assimilate
-from filters.drift.flow.fitting import REGION_90
-from filters.drift.hold_out import as_requests, interpolation, persistence
-from filters.drift.ragged import brackets
-from filters.drift.vectors import as_vectors
+from filters.drift.evidence import as_vectors
+from filters.drift.tracking import track
+from filters.problems.hold_out import as_requests, interpolation, persistence
+from filters.problems.innovations import REGION_90
+from filters.problems.ragged import brackets
 from floe_env import Trajectory, read_tracks
 from floe_env.report import Table
 
@@ -52,7 +52,7 @@ def split(tracks, test, seed):
 def estimates_at(tracks, given, wanted, **options):
     """The filter's positions and variances at the ``wanted`` rows, from the rows ``given``."""
     tracks = Trajectory.of_sightings(given, tracks.n_floes, **tracks.labels())
-    found = assimilate(observations=tracks, **options).estimate.sightings()
+    found = track(tracks, **options).estimate.sightings()
     found = found.select(
         np.searchsorted(found.time + 1j * found.floe, wanted.time + 1j * wanted.floe)
     )
@@ -72,7 +72,7 @@ def trial(tracks, test, seed, *, peer=True, **options):
         test == "gap",
     )
     baseline = interpolation(kept, wanted) if smooth else persistence(kept, wanted, DAY)
-    found = {"baseline": (baseline, np.nan)}
+    found = {"baseline": (as_vectors(baseline), np.nan)}
     found["filter"] = estimates_at(
         tracks, as_requests(rows, hidden), wanted, smooth=smooth, **options
     )
@@ -82,7 +82,7 @@ def trial(tracks, test, seed, *, peer=True, **options):
         found["Gaussian process"] = gaussian_process.predict(*known, last, wanted.time, smooth)
     misses = {name: np.abs(at - as_vectors(wanted.position)) for name, (at, _) in found.items()}
     return {
-        name: np.stack([miss, miss**2 <= REGION_90 * found[name][1]])
+        name: np.stack([miss, miss**2 <= REGION_90[2] * found[name][1]])
         for name, miss in misses.items()
     }
 
@@ -106,7 +106,7 @@ def satellite(*files):
 def contacts(*files):
     rows = []
     for file in files:
-        points, sized = read_tracks(file, columns="area="), read_tracks(file, pixel_size=250.0)
+        points, sized = read_tracks(file, columns="area="), read_tracks(file, pixel_size=256.0)
         for test in ("gap", "cloud"):
             apart = trial(points, test, SPLITS[0], peer=False, scenario={"radius": 1.0})
             touching = trial(sized, test, SPLITS[0], peer=False)
@@ -133,9 +133,9 @@ def hindcasts(tracks, spin_up=1):
             continue
         at, variance = estimates_at(tracks, as_requests(given, given.time > start), wanted)
         miss, base = np.abs(
-            [at, persistence(kept, wanted, DAY / 0.9)] - as_vectors(wanted.position)
+            [at, as_vectors(persistence(kept, wanted, DAY / 0.9))] - as_vectors(wanted.position)
         )
-        found.append([miss[0], base[0], miss[0] ** 2 <= REGION_90 * variance[0]])
+        found.append([miss[0], base[0], miss[0] ** 2 <= REGION_90[2] * variance[0]])
     return np.transpose(found)
 
 
@@ -157,7 +157,7 @@ def buoy(file):
 
 def cost():
     rng, rows, first = np.random.default_rng(0), [], None
-    assimilate(observations=made_up_ice.satellite(rng)[0], smooth=True)
+    track(made_up_ice.satellite(rng)[0], smooth=True)
     sizes = {
         "small": (1000, 20, 300e3),
         "ten times as long": (10_000, 200, 300e3),
@@ -168,7 +168,7 @@ def cost():
         table = made_up_ice.satellite(rng, floes, days, side=side)[0]
         tracemalloc.start()
         began = time.process_time()
-        assimilate(observations=table, smooth=True)
+        track(table, smooth=True)
         used = np.array(
             [len(table), time.process_time() - began, tracemalloc.get_traced_memory()[1]]
         )

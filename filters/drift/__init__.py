@@ -1,5 +1,1 @@
-"""Real ice: floes that enter and leave, each seen at its own times, in an estimated flow."""
-
-from filters.drift.run import assimilate_ice
-
-__all__ = ["assimilate_ice"]
+"""Real ice: a Gaussian process of the drift, for floes that each come and go at their own times."""

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from filters.drift.ensemble import Ensemble, EnsembleMethod
-from filters.drift.flow.scales import PRIORS, FlowScales
+from filters.drift.contacts import ContactEnsemble, EnsembleMethod, loads_of, rest_under
+from filters.drift.covariance import USUAL_SCALES
+from filters.drift.forcing import WindRegression, overall_wind_factor
 from filters.drift.problem import IceProblem
-from filters.drift.rest import loads_of, rest_under
-from filters.drift.wind_response import WindResponse, overall_response
+from filters.drift.timeline import Schedule
 from floe_env import State, load_scenario
-from floe_env.physics.sightings import Sightings
+from floe_env.physics.trajectory import Sightings
 
 HOUR, DAY = 3600.0, 86400.0
 SEA = load_scenario(centre=(0, 80), length=2e6, width=2e6, n_floes=1, radius=1.0)
@@ -21,7 +21,7 @@ def buoy(place, wind):
     rows = Sightings(
         HOUR * np.arange(len(place)), np.zeros(len(place), int), pairs[0], wind=pairs[1]
     )
-    return IceProblem.of(SEA, rows, 0.0, None)
+    return IceProblem.of(SEA, rows, Schedule(rows.time[-1]))
 
 
 def blown_about(days, factor):
@@ -34,7 +34,7 @@ def blown_about(days, factor):
 
 def test_the_response_to_wind_follows_the_season():
     problem, evidence = blown_about(180, lambda hours: np.where(hours < 24 * 90, 0.01, 0.03))
-    learner = WindResponse(evidence, problem.free_drift)
+    learner = WindRegression(evidence, problem.free_drift)
     found = [learner.until(evidence, day * DAY).factor for day in range(181)]
     assert found[90] == pytest.approx(0.01, abs=0.002)
     assert found[180] == pytest.approx(0.03, abs=0.002)
@@ -42,23 +42,23 @@ def test_the_response_to_wind_follows_the_season():
 
 def test_a_known_current_is_not_put_down_to_the_wind():
     problem, evidence = blown_about(20, lambda hours: 0.02)
-    tide = 0.01 * evidence.blown
-    carried = evidence._replace(position=evidence.position + tide, pushed=tide)
-    assert overall_response(problem.free_drift, carried).factor == pytest.approx(0.02, abs=0.001)
+    tide = 0.01 * evidence.wind_run
+    carried = evidence._replace(position=evidence.position + tide, advection=tide)
+    assert overall_wind_factor(problem.free_drift, carried).factor == pytest.approx(0.02, abs=0.001)
 
 
 def test_a_rising_wind_is_integrated_between_the_hours():
     problem = buoy(np.zeros(6), np.arange(6.0))
     problem.evidence_in_hindsight()
-    assert problem.drivers.so_far(np.array([0]), 2.5 * HOUR)[1] == pytest.approx(2.5**2 / 2 * HOUR)
+    assert problem.forcing.so_far(np.array([0]), 2.5 * HOUR)[1] == pytest.approx(2.5**2 / 2 * HOUR)
 
 
 def test_a_measured_wind_fades_into_doubt_where_it_was_not_measured():
     problem = buoy(np.zeros(72), np.where(np.arange(72) < 24, 10.0, complex(np.nan, np.nan)))
     evidence = problem.evidence_in_hindsight()
-    winds = problem.drivers.now(np.array([0, 0]), np.array([20, 70]) * HOUR)[1]
+    winds = problem.forcing.now(np.array([0, 0]), np.array([20, 70]) * HOUR)[1]
     np.testing.assert_allclose(winds, [10, 0], atol=0.01)
-    assert evidence.slack[23] == 0 and np.sqrt(evidence.slack[-1]) > 5e3
+    assert evidence.walk[23] == 0 and np.sqrt(evidence.walk[-1]) > 5e3
 
 
 def test_what_a_forecast_pressed_into_a_contact_outlasts_an_analysis():
@@ -76,8 +76,8 @@ def test_what_a_forecast_pressed_into_a_contact_outlasts_an_analysis():
 
 def test_an_old_sighting_is_set_against_where_the_members_were_then():
     method = EnsembleMethod("etkf", 24, None, "rigid", None)
-    flow = FlowScales({name: prior.usual for name, prior in PRIORS.items()}).covariance()
-    ensemble, one = Ensemble(SEA, method, flow, np.random.default_rng(0)), np.array([0])
+    flow = USUAL_SCALES.covariance()
+    ensemble, one = ContactEnsemble(SEA, method, flow, np.random.default_rng(0)), np.array([0])
     ensemble.go_on_with(one, np.zeros(1, complex), np.array([1e6]), one)
     ensemble.forecast(np.array([[0.2 + 0j]]), np.zeros(1), 6 * HOUR)
     ensemble.analyse(one, np.array([2 * HOUR]), np.array([0.2 * 4 * HOUR + 0j]), np.array([10.0]))

@@ -1,4 +1,4 @@
-"""Geographic tracks through ``assimilate``, on made-up ice whose truth is known."""
+"""Geographic tracks through ``track``, on made-up ice whose truth is known."""
 
 import json
 
@@ -10,14 +10,10 @@ import xarray as xr
 from made_up_ice import DAY, HOUR, START, as_table
 
 from filters import assimilate
-from floe_env import FloeError, FloeWarning, read_tracks, use_threads
-from floe_env.envs import FloeVectorEnv
+from filters.drift.tracking import track
+from floe_env import FloeError, FloeWarning, load_scenario, read_tracks, use_threads
+from floe_env.envs import FloeVectorEnv, make_vector_env
 from floe_env.ocean.projection import projection_of
-
-
-@pytest.fixture(autouse=True)
-def few_trials(monkeypatch):
-    monkeypatch.setattr("filters.drift.flow.fitting._MOST_TRIALS", 120)
 
 
 def table_of(tracks):
@@ -48,9 +44,7 @@ def season():
     seen, truth = made_up_ice.satellite(np.random.default_rng(1), floes=70, days=9, side=70e3)
     spike = seen.index[seen.floe == seen.floe.mode()[0]][5]
     seen.loc[spike, "lat"] += 0.5
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("filters.drift.flow.fitting._MOST_TRIALS", 300)
-        result = assimilate(observations=seen, smooth=True, hold_out=0.2)
+    result = track(seen, smooth=True, hold_out=0.2)
     return seen, truth, seen.loc[spike], result
 
 
@@ -97,7 +91,7 @@ def test_hold_out_scores_beside_both_baselines(season):
 
 
 def test_hold_out_says_when_a_baseline_wins():
-    result = assimilate(observations=straight([0.1], [0], 60), hold_out=0.3)
+    result = track(straight([0.1], [0], 60), hold_out=0.3)
     assert "persistence" in result.summary()["hold_out"]["baselines_that_win"]
     assert "Plain persistence does better" in result.tables()[-1].note
 
@@ -114,7 +108,7 @@ def test_the_flow_is_known_near_the_sightings_alone(season):
 def test_a_true_jump_is_followed_and_listed():
     table = straight([0.1], [0], 40)
     table.loc[20:, "lat"] += 0.3
-    result = assimilate(observations=table, smooth=True)
+    result = track(table, smooth=True)
     assert [row["time"] for row in result.summary()["jumps"]] == [result.estimate.time[20]]
     assert not result.summary()["rejected"]
     assert misses(result.smoothed, table).miss.max() < 20
@@ -125,7 +119,7 @@ def test_a_wild_first_fix_is_refused():
     table = straight([0.1], [0], 40)
     wrong = table.copy()
     wrong.loc[0, "lat"] = 60.0
-    result = assimilate(observations=wrong, smooth=True)
+    result = track(wrong, smooth=True)
     assert [row["time"] for row in result.summary()["rejected"]] == [result.estimate.time[0]]
     assert misses(result.smoothed, table).miss.max() < 200
 
@@ -146,13 +140,50 @@ def test_without_smoothing_no_later_sighting_counts(season, monkeypatch):
     assert (first.lat != second.lat)[~early].all()
 
 
-def test_the_same_seed_gives_the_same_result_on_any_threads(season):
-    found = []
+def test_threads_change_no_bit_and_the_seed_moves_only_the_contacts(season):
+    seen, found = season[0][:200], []
     for threads, seed in ((1, 3), (2, 3), (2, 4)):
         with use_threads(threads):
-            found.append(table_of(assimilate(observations=season[0][:200], seed=seed).estimate))
-    assert found[0].equals(found[1])
-    assert not found[0].equals(found[2])
+            found.append(track(seen, seed=seed))
+    tables = [table_of(each.estimate) for each in found]
+    assert tables[0].equals(tables[1])
+    assert not tables[0].equals(tables[2])
+    assert found[0].summary()["scales"] == found[2].summary()["scales"]
+
+
+def test_where_nothing_can_touch_no_ensemble_is_run_or_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(FloeVectorEnv, "step", None)
+    table, out = straight([0.1, 0.1], [0, 90e3j], 12), tmp_path / "out.nc"
+    result = assimilate({"radius": 500.0}, observations=table, members=8, seed=5, out=out)
+    assert table_of(result.estimate).equals(table_of(track(table).estimate))
+    summary, written = result.summary(), read_tracks(out).attributes
+    assert summary["method"] == written["method"] == "Gaussian process (kriging)"
+    assert summary["members"] is summary["contacts"] is None
+    assert not written.keys() & {"filter", "backend", "members"}
+    assert "no effect: members, seed." in result.tables()[0].note
+
+
+def test_the_ensemble_improves_a_forecast_of_floes_that_pile_up_on_a_shore():
+    box = {"centre": (-4.0, 78.5), "length": 40e3, "width": 60e3, "edges": "wall", "radius": 2e3}
+    sea = load_scenario(box, n_floes=6, current=(0.1, 0.0), dt=300.0)
+    start = np.array([(x, y) for x in (2e3, 7e3) for y in (-9e3, 0.0, 9e3)])
+    env = make_vector_env(sea, 1, backend="dem", substeps=12, max_episode_steps=None)
+    env.reset(options={"position": start, "velocity": np.tile([0.1, 0.0], (6, 1))})
+    places = []
+    for _ in range(72):
+        places.append(env.state.position[0] @ [1, 1j])
+        env.step(np.zeros(env.action_space.shape))
+    hour, floe = np.indices((72, 6)).reshape(2, -1)
+    truth = as_table(np.ravel(places), 3 * hour, np.array(list("abcdef"))[floe])
+    seen = truth[(hour <= 20) & (hour % 4 == 0)]
+
+    results = [track(seen, scenario, forecast="51h") for scenario in (None, box)]
+    free, pressed = (misses(each.estimate, truth).miss.to_numpy()[-6:].mean() for each in results)
+    assert pressed < 0.3 * free and free > 8e3
+    moved = results[1].summary()["contacts"]
+    assert moved["largest_shift"] == pytest.approx(free, rel=0.3)
+    assert 0 < moved["mean_shift"] < moved["largest_shift"]
+    assert results[1].estimate.attributes["members"] == 24
 
 
 @pytest.mark.parametrize("latitude", [85.0, -70.0])
@@ -163,11 +194,11 @@ def test_the_response_to_wind_is_learned_and_carries_a_hindcast(latitude):
     )
     given = whole.copy()
     given.loc[given.index[-24:], ["lon", "lat"]] = np.nan
-    result = assimilate(observations=given)
+    result = track(given)
     found = result.summary()["wind_response"]
     assert found["factor"] == pytest.approx(0.03, abs=0.004)
     assert found["turning"] == pytest.approx(45 * np.sign(latitude), abs=8)
-    calm = assimilate(observations=given.drop(columns=["u10", "v10"]))
+    calm = track(given.drop(columns=["u10", "v10"]))
     with_wind, without = (misses(each.estimate, whole).iloc[-1] for each in (result, calm))
     assert with_wind.miss < min(3e3, 0.5 * without.miss)
     assert with_wind.spread < 0.7 * without.spread
@@ -191,9 +222,7 @@ def test_a_forecast_follows_a_wind_file_by_its_dates(tmp_path):
         "v10": (list(axes), 0 * u, {"units": "m s**-1"}),
     }
     xr.Dataset(winds, axes).to_netcdf(tmp_path / "wind.nc", engine="h5netcdf")
-    result = assimilate(
-        observations=straight([0.0], [0], 0), wind=tmp_path / "wind.nc", forecast="47.5h"
-    )
+    result = track(straight([0.0], [0], 0), wind=tmp_path / "wind.nc", forecast="47.5h")
     rows = result.estimate.sightings()
     assert rows.time[-1] - rows.time[0] == 47.5 * HOUR
     moved = (rows.position - rows.position[0]) @ [1, 1j]
@@ -204,7 +233,7 @@ def test_a_forecast_follows_a_wind_file_by_its_dates(tmp_path):
 
 
 def test_a_known_current_carries_a_forecast():
-    result = assimilate(observations=straight([0.0], [0], 0), current=(0.0, -0.1), forecast="1d")
+    result = track(straight([0.0], [0], 0), current=(0.0, -0.1), forecast="1d")
     position = result.estimate.sightings().position
     np.testing.assert_allclose(position[-1] - position[0], [0, -8640], atol=30)
 
@@ -214,7 +243,7 @@ def test_requests_are_answered_but_before_the_first_sighting_only_by_smoothing(s
     truth = straight([0.1], [0], 30)
     given = truth.copy()
     given.loc[[0, 1, 12, 29, 30], ["lon", "lat"]] = np.nan
-    result = assimilate(observations=given, smooth=smooth)
+    result = track(given, smooth=smooth)
     found = misses(result.estimate, truth).miss
     assert len(found) == 31
     assert found[2:].max() < 100
@@ -229,7 +258,7 @@ def test_floes_on_their_own_clocks_cost_no_rows_and_no_accuracy():
     errors = []
     for step in (18 * day, 18 * day + floe):
         table = as_table(position[step, floe], step, np.char.add("f", floe.astype(str)))
-        result = assimilate(observations=table, hold_out=0.15)
+        result = track(table, hold_out=0.15)
         assert len(result.estimate.sightings()) == len(table)
         errors.append(result.summary()["hold_out"]["error"]["filter"])
     assert errors[1] < 1.5 * errors[0] < 1500
@@ -274,22 +303,24 @@ def test_a_floe_that_is_fast_to_the_coast_stays_while_the_others_go():
     )
     given = table.copy()
     given.loc[(day == 5) & (floe < 2), ["lon", "lat"]] = np.nan
-    result = assimilate(observations=given)
+    result = track(given)
     assert result.summary()["held_floes"] == 1
     assert misses(result.estimate, table).miss.max() < 1000
 
 
 def test_a_filter_that_refuses_many_sightings_is_reported_as_diverged():
     table = straight([0.1], [0], 60)
-    table.loc[5::3, "lat"] += np.random.default_rng(0).uniform(0.3, 3, 19)
-    with pytest.warns(FloeWarning, match="diverged: over a quarter"):
-        assert assimilate(observations=table).diverged
+    table.loc[5::3, "lat"] += np.random.default_rng(0).uniform(0.02, 0.06, 19) * (-1) ** np.arange(
+        19
+    )
+    with pytest.warns(FloeWarning, match="diverged: .* far outside"):
+        assert track(table).diverged
 
 
 @pytest.mark.parametrize("ending", ["csv", "nc"])
 def test_the_output_keeps_names_dates_and_spreads(ending, tmp_path):
     out, table = tmp_path / f"filled.{ending}", straight([0.1, 0.1j], [0, 9e3], 12)
-    result = assimilate(observations=table.drop([8, 10]), smooth=True, out=out)
+    result = track(table.drop([8, 10]), smooth=True, out=out)
     pd.testing.assert_frame_equal(table_of(read_tracks(out)), table_of(result.estimate), atol=1e-2)
     assert misses(result.estimate, table).miss.max() < 20
     assert len(result.estimate.sightings()) == len(table)
@@ -302,6 +333,7 @@ def test_the_output_keeps_names_dates_and_spreads(ending, tmp_path):
         ({"hold_out": 1.0}, "under 1"),
         ({"forecast": "3000000d"}, "limit"),
         ({"members": 1}, "at least 2"),
+        ({"backend": "rigd"}, "rigid"),
         ({"plot": "map.bmp"}, "png"),
         ({"scenario": {"edges": "periodic"}}, "no periodic edges"),
     ],

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 
-from filters.drift.flow.evidence import evidence_of
-from filters.drift.flow.kriging import Response, answer, questions_at
-from filters.drift.flow.sampling import flow_errors
-from filters.drift.flow.scales import DAY, HOUR, PRIORS, FlowScales
+from filters.drift.contacts import flow_errors
+from filters.drift.covariance import DAY, HOUR, PRIORS, FlowScales
+from filters.drift.covariance import USUAL_SCALES as SCALES
+from filters.drift.evidence import evidence_of
+from filters.drift.fitting import _Trials
+from filters.drift.kriging import WindFactor, krige, queries_at
 
-SCALES = FlowScales({name: prior.usual for name, prior in PRIORS.items()})
 # So steady that the variance does not depend on what was seen.
-MODEL = SCALES.covariance()._replace(steadiness=1e12)
+MODEL = SCALES.covariance()._replace(prior_weight=1e12)
 ASKED_AT = 13 * HOUR
 
 
@@ -31,7 +32,7 @@ def by_quadrature(one, other):
     return total + ends * (image + MODEL.error**2 * (floe == fellow))
 
 
-def test_an_answer_is_that_of_the_whole_gaussian_process():
+def test_a_prediction_is_that_of_the_whole_gaussian_process():
     rng = np.random.default_rng(0)
     floe, time = np.repeat(np.arange(6), 2), np.tile([0.0, 30 * HOUR], 6)
     time[-2:] = [7 * HOUR, 22 * HOUR]
@@ -48,12 +49,27 @@ def test_an_answer_is_that_of_the_whole_gaussian_process():
     of_pieces = np.array([[by_quadrature(one, other) for other in pieces] for one in pieces])
     prior, cross = summed.T @ of_pieces @ summed, of_pieces[0] @ summed
     weights = np.linalg.solve(prior, cross)
-    asked = questions_at(floe[:1], ASKED_AT, guess, np.inf)
-    found = answer(evidence, MODEL, Response(), asked)[0]
+    asked = queries_at(floe[:1], ASKED_AT, guess, np.inf)
+    found = krige(evidence, MODEL, WindFactor(), asked)[0]
 
     assert abs(found["position"] - place[0] - weights @ np.diff(place)[::2]) < 2.0
     variance = by_quadrature(wanted, wanted) - weights @ cross
     assert found["variance"] == pytest.approx(variance, rel=2e-3)
+
+
+def test_the_fits_gradient_is_that_of_its_cost():
+    rng = np.random.default_rng(0)
+    floe, time = np.repeat(np.arange(8), 6), np.tile([0, 1, 22, 24, 49, 50], 8) * HOUR
+    place = np.repeat(rng.normal(0, 30e3, (8, 2)) @ [1, 1j], 6) + 0.1j * time
+    place += rng.normal(0, 1e3, (48, 2)) @ [1, 1j]
+    evidence = evidence_of(time, place, floe, np.where(floe < 2, 1e4, np.nan), 8)
+    scales = FlowScales(SCALES.values | {"stretch": 1.4, "skew": 0.8})
+    trials = _Trials(evidence, scales.covariance(), WindFactor(), 40)
+    gradient = trials.scores(scales.covariance())[2].sum(axis=0)
+    for name in PRIORS:
+        up, down = (scales.scaled([name], np.array([h])).covariance() for h in (1e-3, -1e-3))
+        change = trials.scores(up)[1].sum() - trials.scores(down)[1].sum()
+        assert gradient @ (up.flat() - down.flat()) == pytest.approx(change, rel=2e-3, abs=1e-7)
 
 
 def test_a_floe_that_outruns_the_flows_lengths_is_still_bridged_across_a_gap():
@@ -61,7 +77,7 @@ def test_a_floe_that_outruns_the_flows_lengths_is_still_bridged_across_a_gap():
     time, floe = np.array([0.0, 2 * DAY]), np.zeros(2, np.int64)
     evidence = evidence_of(time, np.array([0j, 80e3]), floe, np.ones(2), 1)
     model = FlowScales(SCALES.values | short).covariance()
-    found = answer(evidence, model, Response(), questions_at(floe[:1], DAY, 40e3, np.inf))
+    found = krige(evidence, model, WindFactor(), queries_at(floe[:1], DAY, 40e3, np.inf))
     assert abs(found["position"][0] - 40e3) < 100
 
 
@@ -78,7 +94,7 @@ def test_a_long_record_of_quick_fixes_loses_no_precision():
     time = 400 * DAY + 60.0 * np.arange(5000)
     place = 3e6 + 0.1j * (time - time[0])
     evidence = evidence_of(time, place, np.zeros(5000, np.int64), np.ones(5000), 1)
-    asked = questions_at(np.zeros(1, np.int64), time[2500] + 30, place[2500], np.inf)
-    found = answer(evidence, MODEL._replace(shift=0.0), Response(), asked)[0]
+    asked = queries_at(np.zeros(1, np.int64), time[2500] + 30, place[2500], np.inf)
+    found = krige(evidence, MODEL._replace(shift=0.0), WindFactor(), asked)[0]
     assert abs(found["position"] - place[2500] - 3j) < 0.1
     assert 0.1 < found["variance"] < 1

@@ -1,24 +1,31 @@
-"""The known wind and current at each floe, hour by hour, and how far they have taken it."""
+"""The known wind and current at each floe, and the share of the wind that the ice takes up."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from filters.drift.flow.evidence import Evidence, Indices
-from filters.drift.flow.scales import HOUR
-from filters.drift.ragged import along_tracks, brackets, ramps
+from filters.drift.covariance import DAY, HOUR
+from filters.drift.evidence import Evidence, as_pairs, as_vectors
+from filters.drift.kriging import WindFactor
 from filters.drift.timeline import Timeline
-from filters.drift.vectors import Vectors, as_pairs, as_vectors
+from filters.problems.ragged import along_tracks, brackets, ramps
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.sightings import Sightings
-from floe_env.physics.state import Array
+from floe_env.physics.trajectory import Sightings
+from floe_env.runtime.arrays import Array, Complex, Indices
 
 # A measured wind says less and less of the wind this long before or after it.
 _WIND_MEMORY = 12 * HOUR
 _CURRENT, _WIND, _UNKNOWN = range(3)
+_LEG = 6 * HOUR
+# Ice is stiffer in some seasons than in others.
+_MEMORY = 30 * DAY
+# Standard deviations: of the factor and the current beforehand, and of a day's other motion.
+_FACTOR, _INTERCEPT, _SCATTER = 0.01, 0.05, 0.04
+_WEIGHT_OF_USUAL_SCATTER = 2.0
+_JUMP = 0.5
 
 
-class Drivers:
+class KnownForcing:
     """Values at whole hours through each floe's stay, with straight lines between them.
 
     ``factor`` is about how fast a unit of wind drives the ice.
@@ -47,7 +54,7 @@ class Drivers:
         self._floe, place = ramps(counts)
         self._time = (self._first[self._floe] + place) * HOUR
         self._rates, self._sums = np.zeros((2, len(self._time), 3), complex)
-        self._measured, self._trust = np.zeros(len(self._time), complex), np.zeros(len(self._time))
+        self._measured, self._weight = np.zeros(len(self._time), complex), np.zeros(len(self._time))
         if measured:
             self._take_columns(rows, factor)
 
@@ -60,7 +67,7 @@ class Drivers:
             self._add_up(nodes)
 
     def follow_forecast(
-        self, floes: Indices, since: Array, until: float, place: Vectors, velocity: Vectors
+        self, floes: Indices, since: Array, until: float, place: Complex, velocity: Complex
     ) -> None:
         """Take the values after each floe's time ``since`` along a straight path from ``place``."""
         if self.known:
@@ -74,8 +81,8 @@ class Drivers:
             self._sample(nodes, place[which] + velocity[which] * (self._time[nodes] - since[which]))
             self._add_up(nodes)
 
-    def so_far(self, floe: Indices, time: Array | float) -> tuple[Vectors, Vectors, Array]:
-        """The integrals of the current and of the wind, and the slack from unknown wind."""
+    def so_far(self, floe: Indices, time: Array | float) -> tuple[Complex, Complex, Array]:
+        """The integrals of the current and of the wind, and the variance from unknown wind."""
         if not self.known:
             return np.zeros(len(floe), complex), np.zeros(len(floe), complex), np.zeros(len(floe))
         node, share = self._bracket(floe, time)
@@ -83,7 +90,7 @@ class Drivers:
         sums = self._sums[node] + HOUR * share * (self._rates[node] + share / 2 * rise)
         return sums[:, _CURRENT], sums[:, _WIND], sums[:, _UNKNOWN].real
 
-    def now(self, floe: Indices, time: Array | float) -> tuple[Vectors, Vectors]:
+    def now(self, floe: Indices, time: Array | float) -> tuple[Complex, Complex]:
         """The current and the wind."""
         if not self.known:
             return np.zeros(len(floe), complex), np.zeros(len(floe), complex)
@@ -92,32 +99,32 @@ class Drivers:
         return rates[:, _CURRENT], rates[:, _WIND]
 
     def measured_wind(self, start: float, end: float) -> tuple[complex, float]:
-        """The mean of the tracks' own winds between two times, and how far it is to be trusted."""
+        """The mean of the tracks' own winds between two times, and the weight that it has."""
         if not self.known:
             return 0j, 0.0
-        trust = self._trust * ((self._time >= start) & (self._time <= end))
-        if not trust.any():
+        weight = self._weight * ((self._time >= start) & (self._time <= end))
+        if not weight.any():
             return 0j, 0.0
-        return complex(np.average(self._measured, weights=trust)), float(trust.max())
+        return complex(np.average(self._measured, weights=weight)), float(weight.max())
 
     def _bracket(self, floe: Indices, time: Array | float) -> tuple[Indices, Array]:
         hours = np.clip(time / HOUR, self._first[floe], self._last[floe])
         whole = np.minimum(np.floor(hours).astype(np.int64), self._last[floe] - 1)
         return self._zero[floe] + whole, (hours - whole)[:, None]
 
-    def _sample(self, nodes: Indices, place: Vectors) -> None:
+    def _sample(self, nodes: Indices, place: Complex) -> None:
         if not len(nodes):
             return
-        scenario, at, trust = (
+        scenario, at, weight = (
             self._scenario,
             (as_pairs(place), self._time[nodes]),
-            self._trust[nodes],
+            self._weight[nodes],
         )
         if scenario.current is not None:
             self._rates[nodes, _CURRENT] = as_vectors(scenario.flow("current", *at))
-        self._rates[nodes, _WIND] = trust * self._measured[nodes]
+        self._rates[nodes, _WIND] = weight * self._measured[nodes]
         if scenario.wind is not None:
-            self._rates[nodes, _WIND] += (1 - trust) * as_vectors(scenario.flow("wind", *at))
+            self._rates[nodes, _WIND] += (1 - weight) * as_vectors(scenario.flow("wind", *at))
 
     def _add_up(self, nodes: Indices) -> None:
         """Renew the integrals at these nodes, which are one unbroken stretch of each floe's."""
@@ -144,7 +151,73 @@ class Drivers:
         )
         before, after = brackets(*given, self._floe[has], self._time[has])
         away = np.minimum(np.abs(has - filled[before]), np.abs(has - filled[after])) * HOUR
-        self._trust[has] = np.exp(-((away / _WIND_MEMORY) ** 2))
+        self._weight[has] = np.exp(-((away / _WIND_MEMORY) ** 2))
         if self._scenario.wind is None:
             spreading = np.mean(np.abs(factor * wind) ** 2) * _WIND_MEMORY
-            self._rates[:, _UNKNOWN] = spreading * (1 - self._trust**2)
+            self._rates[:, _UNKNOWN] = spreading * (1 - self._weight**2)
+
+
+class WindRegression:
+    """The wind factor and turning angle as one complex number a, learned as time goes on.
+
+        velocity − known current = a·wind + c
+
+    It is a Bayesian linear regression on legs of some hours, since ice does not follow gusts. The
+    intercept c takes up a steady current. ``prior`` is the scenario's free drift, or ``None``
+    where no wind is known. The model is that of Thorndike and Colony (1982).
+    """
+
+    def __init__(self, evidence: Evidence, prior: complex | None) -> None:
+        self._prior, self._now = prior, -np.inf
+        self._moments = np.zeros((3, 3), complex)
+        time, floe = evidence.time, evidence.floe
+        marks = np.flatnonzero(
+            (np.diff(floe, prepend=-1) != 0) | (np.diff(time // _LEG, prepend=0) != 0)
+        )
+        first, last = marks[:-1], marks[1:]
+        legs = np.flatnonzero((floe[first] == floe[last]) & (time[last] - time[first] > _LEG / 2))
+        legs = legs[np.argsort(time[last[legs]], kind="stable")]
+        self._first, self._last, self._ends = first[legs], last[legs], time[last[legs]]
+
+    def until(self, evidence: Evidence, now: float) -> WindFactor:
+        """The factor given the legs that have ended by now."""
+        if self._prior is None:
+            return WindFactor()
+        new = slice(*np.searchsorted(self._ends, [self._now, now], side="right"))
+        if np.isfinite(self._now):
+            self._moments *= np.exp((self._now - now) / _MEMORY)
+        self._now = now
+        self._moments += self._moments_of(evidence, new)
+        known, expected = np.diag([_FACTOR**-2, _INTERCEPT**-2]), np.array([self._prior, 0])
+        moments, variance = self._moments, _SCATTER**2
+        for _ in range(2):
+            covariance = np.linalg.inv(moments[:2, :2] / variance + known)
+            best = covariance @ (moments[:2, 2] / variance + known @ expected)
+            left = np.append(best, -1)
+            squares = (
+                left.conj() @ moments @ left
+            ).real / 2 + _WEIGHT_OF_USUAL_SCATTER * _SCATTER**2
+            variance = squares / (moments[1, 1].real + _WEIGHT_OF_USUAL_SCATTER)
+        return WindFactor(complex(best[0]), float(covariance[0, 0].real))
+
+    def _moments_of(self, evidence: Evidence, legs: slice) -> np.ndarray:
+        """The products of (wind, 1, velocity), weighted in days of independent motion."""
+        first, last, ends = self._first[legs], self._last[legs], self._ends[legs]
+        took = evidence.time[last] - evidence.time[first]
+        moved = np.diff(
+            (evidence.position[[first, last]] - evidence.advection[[first, last]]), axis=0
+        )
+        wind = (evidence.wind_run[last] - evidence.wind_run[first]) / took
+        sound = evidence.accepted[first] & evidence.accepted[last] & ~evidence.landfast[last]
+        sound &= evidence.walk[last] - evidence.walk[first] < (_JUMP * took) ** 2
+        # Floes at one time share most of their motion, so many say little more than one.
+        crowd = np.searchsorted(self._ends, ends, "right") - np.searchsorted(
+            self._ends, ends - _LEG / 2
+        )
+        terms = np.stack([wind, np.ones(len(wind)), moved[0] / took])
+        return (terms.conj() * sound * np.minimum(took / DAY, 1) / np.sqrt(crowd)) @ terms.T
+
+
+def overall_wind_factor(prior: complex | None, evidence: Evidence) -> WindFactor:
+    """The one factor that fits the whole record."""
+    return WindRegression(evidence, prior).until(evidence, float(evidence.time.max()))

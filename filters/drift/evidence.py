@@ -1,62 +1,70 @@
-"""The sightings as evidence of the flow, and the legs among them that may bear on a question.
+"""The sightings as evidence of the flow, and the legs among them that may bear on a query.
 
 Legs are sought in cells of ten sizes. A small cell reaches far back in time, which tells of
-currents, and a large one far afield, which tells of the weather. So a question costs the same
+currents, and a large one far afield, which tells of the weather. So a query costs the same
 however long, wide or dense the record is.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from filters.drift.vectors import Vectors, as_pairs
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, inlined, kernel
-
-Indices = NDArray[np.int64]
 
 _SMALLEST_CELL, _LEVELS = 2e3, 10
 _FLOES_PER_CELL, _LONGEST_WALK = 4, 48
 _OWN_LEGS, _LAG_GROWTH = 36, 1.4
 MOST_LEGS = 2 * _OWN_LEGS + 3 * 4 * _LEVELS * _FLOES_PER_CELL
 _RANK_BITS, _CELL_BITS = 31, 16
+_CATCHING_UP, _LEAST_CATCH_UP = 10.0, 100.0
+
+
+def as_vectors(pairs: Array) -> Complex:
+    """Vectors in the plane as complex numbers x + iy, so that turning one is a product."""
+    return pairs[..., 0] + 1j * pairs[..., 1]
+
+
+def as_pairs(vectors: Complex) -> Array:
+    return np.stack([vectors.real, np.where(np.isnan(vectors), np.nan, vectors.imag)], axis=-1)
 
 
 class Evidence(NamedTuple):
-    """Sightings in order of floe and then of time. A filter fills in the middle five as it goes.
+    """Sightings in order of floe and then of time. The gate fills in the middle five as it goes.
 
     Attributes:
         starts: (floes + 1,) the first sighting of each floe.
         error: The variance of a sighting's stated error, or NaN.
-        trusted: False for a sighting that the gate refused.
-        held: Whether the floe was fast to the coast or aground, as far as was known then.
-        pushed: How far known currents and contacts have moved the floe so far.
-        blown: The wind at the floe, integrated over time so far.
-        slack: The variance of what has moved the floe so far and is none of the above, nor the
-            flow: doubt about contacts, and jumps.
+        frozen: Whether a sighting is a stuck receiver's repeat of an earlier fix.
+        accepted: False for a sighting that the gate refused.
+        landfast: Whether the floe was fast to the coast or aground, as far as was known then.
+        advection: How far known currents and contacts have moved the floe so far.
+        wind_run: The wind at the floe, integrated over time so far.
+        walk: The variance of what has moved the floe so far and is none of the above, nor the
+            flow: a random walk for jumps, slips, uncertain contacts and unknown wind.
         ordered_time: Every sighting's time, in order.
         keys: (levels, sightings) the cell and the rank in ``ordered_time``, sorted.
         by_rank: The sighting that has each rank.
     """
 
     time: Array
-    position: Vectors
+    position: Complex
     floe: Indices
     starts: Indices
     error: Array
-    trusted: NDArray[np.bool_]
-    held: NDArray[np.bool_]
-    pushed: Vectors
-    blown: Vectors
-    slack: Array
+    frozen: Mask
+    accepted: Mask
+    landfast: Mask
+    advection: Complex
+    wind_run: Complex
+    walk: Array
     ordered_time: Array
     keys: Indices
     by_rank: Indices
 
 
 def evidence_of(
-    time: Array, position: Vectors, floe: Indices, error: Array, floes: int
+    time: Array, position: Complex, floe: Indices, error: Array, floes: int
 ) -> Evidence:
     """From sightings in order of floe and then of time."""
     count, by_rank = len(time), np.argsort(time, kind="stable")
@@ -66,10 +74,31 @@ def evidence_of(
         column, row = (cell % 2**_CELL_BITS).T
         keys[level] = np.sort((((column << _CELL_BITS) + row) << _RANK_BITS) + np.arange(count))
     starts = np.searchsorted(floe, np.arange(floes + 1))
-    verdicts = np.ones(count, bool), np.zeros(count, bool)
-    pushed, blown, slack = np.zeros(count, complex), np.zeros(count, complex), np.zeros(count)
+    frozen = _frozen(time, position, floe)
+    verdicts = frozen, ~frozen, np.zeros(count, bool)
+    advection, wind_run, walk = np.zeros(count, complex), np.zeros(count, complex), np.zeros(count)
     known = time, position, floe, starts, error
-    return Evidence(*known, *verdicts, pushed, blown, slack, time[by_rank], keys, by_rank)
+    return Evidence(*known, *verdicts, advection, wind_run, walk, time[by_rank], keys, by_rank)
+
+
+def _frozen(time: Array, position: Complex, floe: Indices) -> Mask:
+    """The repeats of a fix, to the last digit, after which a moving floe catches up in one step.
+
+    Ice that really stood still, or whose fixes are rounded, goes on at about its usual speed.
+    """
+    same, step, wait = np.diff(floe) == 0, np.abs(np.diff(position)), np.diff(time)
+    repeats = np.diff((same & (step == 0)).astype(int), prepend=0, append=0)
+    first, last = np.flatnonzero(repeats == 1), np.flatnonzero(repeats == -1)
+    speed = np.divide(step, wait, out=np.full(len(step), np.nan), where=same)
+    speed, wait = np.append(speed, [np.nan] * 2), np.append(wait, np.nan)
+    usual = np.fmax(speed[first - 1], speed[last + 1])
+    # By how much a floe that kept its speed throughout would seem to speed up.
+    factor = 1 + (time[last] - time[first]) / wait[last]
+    stuck = (speed[last] > usual * np.sqrt(factor)) & (speed[last] < _CATCHING_UP * usual * factor)
+    stuck &= speed[last] * wait[last] > _LEAST_CATCH_UP
+    edges = np.zeros(len(time) + 1, int)
+    edges[first[stuck] + 1], edges[last[stuck] + 1] = 1, -1
+    return np.cumsum(edges[:-1]) > 0
 
 
 @kernel
@@ -82,13 +111,13 @@ def count_until(values: Array | Indices, low: int, high: int, limit: float) -> i
 
 
 @inlined
-def _nearest(time: Array, trusted: NDArray[np.bool_], low: int, high: int, wanted: float) -> int:
-    """The trusted sighting in ``low:high`` that is nearest to a time, or −1."""
+def _nearest(time: Array, accepted: Mask, low: int, high: int, wanted: float) -> int:
+    """The accepted sighting in ``low:high`` that is nearest to a time, or −1."""
     after = count_until(time, low, high, wanted)
     before = after - 1
-    while before >= low and not trusted[before]:
+    while before >= low and not accepted[before]:
         before -= 1
-    while after < high and not trusted[after]:
+    while after < high and not accepted[after]:
         after += 1
     if after < high and (before < low or time[after] - wanted < wanted - time[before]):
         return after
@@ -96,10 +125,11 @@ def _nearest(time: Array, trusted: NDArray[np.bool_], low: int, high: int, wante
 
 
 @kernel
-def own_legs(evidence: Evidence, anchor: int, until: float, ends: Indices) -> int:
+def own_legs(evidence: Evidence, anchor: int, until: float, landfast: bool, ends: Indices) -> int:
     """Write legs from a sighting to ever more distant ones of its floe, and count them.
 
     The leg to the next sighting, if one counts, comes first, and the later legs start at its end.
+    They stop where the floe breaks out or becomes landfast, since its motion changes in kind.
     """
     floe, count = evidence.floe[anchor], 0
     low = evidence.starts[floe]
@@ -110,9 +140,14 @@ def own_legs(evidence: Evidence, anchor: int, until: float, ends: Indices) -> in
             other = anchor + direction * lag
             if not low <= other < high:
                 break
-            if evidence.trusted[other]:
+            if evidence.accepted[other]:
+                later = other if direction > 0 else other + 1
+                across_gap = direction > 0 and not count
+                changed = evidence.accepted[later] and evidence.landfast[later] != landfast
+                if changed and not across_gap:
+                    break
                 ends[count, 0], ends[count, 1] = min(origin, other), max(origin, other)
-                origin = other if direction > 0 and not count else origin
+                origin = other if across_gap else origin
                 count, lag = count + 1, max(lag, int(_LAG_GROWTH * lag) - 1)
             lag += 1
     return count
@@ -125,7 +160,7 @@ def other_legs(
     place: tuple[float, float, float],
     lags: tuple[float, float],
     until: float,
-    taken: NDArray[np.bool_],
+    taken: Mask,
     ends: Indices,
     count: int,
 ) -> int:
@@ -134,7 +169,7 @@ def other_legs(
     Each such floe's track is cut at that sighting, and about ``lags`` before and after it.
     ``taken`` is (floes,) working room that starts and ends False.
     """
-    time, trusted, by_rank = evidence.time, evidence.trusted, evidence.by_rank
+    time, accepted, by_rank = evidence.time, evidence.accepted, evidence.by_rank
     (x, y, now), total = place, len(time)
     rank = count_until(evidence.ordered_time, as_index(0), total, min(now, until))
     visited, found = np.empty(4 * _LEVELS * _LONGEST_WALK, np.int64), 0
@@ -162,14 +197,14 @@ def other_legs(
             else:
                 break
             other = evidence.floe[pivot]
-            if other == floe or taken[other] or not trusted[pivot]:
+            if other == floe or taken[other] or not accepted[pivot]:
                 continue
             taken[other], visited[found], found = True, other, found + 1
             low = evidence.starts[other]
             high = count_until(time, pivot, evidence.starts[other + 1], until)
-            start = _nearest(time, trusted, low, pivot, time[pivot] - lags[0])
-            earlier = _nearest(time, trusted, low, max(start, low), time[start] - lags[0])
-            end = _nearest(time, trusted, pivot + 1, high, time[pivot] + lags[1])
+            start = _nearest(time, accepted, low, pivot, time[pivot] - lags[0])
+            earlier = _nearest(time, accepted, low, max(start, low), time[start] - lags[0])
+            end = _nearest(time, accepted, pivot + 1, high, time[pivot] + lags[1])
             for first, last in ((start, pivot), (earlier, start), (pivot, end)):
                 if first >= 0 and last >= 0:
                     ends[count, 0], ends[count, 1], count = first, last, count + 1

@@ -1,1 +1,0 @@
-"""The flow that carries the floes, as a Gaussian process that their sightings tell of."""
