@@ -171,11 +171,6 @@ def time_axis(variable: Any, values: Array | None = None) -> TimeAxis:
     return TimeAxis(values * counted.step + counted.epoch, counted.calendar)
 
 
-def date_text(seconds: float) -> str:
-    """Seconds since 1970 as a date, to the minute."""
-    return str(np.datetime64(round(seconds / 60), "m")).replace("T", " ")
-
-
 def _seconds_at(epoch: str, calendar: str) -> float:
     if (match := _EPOCH.fullmatch(epoch.lower())) is None:
         import pandas as pd  # For the likes of "1 Jan 2020" and "2020/01/01".

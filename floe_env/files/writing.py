@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.files import geojson
 from floe_env.files.netcdf import Groups, NetcdfWriter, TrajectoryWriter
 from floe_env.files.plain_csv import CsvWriter
 from floe_env.files.reprojection import with_place
@@ -17,11 +18,15 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, atomic_path, check_writable, nearest_folder
 
-Writer = CsvWriter | NetcdfWriter | TrajectoryWriter
+Writer = CsvWriter | geojson.GeoJsonWriter | NetcdfWriter | TrajectoryWriter
 
-_ENDINGS = (".csv", ".nc", ".nc4")
-# A float takes about 19 characters, and each row adds its time, floe and run.
-_CSV_BYTES_PER_BYTE = 3.5
+# The bytes that each ending takes for one of the arrays. In a CSV, a float takes about 19
+# characters, and each row adds its time, floe and run.
+_ENDINGS = {".csv": 3.5, ".nc": 1, ".nc4": 1, ".geojson": geojson.BYTES_PER_BYTE}
+_TEXT_WRITERS: dict[str, Callable[[Path, Trajectory], Writer]] = {
+    ".csv": CsvWriter,
+    ".geojson": geojson.GeoJsonWriter,
+}
 
 
 def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
@@ -33,10 +38,11 @@ def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
     ending = target.suffix.lower()
     if ending not in _ENDINGS:
         raise FloeError(
-            f"Cannot tell a format from the ending of {path}. Use .nc for NetCDF or .csv for CSV."
+            f"Cannot tell a format from the ending of {path}. Use .nc for NetCDF or .csv for CSV, "
+            "or .geojson for outlines."
         )
-    size = array_bytes * (_CSV_BYTES_PER_BYTE if ending == ".csv" else 1)
-    remedy = "Use fewer runs, steps or frames" + (", or NetCDF." if ending == ".csv" else ".")
+    size = array_bytes * _ENDINGS[ending]
+    remedy = "Use fewer runs, steps or frames" + (", or NetCDF." if _ENDINGS[ending] > 1 else ".")
     limits.check_size(str(target), size, remedy, limits.MAX_OUTPUT_BYTES)
     if size > (free := shutil.disk_usage(nearest_folder(target)).free):
         raise FloeError(
@@ -47,7 +53,7 @@ def check_tracks_path(path: PathArg, array_bytes: float = 0) -> Path:
 
 
 def write_tracks(path: PathArg, trajectory: Trajectory) -> None:
-    """Write NetCDF (``.nc``) or CSV (``.csv``). A failure leaves any earlier file as it was."""
+    """Write ``.nc``, ``.csv`` or ``.geojson``. A failure leaves any earlier file as it was."""
     trajectory.check_shapes()
     check_tracks_path(path, sum(8 * values.size for values in trajectory.held_arrays().values()))
     with stream_tracks(path) as append:
@@ -62,9 +68,9 @@ def stream_tracks(
 
     No dense span is kept in memory. The names, scenario and attributes are those of the first span.
     ``path`` is replaced only when the block ends without an error. ``groups`` is called with the
-    open h5netcdf file at the end, to add groups of its own; a CSV has none.
+    open h5netcdf file at the end, to add groups of its own; text has none.
     """
-    as_csv = check_tracks_path(path).suffix.lower() == ".csv"
+    ending = check_tracks_path(path).suffix.lower()
     writer: Writer | None = None
     layout, end = None, -float("inf")
 
@@ -78,7 +84,8 @@ def stream_tracks(
         shapes = (sizes, chunk.n_runs, chunk.n_floes, chunk.sparse, chunk.crs)
         if writer is None:
             netcdf = NetcdfWriter if chunk.crs is None else TrajectoryWriter
-            writer = CsvWriter(scratch, chunk) if as_csv else netcdf(scratch, chunk, groups)
+            text = _TEXT_WRITERS.get(ending)
+            writer = text(scratch, chunk) if text else netcdf(scratch, chunk, groups)
             layout = shapes
             on_error.callback(_abandon, writer)
         if shapes != layout or chunk.time[0] <= end:

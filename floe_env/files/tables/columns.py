@@ -198,11 +198,13 @@ class TableOptions(ReadingOptions):
     """The options as the readers of tables take them, with ``columns`` as role -> names.
 
     ``solver_dt`` is a scenario's time step. It stands in for ``dt`` where steps are numbered.
+    With ``detections``, rows need no ids, and the records keep their table as it was written.
     """
 
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     crs: str | None = None
     solver_dt: float | None = None
+    detections: bool = False
 
     @property
     def floe_per_file(self) -> bool:

@@ -20,6 +20,7 @@ import xarray as xr
 from floe_env.errors import FloeError
 from floe_env.files import cf, netcdf, units
 from floe_env.files.grid_mapping import stated_systems
+from floe_env.files.gridded.variables import check_compression
 from floe_env.files.netcdf import GEOGRAPHIC_FORMAT
 from floe_env.files.period import utc
 from floe_env.files.scenarios import load_scenario
@@ -83,6 +84,9 @@ def read_netcdf(
     except FloeError:
         raise
     except Exception as error:  # A damaged file fails in many ways, deep in HDF5 or SciPy.
+        if isinstance(file, Path):
+            with source.naming():
+                check_compression(file)
         raise source.error(
             f"this NetCDF file is cut short or damaged ({error!s:.200}). Copy or write it again."
         ) from None
@@ -95,7 +99,8 @@ def read_dataset(data: Any, source: TrackSource, options: TableOptions) -> Recor
     if (kind := str(data.attrs.get("format"))) in _OUR_VERSIONS:
         if data.attrs.get("format_version", 1) > _OUR_VERSIONS[kind]:
             raise source.error("it is from a newer floe-env. Upgrade to read it.")
-        if not options.columns and (tracks := _read_ours(data, source)) is not None:
+        as_it_is = not (options.columns or options.detections)
+        if as_it_is and (tracks := _read_ours(data, source)) is not None:
             return tracks
         if kind == GEOGRAPHIC_FORMAT:
             data = data.drop_vars(
@@ -205,7 +210,8 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
         data = _without_shared_ids(data, position, options)
     # Whole numbers and texts stay, since one of them may prove to be the id.
     labels = [name for name, v in data.variables.items() if v.dtype.kind in "iuSUO" and v.ndim]
-    needed = {*known.values(), *dims, *labels} if geographic else set(data.variables)
+    spare = geographic and not options.detections
+    needed = {*known.values(), *dims, *labels} if spare else set(data.variables)
     if others := [n for n in data.variables if n not in needed or not set(data[n].dims) <= dims]:
         data = data.drop_vars(others)
         if unused := [str(name) for name in others if name not in axes]:
@@ -423,7 +429,7 @@ def _dates(variable: Any, source: TrackSource) -> Any:
     coarse = counted.step > 1
     start = np.datetime64(round((counted.epoch + first) * 1e6), "us")
     moments = pd.DatetimeIndex(start + np.rint((seconds - first).ravel() * 1e9).astype("m8[ns]"))
-    moments = moments.round("ms") if coarse else moments
+    moments = moments.round("ms" if coarse else "us" if abs(first) > 1e6 else "ns")
     return xr.Variable(variable.dims, moments.to_numpy().reshape(variable.shape))
 
 

@@ -50,6 +50,7 @@ def read_delimited(text: str, source: TrackSource, options: TableOptions) -> Raw
     frame = None
     width = max(map(len, [header, *sample])) + 1
     decimal, plain, spare = _plain_columns(header, sample, delimiter, options)
+    plain = [] if options.detections else plain
     # Columns that are not used take less room as numbers, but may hold anything further down.
     for numeric in dict.fromkeys([(*plain, *spare), tuple(plain)]) if plain else ():
         _check_size(body, width, sample, numeric, source)

@@ -96,9 +96,12 @@ def _records(table: RawTable, options: TableOptions) -> Records:
     else:
         lengths.check(table, time, layout, numbers, dated=start is not None)
 
-    if geographic and long and "floe" not in options.columns and "run" not in roles:
-        roles = _with_truer_ids(table, roles, used, seconds, geography.places(layout, numbers))
-    _report_unused(table, roles, used, long and not (geographic or options.floe_per_file))
+    if options.detections:
+        roles.pop("floe", None)
+    else:
+        if geographic and long and "floe" not in options.columns and "run" not in roles:
+            roles = _with_truer_ids(table, roles, used, seconds, geography.places(layout, numbers))
+        _report_unused(table, roles, used, long and not (geographic or options.floe_per_file))
 
     count, floes = len(table.rows), list(layout.get("lon") or layout["x"])
     check_entries(table.source, count * len(floes), len(layout))
@@ -130,6 +133,7 @@ def _records(table: RawTable, options: TableOptions) -> Records:
         crs=crs,
         requests=long,
         estimates=not {"v_spread", "vx_spread"}.isdisjoint(table.header),
+        table=table if options.detections and long else None,
     )
 
 
@@ -148,7 +152,8 @@ def _roles(table: RawTable, options: TableOptions) -> Roles:
     elif not options.columns.keys() & KEY_ROLES and role_of(table.header[time]) is None:
         table.source.notes.append(f"Took the time from {table.header[time]!r:.60}.")
     keep_data_rows(table, roles)
-    keep_tracked_rows(table, roles, options)
+    if not options.detections:
+        keep_tracked_rows(table, roles, options)
     roles = geography.settle_roles(table, roles, options)
     for role, columns in list(roles.items()):
         if len(columns) <= max(1, len(options.columns.get(role, ()))):

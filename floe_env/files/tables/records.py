@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from floe_env.files.ordering import TableTracks, left_to_right, take_floes
 from floe_env.files.period import Period, date_after, utc
-from floe_env.files.tables.cells import TrackSource
+from floe_env.files.tables.cells import RawTable, TrackSource
 from floe_env.files.tables.columns import listed, option
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import COLUMNS, DENSE_FIELDS, Sightings, Trajectory
@@ -51,6 +51,7 @@ class Records:
         requests: Whether an entry with no position was written on purpose.
         surely_tracks: Whether the source's structure vouches for which floe is which.
         estimates: Whether the table has the columns that our filters write.
+        table: For detections, the rows that the entries came from.
     """
 
     source: TrackSource
@@ -68,6 +69,7 @@ class Records:
     requests: bool = True
     surely_tracks: bool = False
     estimates: bool = False
+    table: RawTable | None = None
 
     def select(self, kept: NDArray[np.bool_]) -> Records:
         """These entries, as if the table held no others."""

@@ -55,18 +55,19 @@ _REFUSED = {
 
 
 def read_object(given: Any, options: TableOptions) -> Trajectory:
+    return _tracks(parse_object(given, options), options)
+
+
+def parse_object(given: Any, options: TableOptions) -> Records | Trajectory:
     if isinstance(given, pd.Series):
         given = given.to_frame("x")
     if isinstance(given, pd.DataFrame):
-        table = read_frame(given, TrackSource("The DataFrame"), options)
-        return _tracks(read_table(table, options), options)
+        return read_table(read_frame(given, TrackSource("The DataFrame"), options), options)
     xarray = sys.modules.get("xarray")
     if xarray and isinstance(given, xarray.Dataset | xarray.DataArray):
         from floe_env.files.tables.datasets import read_dataset
 
-        return _tracks(
-            read_dataset(given, TrackSource(f"The {type(given).__name__}"), options), options
-        )
+        return read_dataset(given, TrackSource(f"The {type(given).__name__}"), options)
     raise FloeError(
         f"Cannot read tracks from a {type(given).__name__}. Give a path, a DataFrame, an xarray "
         "object or a Trajectory."
@@ -74,7 +75,7 @@ def read_object(given: Any, options: TableOptions) -> Trajectory:
 
 
 def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
-    paths = [path for pattern in given for path in _matches(pattern)]
+    paths = [path for pattern in given for path in matching_paths(pattern)]
     if not paths:
         raise FloeError("The list of track files is empty. Give one or more paths.")
     whole = TrackSource(
@@ -83,7 +84,7 @@ def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
     parts, size = [], 0
     for path in paths:
         source = TrackSource(str(path)) if paths[1:] else whole
-        parts.append(part := _read_file(path, source, options))
+        parts.append(part := parse_file(path, source, options))
         size += sum(values.nbytes for values in _arrays(part).values()) * _JOINING
         limits.check_size(f"Reading the files up to {path}", size, "Give fewer files.")
         whole.notes += [note for note in source.notes if note not in whole.notes]
@@ -130,7 +131,7 @@ def _file_names(paths: list[Path]) -> list[str]:
     return [path.relative_to(os.path.commonpath(whole)).as_posix() for path in whole]
 
 
-def _matches(pattern: PathArg) -> list[Path]:
+def matching_paths(pattern: PathArg) -> list[Path]:
     path = user_path(pattern)
     if os.access(path, os.F_OK):
         return [path]
@@ -148,7 +149,7 @@ def _matches(pattern: PathArg) -> list[Path]:
     raise FloeError(f"No file matches {path}. Check the pattern.")
 
 
-def _read_file(
+def parse_file(
     path: Path, source: TrackSource, options: TableOptions
 ) -> Records | Trajectory | Dump:
     # NetCDF is read in place, so it may be larger than a table.

@@ -94,6 +94,9 @@ def _kind(table: RawTable, column: int) -> str | None:
     cells = table.columns[column]
     cells = cells[:: max(1, len(cells) // _SAMPLE)]
     cells = pd.DatetimeIndex(cells) if cells.dtype.kind == "M" else cells
+    if "date" in fold(table.header[column]) and is_numeric(table.columns[column]):
+        counts = pd.to_numeric(pd.Series(cells), errors="coerce").dropna()
+        return "days" if (counts % 1 == 0).all() and counts.between(3e4, 3e6).all() else None
     kinds = [dates.kind_of(cell) for cell in cells.tolist() if pd.notna(cell)]
     if 2 * kinds.count(None) >= len(kinds):
         return None
@@ -256,7 +259,7 @@ def from_dates(table: RawTable, roles: Roles, options: TableOptions) -> Times:
         if "year" in roles:
             days = _days(table, roles, options)
         elif "date" in roles:
-            days, _ = dates.read_dates(table, roles["date"][0], options.date_order)
+            days = _whole_days(table, roles["date"][0], options)
         else:
             return _from_clocks(table, column, moments)
         moments += days - days % (_DAY * 10**9)
@@ -276,6 +279,16 @@ def from_dates(table: RawTable, roles: Roles, options: TableOptions) -> Times:
                     part = part * each if each else 3600 * (part // 100) + 60 * (part % 100)
                     moments = moments + np.rint(part * 1000).astype(np.int64) * 10**6
     return (moments - moments.min()) / 1e9, dates.iso_date(moments.min(), zoned)
+
+
+def _whole_days(table: RawTable, column: int, options: TableOptions) -> dates.Nanoseconds:
+    """The days beside a clock. They may be numbers, as a spreadsheet counts them or as 2024061."""
+    if is_numeric(table.columns[column]):
+        counts = read_numbers(table, [column], options.decimal)[column]
+        seconds, start = _from_days(table, table.header[column], counts)
+        if start is not None:
+            return pd.Timestamp(start).as_unit("ns").value + seconds.astype(np.int64) * 10**9
+    return dates.read_dates(table, column, options.date_order)[0]
 
 
 def _part(

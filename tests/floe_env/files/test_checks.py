@@ -223,6 +223,15 @@ def test_a_day_and_a_clock_may_have_any_names(names, read):
     assert_tracks(read(frame.drop(columns="date").assign(**parts).to_csv(index=False)), frame)
 
 
+def test_the_day_beside_a_clock_may_be_a_number():
+    frame = buoys(1, 12, hours=5)
+    clock, day = frame.date.dt.strftime("%H:%M"), frame.date.dt.strftime("%Y%j").astype(int)
+    assert_tracks(read_tracks(frame.assign(date=day, Uhrzeit=clock)), frame)
+    serial = (frame.date - pd.Timestamp("1899-12-30")).dt.days
+    with pytest.warns(FloeWarning, match="spreadsheet's days"):
+        assert_tracks(read_tracks(frame.assign(date=serial, time=clock)), frame)
+
+
 def test_a_length_of_time_beside_daily_fixes_is_no_clock():
     frame = buoys(1, 5, hours=24).assign(date=pd.date_range("2022-01-01", periods=5))
     assert_tracks(read_tracks(frame.assign(awake=["0:15", "0:20", "1:05", "0:15", "0:40"])), frame)

@@ -9,6 +9,7 @@ import xarray as xr
 from floe_env import FloeError
 from floe_env.files import cf
 from floe_env.files.units import factor, parse_duration
+from floe_env.ocean.flows import date_text
 
 HOURS = {"36h": 36, "2d": 48, "90min": 1.5, " 1 Day 12 hrs": 36, ".5w": 84, "1e1h": 10, "7200": 2}
 
@@ -69,7 +70,7 @@ def test_a_unit_of_another_kind_gives_no_factor(unit):
 )
 def test_an_epoch_may_be_in_any_zone(epoch):
     counted = cf.time_units("time", f"hours {epoch}")
-    assert (counted.step, cf.date_text(counted.epoch)) == (3600, "2021-03-04 05:30")
+    assert (counted.step, date_text(counted.epoch)) == (3600, "2021-03-04 05:30")
 
 
 def test_a_variable_is_masked_alike_before_and_after_xarray_unpacks_it():

@@ -197,6 +197,14 @@ def test_a_full_disk_or_a_kill_leaves_the_previous_file(tmp_path, assert_same):
     for name in names:
         assert_same(read_tracks(tmp_path / name), example())
 
+    # The next writing removes what the killed run left, but not what a living one has open.
+    with stream_tracks(tmp_path / names[0]) as append:
+        append(example())
+        for name in names:
+            write_tracks(tmp_path / name, example())
+        assert len(list(tmp_path.glob(".*.part.*"))) == 1
+    assert sorted(path.name for path in tmp_path.iterdir()) == names
+
 
 def test_a_disk_that_reports_being_full_only_at_the_end(saved, monkeypatch):
     def full(descriptor):
