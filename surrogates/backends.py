@@ -42,7 +42,8 @@ def _named(name: str, scenario: BaseScenario, checkpoint: CheckpointSource | Non
     if entry is None or entry.backend != name:
         raise FloeError(
             f"The checkpoint holds the model {loaded.model!r}, not {name!r}. "
-            "Leave the backend out, or use 'learned', which runs any checkpoint."
+            "Leave the backend out, or use 'learned', which runs any checkpoint. To compare the "
+            f"two in `floe eval`, give both {name!r} and 'learned' as backends."
         )
     return learned(scenario, loaded)
 

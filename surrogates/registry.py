@@ -62,6 +62,14 @@ ENTRIES = (
     ),
     Entry(
         "cn-long",
+        1,
+        "surrogates.models.long.line:LongLineNetwork",
+        "surrogates.engines.long.line:LongLineCN",
+        weights="cn-long-1d.safetensors",
+        long_steps=True,
+    ),
+    Entry(
+        "cn-long",
         2,
         "surrogates.models.long.network:LongStepNetwork",
         "surrogates.engines.long.backend:LongStepCN",

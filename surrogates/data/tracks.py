@@ -21,6 +21,7 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks
+from surrogates.data.datasets import StoredDataset, dataset_folder
 from surrogates.data.resolution import UnresolvedContacts, check_plane, survey_line
 
 # One run in this many is held out. A single run is cut into as many spans.
@@ -42,12 +43,18 @@ class TrainingTracks(NamedTuple):
     source: Literal["dem", "tracks"] = "tracks"
 
 
-def read_data(data: Any, scenario: ScenarioSource, reading: Mapping[str, Any]) -> Trajectory | None:
-    """The tracks, or ``None`` without ``data``, when no option for reading it may be given."""
-    if data is not None:
+def read_data(
+    data: Any, scenario: ScenarioSource, reading: Mapping[str, Any], split: str
+) -> Trajectory | StoredDataset | None:
+    """The tracks, or a data set whose ``split`` will be read, or ``None`` without ``data``."""
+    if data is None:
+        refuse_reading(reading, "data")
+        return None
+    if (folder := dataset_folder(data)) is None:
         return read_for_scenario(data, scenario, **reading)
-    refuse_reading(reading, "data")
-    return None
+    if reading:
+        raise FloeError(f"{next(iter(reading))} has no effect on a data set. Leave it out.")
+    return StoredDataset(folder, scenario, split)
 
 
 def notes_of(tracks: Trajectory | None) -> tuple[str, ...]:
@@ -94,6 +101,17 @@ def strided_tracks(tracks: Trajectory, found: BaseScenario, stride: int) -> Trai
     return TrainingTracks(used, training, validation, stride)
 
 
+def dataset_tracks(stored: StoredDataset, stride: int | None) -> TrainingTracks:
+    """A data set's own training and validation runs. The default stride is one frame."""
+    stride = stride or max(1, round(stored.spacing / stored.scenario.dt))
+    used, skip = with_stride(stored.scenario, stored.spacing, stride)
+    training, validation = (
+        (part for run in stored.runs(split) for part in every_nth(run, skip))
+        for split in ("train", "valid")
+    )
+    return TrainingTracks(used, training, validation, stride, "dem" if stored.by_dem else "tracks")
+
+
 def with_stride(found: BaseScenario, spacing: float, stride: int) -> tuple[BaseScenario, int]:
     """The scenario to learn in, and how many frames make one step of ``stride`` solver steps.
 
@@ -102,7 +120,7 @@ def with_stride(found: BaseScenario, spacing: float, stride: int) -> tuple[BaseS
     every = round(spacing / found.dt)
     whole = every and abs(spacing / found.dt - every) < _TIME_TOLERANCE
     if whole and stride % every == 0:
-        return found.replace(length=found.length), stride // every
+        return found, stride // every
     if "dt" not in found.model_fields_set:
         return found.replace(dt=spacing / stride, length=found.length), 1
     remedy = f"Use a stride of {every}, or a multiple of it" if whole else "Leave dt out"
@@ -130,9 +148,9 @@ def every_nth(tracks: Trajectory, skip: int) -> Iterator[Trajectory]:
         yield part
 
 
-def part_of(tracks: Trajectory, runs: Any, frames: slice) -> Trajectory:
+def part_of(tracks: Trajectory, runs: Any, frames: Any) -> Trajectory:
     fields = (getattr(tracks, name) for name in _MOTION)
-    chosen: Any = (None if field is None else field[runs, frames] for field in fields)
+    chosen: Any = (None if field is None else field[runs][:, frames] for field in fields)
     return Trajectory(tracks.time[frames], *chosen, scenario=tracks.scenario)
 
 

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.backends import Backend, make_backend, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import energy_drift
+from floe_env.physics.simulation import frames
 from floe_env.physics.state import Array, State
+from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.seeds import Purpose, stream
-from surrogates.evaluation.truth import DemTruth, Truth
+from floe_env.runtime.threads import use_threads
+from surrogates.evaluation.truth import Truth
 
 # The floor is the DEM against itself with the stiffness off by this share.
 FLOOR_ERROR = 1e-4
 _CURVE_POINTS = 100
 _ONE_STEP_FRAMES = 250
+_TIMING_SECONDS = 0.04
 
 Scores = dict[str, Array]
 """Arrays whose first axis counts runs. The second counts horizons, or the points of a curve."""
@@ -28,11 +36,10 @@ Scores = dict[str, Array]
 
 @dataclass(frozen=True)
 class ScoringJob:
-    """What every block shares. ``backend`` is an object, or a name to make on a worker."""
+    """What every block shares. A model is a backend, or a name and a checkpoint for a worker."""
 
     scenario: BaseScenario
-    backend: str | Backend
-    checkpoint: Any
+    models: tuple[tuple[str | Backend, Any], ...]
     horizons: tuple[int, ...]
     ensemble: int
     perturbation: float
@@ -41,25 +48,38 @@ class ScoringJob:
 
 
 class _Forecast:
-    """A batch that keeps pace with the truth, with ``members`` copies of each run in a row."""
+    """A batch that keeps pace with the truth, with ``members`` copies of each run in a row.
 
-    def __init__(self, backend: Backend, scenario: BaseScenario, start: State, members: int):
-        self.backend, self.scenario, self.state, self.members = backend, scenario, start, members
+    ``source`` is a backend, or predictions with a frame for each of the truth's.
+    """
+
+    def __init__(
+        self, source: Backend | Trajectory, scenario: BaseScenario, start: State, members: int = 1
+    ) -> None:
+        self.source, self.state, self.members = source, start, members
+        self._open = getattr(scenario, "edges", None) == "open"
         self.tally = Tally(self.mean())
-        self.violations = np.zeros(len(start.position))
 
-    def advance(self, n_steps: int) -> None:
-        if n_steps and not self.lost().all():
+    def advance(self, frame: int, n_steps: int) -> None:
+        if isinstance(self.source, Trajectory):
+            self.state = self.source.states(frame)
+        elif n_steps and not self.diverged().all():
             shape = self.state.position.shape
-            self.state = self.backend.advance(self.state, n_steps)
+            self.state = self.source.advance(self.state, n_steps)
             if not isinstance(self.state, State) or np.shape(self.state.position) != shape:
                 raise FloeError(
                     f"The backend's advance must return a State with positions of shape {shape}."
                 )
 
-    def lost(self) -> np.ndarray:
+    def score(self, true: Array) -> None:
+        """In an open box, a floe counts for as long as both have it."""
+        mean = self.mean()
+        self.tally.add(mean, np.where(np.isnan(mean), np.nan, true) if self._open else true)
+
+    def diverged(self) -> NDArray[np.bool_]:
         position = self.state.position
-        return ~np.all(np.isfinite(position).reshape(len(position), -1), axis=1)
+        wrong = np.isinf(position) if self._open else ~np.isfinite(position)
+        return wrong.reshape(len(position), -1).any(axis=1)
 
     def by_run(self, values: Array) -> Array:
         return values.reshape(-1, self.members, *values.shape[1:])
@@ -69,82 +89,144 @@ class _Forecast:
         return position if self.members == 1 else self.by_run(position).mean(axis=1)
 
 
-def score_block(job: ScoringJob, truth: Truth) -> Scores:
-    """Every score of the runs in ``truth``. They do not depend on the other runs in the block."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return _score_block(job, truth)
+class _Scorer:
+    """One model's forecast of a block. ``floors`` are the DEM's, which all models share.
+
+    Against tracks there are none, and the floor is the backend against a perturbed copy of itself.
+    """
+
+    def __init__(
+        self,
+        job: ScoringJob,
+        truth: Truth,
+        source: Backend | Trajectory,
+        starts: tuple[State, State],
+        floors: dict[str, _Forecast],
+    ) -> None:
+        scenario, (start, crowd) = job.scenario, starts
+        self._scenario, self._own_floor = scenario, []
+        if isinstance(source, Trajectory):
+            self._ours, springs = _Forecast(source, scenario, source.states(0)), truth.by_dem
+        else:
+            self._ours = _Forecast(source, scenario, crowd, job.ensemble)
+            springs = truth.by_dem and not traits_of(source).own_contact_law
+            if not floors:
+                nudged = _perturbed(start, truth.runs, 1, FLOOR_ERROR, job.seed, 1)
+                floors = {"floor_": _Forecast(source, scenario, nudged)}
+                self._own_floor = [floors["floor_"]]
+                if job.ensemble > 1:
+                    self._own_floor.append(_Forecast(source, scenario, start))
+        self._forecasts = {"": self._ours} | floors
+        self._energy = scenario.energy if springs else scenario.kinetic_energy
+        self._first_energy = self._energy(self._ours.state), self._energy(start)
+        self._violations = np.zeros(len(self._ours.state.position))
+        self.one_step = _OneStep(source, len(truth.runs))
+        self._found: dict[str, list[Array]] = defaultdict(list)
+
+    def advance(self, frame: int, n_steps: int, true: State) -> None:
+        for forecast in (self._ours, *self._own_floor):
+            forecast.advance(frame, n_steps)
+        self._ours.score(true.position)
+        if self._own_floor:
+            unperturbed = (self._ours, *self._own_floor[1:])[-1]
+            self._own_floor[0].score(unperturbed.state.position)
+        self._violations += self._scenario.violations(self._ours.state.position)
+
+    def add_to_curves(self, step: int) -> None:
+        for prefix, forecast in self._forecasts.items():
+            self._found[f"{prefix}curve"].append(forecast.tally.rmse())
+        self._found["curve_steps"].append(np.full(len(self._found["curve"][0]), step))
+
+    def add_horizon(self, true: State) -> None:
+        ours, found = self._ours, self._found
+        for prefix, forecast in self._forecasts.items():
+            found[f"{prefix}rmse"].append(forecast.tally.rmse())
+            found[f"{prefix}pcc_per_floe"].append(forecast.tally.pcc_per_floe())
+        drift, true_drift = (
+            energy_drift(np.column_stack([first, self._energy(state)]))
+            for first, state in zip(self._first_energy, (ours.state, true), strict=True)
+        )
+        if not (isinstance(ours.source, Trajectory) and np.isnan(ours.state.velocity).all()):
+            found["energy_drift"].append(ours.by_run(drift).mean(axis=1))
+        found["true_energy_drift"].append(true_drift)
+        found["violations"].append(ours.by_run(self._violations).sum(axis=1))
+        found["diverged"].append(ours.by_run(ours.diverged()).any(axis=1))  # type: ignore[arg-type]
+
+    def scores(self) -> Scores:
+        stacked = {name: np.stack(values, axis=1) for name, values in self._found.items()}
+        return stacked | self.one_step.scores()
 
 
-def _score_block(job: ScoringJob, truth: Truth) -> Scores:
-    scenario = job.scenario
-    backend = make_backend(job.backend, scenario, job.checkpoint)
-    dem = make_backend("dem", scenario) if isinstance(truth, DemTruth) else None
-    stores_energy = dem is not None and not traits_of(backend).own_contact_law
-    energy = scenario.energy if stores_energy else scenario.kinetic_energy
+@np.errstate(over="ignore", invalid="ignore")
+def score_block(job: ScoringJob, block: tuple[Truth, list[Trajectory]]) -> list[Scores]:
+    """The scores of each model, then of each of the block's predictions.
 
-    _, start = next(truth.frames())
-    forecasts = _forecasts(job, truth, backend, start)
-    ours = forecasts[""]
-    # Against tracks, the floor is the backend against a perturbed copy of itself.
-    reference = _Forecast(backend, scenario, start, 1) if dem is None and job.ensemble > 1 else ours
-    first_energy = energy(ours.state), energy(start)
-    one_step = _OneStep(backend, len(truth.runs))
-    curve_stride, one_step_stride = (
-        -(-truth.n_frames // count) for count in (_CURVE_POINTS, _ONE_STEP_FRAMES)
+    Those of a run do not depend on the other runs in the block, nor on the other models.
+    """
+    (truth, predictions), scenario = block, job.scenario
+    crowd = start = next(truth.frames())[1]
+    if job.ensemble > 1:
+        crowd = _perturbed(start, truth.runs, job.ensemble, job.perturbation, job.seed, 0)
+    floors, dem = {}, make_backend("dem", scenario) if truth.by_dem else None
+    if truth.by_dem:
+        stiffer = scenario.replace(youngs_modulus=scenario.youngs_modulus * (1 + FLOOR_ERROR))
+        nearly = make_backend("dem", stiffer)
+        floors["floor_"] = _Forecast(nearly, scenario, start)
+        if job.ensemble > 1:
+            floors["ensemble_floor_"] = _Forecast(nearly, scenario, crowd, job.ensemble)
+    backends = [make_backend(backend, scenario, checkpoint) for backend, checkpoint in job.models]
+    scorers = [
+        _Scorer(job, truth, each, (start, crowd), floors) for each in (*backends, *predictions)
+    ]
+    curve_every, one_step_every = (
+        -(-truth.n_frames // n) for n in (_CURVE_POINTS, _ONE_STEP_FRAMES)
     )
 
-    found: dict[str, list[Array]] = defaultdict(list)
     reached = 0
     for frame, (step, true) in enumerate(truth.frames()):
-        if reference is not ours:
-            reference.advance(step - reached)
-        for prefix, forecast in forecasts.items():
-            forecast.advance(step - reached)
-            against = reference.state if prefix and dem is None else true
-            forecast.tally.add(forecast.mean(), against.position)
+        for floor in floors.values():
+            floor.advance(frame, step - reached)
+            floor.score(true.position)
+        for scorer in scorers:
+            scorer.advance(frame, step - reached, true)
+            if frame % one_step_every == 0:
+                scorer.one_step.add(truth, frame, true, dem)
+            if frame % curve_every == 0 or step == truth.steps:
+                scorer.add_to_curves(step)
+            if step in job.horizons:
+                scorer.add_horizon(true)
         reached = step
-        ours.violations += scenario.violations(ours.state.position)
-        if frame % one_step_stride == 0:
-            one_step.add(truth.successive(frame, true, one_step.history + 1, dem))  # type: ignore[arg-type]
-        if frame % curve_stride == 0 or step == truth.steps:
-            found["curve_steps"].append(np.full(len(truth.runs), step))
-            for prefix, forecast in forecasts.items():
-                found[f"{prefix}curve"].append(forecast.tally.rmse())
-        if step in job.horizons:
-            for prefix, forecast in forecasts.items():
-                found[f"{prefix}rmse"].append(forecast.tally.rmse())
-                found[f"{prefix}pcc_per_floe"].append(forecast.tally.pcc_per_floe())
-            drift, true_drift = (
-                energy_drift(np.column_stack([first, energy(state)]))
-                for first, state in zip(first_energy, (ours.state, true), strict=True)
-            )
-            found["energy_drift"].append(ours.by_run(drift).mean(axis=1))
-            found["true_energy_drift"].append(true_drift)
-            found["violations"].append(ours.by_run(ours.violations).sum(axis=1))
-            found["diverged"].append(np.any(ours.by_run(ours.lost()), axis=1))
         if job.on_frame is not None:
             job.on_frame(len(truth.runs))
-    return {name: np.stack(values, axis=1) for name, values in found.items()} | one_step.scores()
+    return [scorer.scores() for scorer in scorers]
 
 
-def _forecasts(
-    job: ScoringJob, truth: Truth, backend: Backend, start: State
-) -> dict[str, _Forecast]:
-    """The forecast and its floors, under the prefixes of their scores' names."""
-    scenario, members = job.scenario, job.ensemble
-    crowd = start
-    if members > 1:
-        crowd = _perturbed(start, truth.runs, members, job.perturbation, job.seed, 0)
-    forecasts = {"": _Forecast(backend, scenario, crowd, members)}
-    if not isinstance(truth, DemTruth):
-        nudged = _perturbed(start, truth.runs, 1, FLOOR_ERROR, job.seed, 1)
-        return forecasts | {"floor_": _Forecast(backend, scenario, nudged, 1)}
-    stiffer = scenario.replace(youngs_modulus=scenario.youngs_modulus * (1 + FLOOR_ERROR))
-    nearly = make_backend("dem", stiffer)
-    forecasts["floor_"] = _Forecast(nearly, scenario, start, 1)
-    if members > 1:
-        forecasts["ensemble_floor_"] = _Forecast(nearly, scenario, crowd, members)
-    return forecasts
+def speed_over_dem(
+    backend: Backend, scenario: BaseScenario, start: State, shortest: int, longest: int
+) -> float | None:
+    """The DEM's CPU time over the backend's, for one call on one thread from the same starts.
+
+    The call grows fourfold from ``shortest`` steps, to ``longest`` or until it is long enough to
+    time. There is no figure where the DEM cannot run the scenario.
+    """
+
+    def seconds(timed: Backend, steps: int) -> float:
+        began, calls = time.process_time(), 0
+        while calls == 0 or time.process_time() - began < _TIMING_SECONDS / 4:
+            timed.advance(start, steps)
+            calls += 1
+        return (time.process_time() - began) / calls
+
+    with use_threads(1), warnings.catch_warnings(action="ignore"), suppress(FloeError):
+        both, steps = (make_backend("dem", scenario), backend), min(shortest, longest)
+        for timed in both:
+            timed.advance(start, steps)  # It may have to be compiled.
+        while True:
+            dem, ours = (seconds(timed, steps) for timed in both)
+            if max(dem, ours) >= _TIMING_SECONDS or steps == longest:
+                return dem / ours
+            steps = min(4 * steps, longest)
+    return None
 
 
 def _perturbed(start: State, runs: range, members: int, size: float, seed: int, use: int) -> State:
@@ -156,15 +238,22 @@ def _perturbed(start: State, runs: range, members: int, size: float, seed: int, 
 
 
 class _OneStep:
-    """Mean squared errors of single solver steps from true states."""
+    """Mean squared errors of a backend's single steps from true states. Predictions have none."""
 
-    def __init__(self, backend: Backend, runs: int) -> None:
+    def __init__(self, backend: Any, runs: int) -> None:
         self._backend = backend
         self._remember = getattr(backend, "remember", None)
-        self.history: int = getattr(backend, "history", 1) if self._remember else 1
+        self._history: int = getattr(backend, "history", 1) if self._remember else 1
+        self._stride: int = getattr(backend, "stride", 1)
         self._squares, self._counts = np.zeros((2, runs)), np.zeros(runs)
 
-    def add(self, states: list[State] | None) -> None:
+    def add(self, truth: Any, frame: int, state: State, dem: Backend | None) -> None:
+        if isinstance(self._backend, Trajectory):
+            return
+        if dem is None:
+            states = truth.successive(frame, self._history + 1, self._stride)
+        else:
+            states = [s for _, s in frames(dem, state, self._history * self._stride, self._stride)]
         if states is None:
             return
         *past, true = states
@@ -173,9 +262,14 @@ class _OneStep:
         if not known.any():
             return
         given = past[-1]
-        if self._remember and self.history > 1:
-            given = self._remember(State.stack(past).map(lambda field: field.swapaxes(0, 1)))
-        predicted, true = self._backend.advance(given.select(known), 1), true.select(known)
+        if self._remember and self._history > 1:
+            moving = [State(state.position, state.velocity, state.spin) for state in past]
+            remembered = self._remember(State.stack(moving).map(lambda field: field.swapaxes(0, 1)))
+            given = replace(given, memory=remembered.memory)
+        predicted, true = (
+            self._backend.advance(given.select(known), self._stride),
+            true.select(known),
+        )
         errors = (predicted.position - true.position, predicted.velocity - true.velocity)
         for total, error in zip(self._squares, errors, strict=True):
             total[known] += (np.atleast_3d(error) ** 2).sum(axis=2).mean(axis=1)

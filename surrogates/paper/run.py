@@ -23,7 +23,8 @@ from floe_env.runtime.atomic import PathArg, check_writable
 from floe_env.runtime.parallel import CellStore, check_workers, run_tasks, ship
 from floe_env.runtime.threads import use_threads
 from surrogates.checkpoint import load_checkpoint, shipped_path
-from surrogates.evaluation import Evaluation, evaluate
+from surrogates.evaluation.report import Evaluation
+from surrogates.evaluation.run import evaluate
 from surrogates.models.network import find_device, model_class
 from surrogates.paper.published import ABLATIONS, BASELINES, FLOE_COUNTS
 from surrogates.paper.report import Reproduction

@@ -26,9 +26,11 @@ from floe_env.runtime.parallel import check_workers
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.seeds import Purpose, stream
 from surrogates.checkpoint import Checkpoint, load_checkpoint
+from surrogates.data.datasets import StoredDataset
 from surrogates.data.resolution import UnresolvedContacts
 from surrogates.data.tracks import (
     TrainingTracks,
+    dataset_tracks,
     notes_of,
     read_data,
     resolved_tracks,
@@ -39,7 +41,7 @@ from surrogates.evaluation.collisions import cross_validated_scores
 from surrogates.models.base import Model
 from surrogates.models.collisions.network import CollisionNetwork
 from surrogates.models.network import build_model, find_device, repeatable
-from surrogates.registry import MEASURED
+from surrogates.registry import MEASURED, entry_of
 from surrogates.training.data import from_dem, from_tracks
 from surrogates.training.loop import Trainer
 from surrogates.training.plan import Choices, RecipeSource, TrainingPlan
@@ -82,7 +84,7 @@ def train(
         model: One of ``MODEL_NAMES`` (``"cn"`` by default), a ``"module:Class"`` or the class.
             ``"cn-collisions"`` learns from whole collisions even where contacts are resolved.
         stride: The solver steps in one step of the model. ``cn`` and ``cn-long`` take none.
-        data, reading: Tracks, and any option of ``read_tracks`` for them.
+        data, reading: Tracks with any option of ``read_tracks``, or the folder of a data set.
         out: The checkpoint, rewritten every ten seconds. The default is ``MODEL.safetensors``.
         steps, minutes: The budget, as Adam steps or as time (CPU time on a CPU).
         settings: Changes to the model's settings.
@@ -108,7 +110,7 @@ def train(
     _check_plots(plot, plot_law, name)
     if scenario is None and earlier is not None:
         scenario = earlier.scenario
-    given = read_data(data, scenario, reading)
+    given = read_data(data, scenario, reading, "train")
     with repeatable():
         if given is None:
             asked = load_scenario(scenario)
@@ -169,19 +171,33 @@ class _Job:
         return TrainingReport(checkpoint, self.path, tuple(notes), scores)
 
 
-def _from_data(job: _Job, name: str, given: Trajectory, scenario: ScenarioSource) -> TrainingReport:
+def _from_data(
+    job: _Job, name: str, given: Trajectory | StoredDataset, scenario: ScenarioSource
+) -> TrainingReport:
     """Take the way that suits the model and the tracks: strides, contacts or whole collisions."""
     stride = job.earlier.stride if job.earlier else job.choices.stride
-    tracks, found = tracks_in_scenario(given, scenario)
+    if isinstance(given, Trajectory):
+        tracks, found = tracks_in_scenario(given, scenario)
+    else:
+        found = given.scenario
+    if name != MEASURED:
+        own = build_model(name, found, job.choices.settings, stride).stride
+        stride = own if own > 1 else stride
+    entry = entry_of(name, found.dimensions)
+    takes_stride = entry is None or entry.engine is None
+    if isinstance(given, StoredDataset):
+        if takes_stride:
+            runs = dataset_tracks(given, stride)
+            taken = f"Took the spacing of the frames, {runs.stride} solver steps, as the stride."
+            told = stride is not None or runs.stride == 1
+            return job.train(runs.scenario, runs, given.notes if told else [*given.notes, taken])
+        tracks, found = tracks_in_scenario(given.tracks("train"), None)
     notes = notes_of(tracks)
-    stride = (
-        build_model(name, found, job.choices.settings, stride).stride if name != MEASURED else 1
-    )
     if name == MEASURED:
         return _from_collisions(job, tracks, found, None)
-    if stride > 1:
-        strided = strided_tracks(tracks, found, stride)
-        return job.train(strided.scenario, strided, notes)
+    if stride is not None and stride > 1:
+        runs = strided_tracks(tracks, found, stride)
+        return job.train(runs.scenario, runs, notes)
     try:
         with _warnings_if_it_works():
             resolved = resolved_tracks(tracks, found)

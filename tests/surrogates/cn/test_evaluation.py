@@ -4,6 +4,8 @@ import pytest
 from floe_env import FloeError, Scenario, State, make_backend, random_starts, simulate
 from floe_env.physics import scores
 from surrogates import evaluate
+from surrogates.checkpoint import shipped_checkpoint
+from surrogates.evaluation.scoring import speed_over_dem
 
 
 class Ghosts:
@@ -59,3 +61,37 @@ def test_both_pictures_are_drawn(tmp_path):
     assert "true law" in (tmp_path / "law.svg").read_text()
     with pytest.raises(FloeError, match="Only a cn"):
         evaluate(backend="dem", plot_law=tmp_path / "law.png")
+
+
+def test_several_models_are_scored_as_each_is_alone(tmp_path):
+    copies = [tmp_path / folder / "mine.safetensors" for folder in "ab"]
+    for path in copies:
+        shipped_checkpoint().save(path)
+    options = {"runs": 3, "horizons": [100, 600]}
+    result = evaluate(
+        backend=["dem", Ghosts()], checkpoint=copies, plot=tmp_path / "a.svg", **options
+    )
+    dem, ghosts, first, _ = models = result.summary()["models"]
+    assert [model["name"] for model in models] == ["dem", "Ghosts", *map(str, copies)]
+    alone = evaluate(checkpoint=copies[0], **options).summary()
+    assert first | {"name": "mine", "speed_over_dem": 0} == alone | {"speed_over_dem": 0}
+    assert dem["rmse"] == 0 < first["rmse"] < ghosts["rmse"]
+    assert (dem["weights"], ghosts["weights"], first["weights"]) == (0, None, 662)
+    assert len(result.tables()[0].rows) == 4
+    assert "Ghosts" in (tmp_path / "a.svg").read_text()
+
+
+def test_the_speed_is_the_dems_time_over_the_models(monkeypatch):
+    clock = [0.0]
+
+    class Timed(Ghosts):
+        def __init__(self, cost):
+            self.cost = cost
+
+        def advance(self, state, n_steps):
+            clock[0] += self.cost * n_steps
+            return state
+
+    monkeypatch.setattr("time.process_time", lambda: clock[0])
+    monkeypatch.setattr("surrogates.evaluation.scoring.make_backend", lambda *_: Timed(3e-4))
+    assert speed_over_dem(Timed(1e-4), Scenario(), None, 10, 1000) == pytest.approx(3)
