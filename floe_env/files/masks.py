@@ -119,6 +119,6 @@ def _check_is_mask(path: Path, labels: np.ndarray) -> None:
 def _check_has_water(path: Path, polygons: list[Polygon], size: tuple[int, ...]) -> None:
     """Water that has a value surrounds the floes, and would swallow them once holes are filled."""
     largest = max(polygons, key=lambda polygon: polygon.area)
-    if Polygon(largest.exterior).area > 0.8 * size[0] * size[1]:
-        if largest.bounds == (0, 0, size[1], size[0]):
-            raise FloeError(f"{path} has one region that fills it, as water would. {_WANTED}")
+    spans_all = largest.bounds == (0, 0, size[1], size[0])
+    if spans_all and Polygon(largest.exterior).area > 0.8 * size[0] * size[1]:
+        raise FloeError(f"{path} has one region that fills it, as water would. {_WANTED}")

@@ -373,7 +373,10 @@ def _kept(path: Path, features: Features, keep: Any, rule: str, notes: list[str]
     if not keep.all():
         area = shapely.area(features.polygons)
         share = area[~keep].sum() / area.sum()
-        text = f"Dropped {np.sum(~keep):,} floe(s) as too small ({rule}), with {100 * share:.2g}% of the ice."
+        text = (
+            f"Dropped {np.sum(~keep):,} floe(s) as too small ({rule}), which held "
+            f"{100 * share:.2g}% of the ice."
+        )
         if share > 0.1:
             warnings.warn(f"{path}: {text} Give a finer scene.", FloeWarning, stacklevel=3)
         else:

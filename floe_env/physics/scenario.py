@@ -27,10 +27,12 @@ _RIVALS = {
     "centre": {"origin"},
     "origin": {"centre"},
     "n_floes": {"concentration"},
-    "concentration": {"n_floes", "outlines"},
+    "concentration": {"n_floes"},
     "shape": {"outlines"},
     "outlines": {"n_floes", "concentration", "shape", "radius_range"},
 }
+_SIZES = {"n_floes", "concentration", "radius", "radius_range", "size_exponent"}
+_BOX = {"length", "width", "origin", "centre", "coast"}
 
 
 def overlaid(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -39,6 +41,14 @@ def overlaid(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
     replaced = {rival for name in stated for rival in _RIVALS.get(name, ())}
     if "outlines" in stated and not _has_disks(changes["outlines"]):
         replaced.add("radius")
+    # A saved scenario also holds what followed from its sizes and its box, which may no longer.
+    changed = {
+        n for n in stated if n in _SIZES | _BOX and not np.array_equal(changes[n], settings.get(n))
+    }  # type: ignore[arg-type]
+    if changed & _SIZES and settings.get("shape", "disk") != "disk":
+        replaced.add("outlines")
+    if changed and {"n_floes", "concentration"} <= settings.keys():
+        replaced.add("n_floes" if changed & _SIZES else "concentration")
     return {name: value for name, value in settings.items() if name not in replaced} | dict(changes)
 
 

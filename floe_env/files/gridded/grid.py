@@ -37,8 +37,9 @@ _STILL = 1e-3
 # An interval of more than this many of those around it means that frames are missing.
 _LONGEST_GAP = 2.5
 _INTERVALS_AROUND = 5
-# Whole reanalyses are as coarse as these seconds, so inside a file they are no hole.
-_USUAL_INTERVAL = 6 * 3600.0
+# In seconds, inside a file. Whole reanalyses are as coarse as the first. The second is for a file
+# of a few key frames, which shows no usual interval.
+_SHORTEST_HOLE, _FEW_FRAMES = (6 * 3600.0, 7 * 86_400.0), 5
 
 
 def open_grid(role: str, flow: Flow, region: Region, by_date: bool) -> FlowGrid:
@@ -240,7 +241,7 @@ class FileSequence:
         elif axis.calendar is not None:
             times = own - start
         within = holes[self._file[holes] == self._file[holes + 1]]
-        within = within[np.diff(own)[within] > _USUAL_INTERVAL]
+        within = within[np.diff(own)[within] > _SHORTEST_HOLE[len(own) < _FEW_FRAMES]]
         self._file, self._frame, times = self._file[exists], self._frame[exists], times[exists]
         after = np.clip(np.cumsum(exists)[within], 1, len(times) - 1)
         spans = zip(times[after - 1], times[after], strict=True)

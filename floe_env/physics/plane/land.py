@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
@@ -34,7 +34,8 @@ class LandFeatures:
     caveat: str | None = None
 
 
-class Land(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Land:
     """The land as users and as the engine see it.
 
     Attributes:

@@ -16,6 +16,10 @@ _DISK_VERTICES = 64
 _TOLERANCE, _STAIRCASE = 0.04, 1.0
 # The share of its area by which simplifying may push a floe into others before it is done finer.
 _INTRUSION = 0.005
+# Natural floes: spreads in the logarithm of the radius, by harmonic from the third on and by
+# vertex, and in that of the aspect ratio.
+_NATURAL_WAVES, _NATURAL_ROUGHNESS, _NATURAL_STRETCH = (0.06, 0.03, 0.02), 0.075, 0.35
+_NATURAL_VERTICES = 14
 _FORM = "Give each floe a (vertices, 2) array of x and y, or None for a disk."
 
 
@@ -84,11 +88,41 @@ class Outlines:
     def __repr__(self) -> str:
         return f"Outlines({len(self)} floes, {len(self.vertices)} vertices)"
 
+    def is_like(self, other: Outlines) -> bool:
+        """Whether they are equal but for rounding, as when another machine made them."""
+        close = 1e-6 * self.bounding_radii[self._floe, None]
+        alike = np.array_equal(self.offsets, other.offsets)
+        return alike and bool((np.abs(self.vertices - other.vertices) <= close).all())
+
     def tolist(self) -> list[list[list[float]]]:
         return [ring.tolist() for ring in self]
 
     def _sums(self, values: Array) -> Array:
         return np.bincount(self._floe, values, len(self)).astype(np.float64)
+
+
+def natural_outlines(radii: Array) -> Outlines:
+    """Made-up floes with the areas of these disks. Floe i has the same shape in every pack.
+
+    The logarithm of the distance from the centre is a random Fourier series in the angle, plus
+    noise. The outline is then stretched along x. The constants are fitted to floes in satellite images.
+    """
+    from scipy.special import ndtri
+
+    corners, waves = _NATURAL_VERTICES, np.arange(3, 3 + len(_NATURAL_WAVES))
+    draws = np.random.default_rng(0).random((len(radii), 1 + 2 * corners + 2 * len(waves)))
+    stretch, jitter, normal = np.split(draws, [1, 1 + corners], axis=1)
+    rough, sizes = np.split(ndtri(0.01 + 0.98 * normal), [corners], axis=1)
+    turn = np.exp(2j * np.pi * (np.arange(corners) + 0.7 * jitter) / corners)
+    amplitudes = ((sizes[:, ::2] + 1j * sizes[:, 1::2]) * _NATURAL_WAVES)[:, None]
+    points = turn * np.exp(
+        (amplitudes * turn[..., None] ** waves).real.sum(axis=-1) + _NATURAL_ROUGHNESS * rough
+    )
+    aspect = np.exp(_NATURAL_STRETCH * np.sqrt(-2 * np.log(1 - 0.99 * stretch)))
+    points = points.real * aspect + 1j * points.imag
+    area = (points.conj() * np.roll(points, -1, axis=1)).imag.sum(axis=1, keepdims=True) / 2
+    points *= radii[:, None] * np.sqrt(np.pi / area)
+    return Outlines(np.stack([points.real, points.imag], axis=-1))
 
 
 def placed(outlines: Outlines | None, radii: Array, position: Array, angle: Array | None) -> Any:

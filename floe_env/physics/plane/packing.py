@@ -1,21 +1,36 @@
 """Floe sizes from a power law, and arrangements without overlaps."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from floe_env.physics.plane.domain import WALLS, Domain, coast_separations, separation
+from floe_env.physics.plane.coast import NO_COAST
+from floe_env.physics.plane.domain import (
+    WALLS,
+    Domain,
+    coast_separations,
+    nearest_image,
+    separation,
+)
 from floe_env.physics.plane.neighbours import mean_of, near_pairs, strayed
-from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import as_index, kernel
+from floe_env.physics.plane.outlines import Outlines
+from floe_env.runtime.arrays import Array, Indices, Mask
+from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel
 
 _ATTEMPTS = 20
+# So many disks, jammed among coves at each attempt, will not all come free by luck.
+_HOPELESS = 100
 _SWEEPS = 4000
 _REDRAWS = 1000
 # Pushing a little further than contact lets the last overlaps vanish in finitely many sweeps.
 _CLEARANCE = 0.02
 _OVERSHOOT = 1.7
+# Largest first: the places that each floe tries, and how often those that jam are placed again.
+_TRIES = 3000
+_ROUNDS = 8
+# Steps of a sequence that fills a square evenly: the powers of the plastic number (Roberts, 2018).
+_STRIDE_X, _STRIDE_Y = 0.7548776662466927, 0.5698402909980532
 
 
 def power_law_radii(count: int, smallest: float, largest: float, exponent: float) -> Array:
@@ -33,13 +48,26 @@ def power_law_radii(count: int, smallest: float, largest: float, exponent: float
     return np.clip(radii, smallest, largest)
 
 
+def count_covering(area: float, radii_of: Callable[[int], Array], most: int) -> int:
+    """The number of floes whose area is nearest to ``area``, or ``most`` + 1 if that is too few."""
+
+    def cover(count: int) -> float:
+        return float(np.pi * np.sum(radii_of(count) ** 2))
+
+    top = 1
+    while top <= most and cover(top) < area:
+        top *= 2
+    above = bisect_left(range(min(top, most) + 1), area, lo=1, key=cover)
+    return above - (1 < above <= most and area - cover(above - 1) < cover(above) - area)
+
+
 def random_positions(
-    radius: Array,
-    domain: Domain,
-    on_land: Callable[[Array], NDArray[np.bool_]] | None,
-    rng: np.random.Generator,
+    radius: Array, domain: Domain, on_land: Callable[[Array], Mask] | None, rng: np.random.Generator
 ) -> Array | None:
-    """Scatter the floes evenly over the sea and push them apart. ``None`` if they jam first."""
+    """Scatter disks evenly over the sea and push them apart, or else place them largest first.
+
+    ``None`` if they jam either way.
+    """
     domain = domain._replace(walled=not domain.periodic)
     corner, extent = np.array(domain[:2]), np.array(domain[2:4])
     inset = 0.0 if domain.periodic else radius[:, None]
@@ -48,49 +76,190 @@ def random_positions(
         return corner + inset + rng.random((len(radius), 2)) * (extent - 2 * inset)
 
     # A small pack can jam by bad luck. A large one that jams once always will, except in a cove.
-    for _ in range(_ATTEMPTS if len(radius) < 200 or on_land else 1):
+    fewest = len(radius)
+    for attempt in range(_ATTEMPTS if len(radius) < 200 or on_land else 1):
         position = scatter()
         for _ in range(_REDRAWS):
             if on_land is None or not (stranded := on_land(position)).any():
                 break
             position[stranded] = scatter()[stranded]
-        if push_apart(position, radius, domain, _SWEEPS):
-            return corner + (position - corner) % extent if domain.periodic else position
+        jammed = push_apart(position, radius, domain, _SWEEPS)
+        if not jammed.any():
+            return inside(position, domain)
+        fewest = min(fewest, int(jammed.sum()))
+        if attempt and len(radius) >= 200 and fewest >= _HOPELESS:
+            break
+    return packed_largest_first(radius, domain, rng)
+
+
+def packed_largest_first(radius: Array, domain: Domain, rng: np.random.Generator) -> Array | None:
+    """Give each disk a free place if it finds one, and push them apart. ``None`` if they jam."""
+    domain = domain._replace(walled=not domain.periodic)
+    position = np.full((len(radius), 2), np.nan)
+    for _ in range(_ROUNDS):
+        place_largest_first(position, radius, domain, rng)
+        jammed = push_apart(position, radius, domain, _SWEEPS // 2)
+        if not jammed.any():
+            return inside(position, domain)
+        # A few are caught in coves. If many are, the whole pack has jammed.
+        if jammed.sum() > max(0.3 * len(radius), 30):
+            break
+        position[jammed] = np.nan
     return None
 
 
+def packed_shapes(
+    outlines: Outlines, radius: Array, domain: Domain, rng: np.random.Generator
+) -> tuple[Array, Array] | None:
+    """Positions and angles at which polygons, and any disks among them, do not overlap."""
+    angle = rng.uniform(-np.pi, np.pi, len(radius))
+    position = packed_largest_first(np.maximum(outlines.bounding_radii, radius), domain, rng)
+    return None if position is None else (position, angle)
+
+
+def place_largest_first(
+    position: Array, radius: Array, domain: Domain, rng: np.random.Generator
+) -> None:
+    """Fill the rows of ``position`` that are NaN, by random sequential addition.
+
+    A disk that finds no free place takes the one where it overlaps least.
+    """
+    waiting = np.isnan(position[:, 0])
+    cell = max(2 * np.median(radius), np.sqrt(domain.length * domain.width / len(radius)))
+    columns, rows = (max(1, int(side / cell)) for side in domain[2:4])
+    spans = [
+        np.minimum(2 * radius * n / side + 2, n)
+        for n, side in zip((columns, rows), domain[2:4], strict=True)
+    ]
+    links = np.empty((int(np.sum(spans[0] * spans[1])) + 1, 2), np.intp)
+    cells = np.full((rows, columns), -1, np.intp)
+    order = np.lexsort((-radius, waiting))
+    _add_in_order(position, radius, domain, order, rng.random(position.shape), cells, links)
+
+
+def inside(position: Array, domain: Domain) -> Array:
+    """The same places, within the box if that is periodic."""
+    corner, extent = np.array(domain[:2]), np.array(domain[2:4])
+    return corner + (position - corner) % extent if domain.periodic else position
+
+
+@inlined
+def _cells_along(centre: float, radius: float, side: float, count: int) -> tuple[int, int]:
+    """The range of cells that a disk covers on one axis. They wrap round its ends."""
+    first = int(np.floor((centre - radius) * count / side))
+    return first, min(int(np.floor((centre + radius) * count / side)) + 1, first + count)
+
+
 @kernel
-def push_apart(position: Array, radius: Array, domain: Domain, sweeps: int) -> bool:
-    """Move overlapping floes apart in place, the smaller one further. True if none is left."""
-    margin, sides = mean_of(radius), np.empty((WALLS, 3))
-    pairs, anchor = near_pairs(position, radius, domain, margin), position.copy()
-    for _ in range(sweeps):
-        clear = True
-        for k in range(len(pairs)):
-            i, j = pairs[k, 0], pairs[k, 1]
-            side = as_index(j) - len(radius) - WALLS
-            if side < 0:
+def _add_in_order(
+    position: Array,
+    radius: Array,
+    domain: Domain,
+    order: Indices,
+    start: Array,
+    cells: Indices,
+    links: Indices,
+) -> None:
+    """Each of ``cells`` heads a chain of ``links``, which hold a disk on it and the next link."""
+    (rows, columns), used, sides = cells.shape, 0, np.empty((WALLS, 3))
+    for i in order:
+        own, inset = radius[i], 0.0 if domain.periodic else radius[i]
+        best_x, best_y, least = position[i, 0], position[i, 1], np.inf
+        for k in range(_TRIES if np.isnan(best_x) else 0):
+            x = inset + (start[i, 0] + k * _STRIDE_X) % 1.0 * (domain.length - 2 * inset)
+            y = inset + (start[i, 1] + k * _STRIDE_Y) % 1.0 * (domain.width - 2 * inset)
+            position[i, 0], position[i, 1], depth = domain.left + x, domain.bottom + y, 0.0
+            left, right = _cells_along(x, own, domain.length, columns)
+            bottom, top = _cells_along(y, own, domain.width, rows)
+            for row in range(bottom, top):
+                for column in range(left, right):
+                    link = cells[row % rows, column % columns]
+                    while link >= 0 and depth < least:
+                        j, link = links[link, 0], links[link, 1]
+                        dx, dy = position[j, 0] - position[i, 0], position[j, 1] - position[i, 1]
+                        dx, dy = nearest_image(dx, dy, domain)
+                        depth = max(depth, own + radius[j] - np.sqrt(dx * dx + dy * dy))
+            if depth < least and len(domain.coast):
+                # The land will not make way, so it counts for more than any floe.
+                ashore = -coast_separations(position, domain, i, own, 0.0, sides)
+                depth = max(depth, 4 * own + ashore if ashore > 0 else 0.0)
+            if depth < least:
+                best_x, best_y, least = position[i, 0], position[i, 1], depth
+            if least == 0:
+                break
+        position[i, 0], position[i, 1] = best_x, best_y
+        left, right = _cells_along(best_x - domain.left, own, domain.length, columns)
+        bottom, top = _cells_along(best_y - domain.bottom, own, domain.width, rows)
+        for row in range(bottom, top):
+            for column in range(left, right):
+                links[used, 0], links[used, 1] = i, cells[row % rows, column % columns]
+                cells[row % rows, column % columns] = used
+                used += 1
+
+
+def push_apart(position: Array, radius: Array, domain: Domain, sweeps: int) -> Mask:
+    """Move overlapping disks apart in place, the smaller one further. Returns those that jam."""
+    return _sweep(position, radius, domain, domain._replace(coast=NO_COAST), sweeps)
+
+
+@kernel
+def _sweep(position: Array, radius: Array, domain: Domain, box: Domain, sweeps: int) -> Mask:
+    """A disk that was found clear stays so until it or a neighbour moves, and is passed over."""
+    floes, margin, sides = len(radius), mean_of(radius), np.empty((WALLS, 3))
+    pairs, anchor = near_pairs(position, radius, box, margin), position.copy()
+    inshore, moved = np.zeros(floes, np.bool_), np.zeros(floes, np.int64)
+    # The sweeps after which the pairs were last listed, and before which the coast was measured.
+    listed = measured = 0
+    for sweep in range(1, sweeps + 1):
+        for i in range(floes if listed == sweep - 1 and len(domain.coast) else 0):
+            if moved[i] >= measured:
+                inshore[i] = coast_separations(position, domain, i, radius[i], 0.0, sides) < margin
+        measured = sweep if listed == sweep - 1 else measured
+        clear, k = True, 0
+        for i in range(floes):
+            while k < len(pairs) and pairs[k, 0] == i:
+                j, k = as_index(pairs[k, 1]), k + 1
+                if max(moved[i], moved[j if j < floes else i]) < sweep - 1:
+                    continue
                 nx, ny, gap = separation(position, radius, domain, i, j)
-            else:
-                if side == 0:
-                    coast_separations(position, domain, i, radius[i], 0.0, sides)
-                nx, ny, gap = sides[side, 0], sides[side, 1], sides[side, 2]
-            if gap >= 0:
-                continue
-            clear = False
-            if j >= len(radius):
-                push = gap - _CLEARANCE * radius[i]
-                position[i, 0] += push * nx
-                position[i, 1] += push * ny
-                continue
-            push = _OVERSHOOT * gap - _CLEARANCE * min(radius[i], radius[j])
-            share = radius[j] ** 2 / (radius[i] ** 2 + radius[j] ** 2)
-            position[i, 0] += share * push * nx
-            position[i, 1] += share * push * ny
-            position[j, 0] -= (1 - share) * push * nx
-            position[j, 1] -= (1 - share) * push * ny
+                if gap < 0:
+                    clear, moved[i], moved[j if j < floes else i] = False, sweep, sweep
+                    _push(position, radius, i, j, nx, ny, gap)
+            if inshore[i] and moved[i] >= sweep - 1:
+                coast_separations(position, domain, i, radius[i], 0.0, sides)
+                for side in range(WALLS):
+                    if sides[side, 2] < 0:
+                        clear, moved[i] = False, sweep
+                        _push(
+                            position,
+                            radius,
+                            i,
+                            floes,
+                            sides[side, 0],
+                            sides[side, 1],
+                            sides[side, 2],
+                        )
         if strayed(position, anchor, margin):
-            pairs, anchor = near_pairs(position, radius, domain, margin), position.copy()
+            pairs, anchor, listed = (
+                near_pairs(position, radius, box, margin),
+                position.copy(),
+                sweep,
+            )
         elif clear:
-            return True
-    return False
+            return moved < 0
+    return moved >= sweeps - 1
+
+
+@borrowing
+def _push(position: Array, radius: Array, i: int, j: int, nx: float, ny: float, gap: float) -> None:
+    if j >= len(radius):
+        push = gap - _CLEARANCE * radius[i]
+        position[i, 0] += push * nx
+        position[i, 1] += push * ny
+        return
+    push = _OVERSHOOT * gap - _CLEARANCE * min(radius[i], radius[j])
+    share = radius[j] ** 2 / (radius[i] ** 2 + radius[j] ** 2)
+    position[i, 0] += share * push * nx
+    position[i, 1] += share * push * ny
+    position[j, 0] -= (1 - share) * push * nx
+    position[j, 1] -= (1 - share) * push * ny

@@ -19,11 +19,19 @@ from floe_env.ocean.flows import Flow, Flows, flow_settings, map_scale
 from floe_env.ocean.projection import Projection, Region, projection_of, suited_crs
 from floe_env.physics.plane.coast import NO_COAST
 from floe_env.physics.plane.domain import Domain
-from floe_env.physics.plane.outlines import Outlines, covered, placed
-from floe_env.physics.plane.packing import power_law_radii, random_positions
+from floe_env.physics.plane.outlines import Outlines, covered, natural_outlines, placed
+from floe_env.physics.plane.packing import (
+    count_covering,
+    inside,
+    packed_largest_first,
+    packed_shapes,
+    power_law_radii,
+    random_positions,
+)
 from floe_env.physics.plane.readers import readers
 from floe_env.physics.scenario import BaseScenario, NonNegative, Positive
 from floe_env.physics.state import State
+from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Mask
 
 if TYPE_CHECKING:
@@ -40,6 +48,7 @@ OutlinesSetting = Annotated[
 Longitude = Annotated[float, Field(ge=-180, le=360)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 
+MOST_CONCENTRATION = 0.95
 # Values of ``coast`` that name no file.
 NAMED_COASTS = ("current", "world")
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg", ".SHX", ".DBF", ".PRJ", ".CPG")
@@ -120,6 +129,9 @@ class PlaneSettings(BaseScenario):
     start_date: Annotated[str | None, BeforeValidator(_utc_text)] = None
 
     outlines: OutlinesSetting = None
+    shape: Literal["disk", "natural", "voronoi"] = "disk"
+    # Left out, it is the share of the box that the floes cover.
+    concentration: NonNegative = 0.0
 
     def __init__(self, /, **settings: Any) -> None:
         if settings.get("outlines") is not None:
@@ -139,7 +151,8 @@ class PlaneSettings(BaseScenario):
             self._default(**_REAL_ICE)
             if self.radius_range is None:
                 self._default(radius=REAL_ICE_RADIUS)
-        if self.outlines is not None:
+        self._check_sizes()
+        if self.outlines is not None and self.shape == "disk":
             self._size_by(self.outlines)
         if self.geographic or self.outlines is not None:
             radii = self.radii
@@ -148,16 +161,76 @@ class PlaneSettings(BaseScenario):
             self._default(width=self.length)
         if self.geographic:
             self._place_on_globe()
+        if "concentration" in given and "n_floes" not in given:
+            self._count_floes()
+        elif "concentration" in given and self.coast is None:
+            self._check_cover()
+        self._default(concentration=self._ice_area() / (self.length * self.width))
+        self._check_fit()
+        if self.outlines is None and self.shape != "disk":
+            made = natural_outlines(self.radii) if self.shape == "natural" else self._cells()[0]
+            vars(self)["outlines"] = made
+            self._check_fit()
+        if self.geographic:
             self._soften()
         return self
 
-    def _size_by(self, outlines: Outlines) -> None:
-        """A shaped floe's radius is that of a disk of its area."""
-        if len(outlines) != self.n_floes:
+    def _check_sizes(self) -> None:
+        if self.outlines is not None and len(self.outlines) != self.n_floes:
             raise FloeError(
-                f"outlines has {len(outlines)} floes but n_floes is {self.n_floes}. "
+                f"outlines has {len(self.outlines)} floes but n_floes is {self.n_floes}. "
                 "Give one for each floe, or leave n_floes out."
             )
+        if self.radius_range is not None:
+            if self.radius != 1.0:
+                raise FloeError("radius and radius_range both set the sizes. Give only one.")
+            if self.radius_range[0] > self.radius_range[1]:
+                raise FloeError(
+                    f"radius_range is [smallest, largest]. Use {sorted(self.radius_range)}."
+                )
+
+    def _count_floes(self) -> None:
+        if not 0 < self.concentration <= MOST_CONCENTRATION:
+            raise FloeError(
+                f"concentration cannot be {self.concentration:g}. Give the share of the sea that "
+                f"floes cover, above 0 and up to {MOST_CONCENTRATION}."
+            )
+        area = self.concentration * self._sea_area()
+        vars(self)["n_floes"] = count_covering(area, self._asked_radii, limits.MAX_FLOES)
+        if self.n_floes > limits.MAX_FLOES:
+            raise FloeError(
+                f"concentration = {self.concentration:g} needs more than the limit of "
+                f"{limits.MAX_FLOES:,} floes. Use larger floes or a smaller box."
+            )
+        if abs((cover := self._ice_area() / self._sea_area()) - self.concentration) > 0.05:
+            raise FloeError(
+                f"concentration = {self.concentration:g} cannot be met: {self.n_floes} floe(s) of "
+                f"these sizes cover {cover:.0%} of the sea. Use smaller floes or a larger box."
+            )
+
+    def _check_cover(self) -> None:
+        """A saved scenario has both ``concentration`` and ``n_floes``, and they agree."""
+        ice, sea = self._ice_area(), self._sea_area()
+        if abs(ice - self.concentration * sea) > np.pi * self.radii.max() ** 2:
+            raise FloeError(
+                f"concentration is {self.concentration:g}, but {self.n_floes} floes cover "
+                f"{ice / sea:.1%} of the sea. It stands in place of n_floes, so give only one."
+            )
+
+    def _ice_area(self) -> float:
+        return float(np.pi * (self.radii**2).sum())
+
+    def _sea_area(self) -> float:
+        return self.length * self.width - (0.0 if self.land is None else self.land.area)
+
+    def _cells(self) -> tuple[Outlines, Array]:
+        from floe_env.physics.plane.voronoi import voronoi_pack
+
+        radii = tuple(self._asked_radii(self.n_floes).tolist())
+        return voronoi_pack(radii, self.region, None if self.coast is None else self._land())
+
+    def _size_by(self, outlines: Outlines) -> None:
+        """A shaped floe's radius is that of a disk of its area."""
         if self.radius_range is not None:
             raise FloeError("outlines and radius_range both set the sizes. Give only one.")
         shaped, stated = outlines.areas > 0, self.radii
@@ -197,18 +270,10 @@ class PlaneSettings(BaseScenario):
             while self.dt > _STEP_SHARE * self.stable_dt():
                 self._default(youngs_modulus=self.youngs_modulus / 2)
 
-    @model_validator(mode="after")
-    def _check_fit(self) -> Self:
-        if self.radius_range is not None:
-            if self.radius != 1.0:
-                raise FloeError("radius and radius_range both set the sizes. Give only one.")
-            if self.radius_range[0] > self.radius_range[1]:
-                raise FloeError(
-                    f"radius_range is [smallest, largest]. Use {sorted(self.radius_range)}."
-                )
+    def _check_fit(self) -> None:
         if self.edges == "open":
-            return self
-        largest = self._largest_reach()
+            return
+        largest = (self.bounding_radii if self.periodic else self.radii).max()
         # In a periodic box, two floes must not be able to touch on both sides at once.
         needed = (4 if self.periodic else 2) * largest
         if min(self.extent) <= needed:
@@ -216,13 +281,12 @@ class PlaneSettings(BaseScenario):
                 f"A floe of radius {largest:g} does not fit in a {self.length:g} by {self.width:g} "
                 f"box. Use a length and a width above {needed:g}, or smaller floes."
             )
-        if not self.concentration < 1:
-            side = math.sqrt(2 * self.concentration * self.length * self.width)
+        if not (cover := self._ice_area() / (self.length * self.width)) < 1:
+            side = math.sqrt(2 * self._ice_area())
             raise FloeError(
-                f"{self.n_floes} floes would cover {self.concentration:.0%} of the box and do not "
+                f"{self.n_floes} floes would cover {cover:.0%} of the box and do not "
                 f"fit. Use a length and a width such as {side:.3g}, or fewer or smaller floes."
             )
-        return self
 
     @model_validator(mode="after")
     def _check_eddies(self) -> Self:
@@ -243,6 +307,10 @@ class PlaneSettings(BaseScenario):
         settings = super().settings()
         if self.centre is not None:
             del settings["origin"]
+        if self.shape == "disk":
+            del settings["shape"]
+        if "concentration" not in self.model_fields_set:
+            del settings["concentration"]
         if self.edges == self._implied_edges():
             del settings["edges"]
         for name in () if self.geographic else _OPTIONAL_SETTINGS:
@@ -293,9 +361,17 @@ class PlaneSettings(BaseScenario):
 
     @property
     def radii(self) -> Array:
+        asked = self._asked_radii(self.n_floes)
+        if self.shape == "disk" or self.outlines is None:
+            return asked
+        # Land can cut a cell short.
+        found = np.sqrt(self.outlines.areas / np.pi)
+        return np.where(np.isclose(found, asked, rtol=1e-9, atol=0), asked, found)
+
+    def _asked_radii(self, count: int) -> Array:
         if self.radius_range is None:
-            return super().radii
-        return power_law_radii(self.n_floes, *self.radius_range, self.size_exponent)
+            return np.full(count, self.radius, dtype=np.float64)
+        return power_law_radii(count, *self.radius_range, self.size_exponent)
 
     @property
     def inertias(self) -> Array:
@@ -313,15 +389,6 @@ class PlaneSettings(BaseScenario):
         """How far each floe reaches from its centroid."""
         polygons = self.polygons
         return self.radii if polygons is None else np.maximum(polygons.bounding_radii, self.radii)
-
-    def _largest_reach(self) -> float:
-        """As far as that is known before made-up outlines are made."""
-        return float((self.radii if self.outlines is None else self.bounding_radii).max())
-
-    @property
-    def concentration(self) -> float:
-        """The share of the box that floes cover."""
-        return float(np.pi * (self.radii**2).sum() / (self.length * self.width))
 
     @property
     def forced(self) -> bool:
@@ -407,21 +474,37 @@ class PlaneSettings(BaseScenario):
         )
 
     def random_start(self, rng: np.random.Generator) -> State:
-        sea = self.length * self.width - (0.0 if self.land is None else self.land.area)
-        cover, position = self.concentration * self.length * self.width / sea, None
+        if "concentration" in self.model_fields_set:
+            self._check_cover()
+        cover, found = self._ice_area() / self._sea_area(), None
         if cover < 1 and 2 * self.radii.max() < min(self.extent):
-            on_land = None if self.coast is None else self.on_land
-            position = random_positions(self.bounding_radii, self.domain, on_land, rng)
-        if position is None:
+            found = self._arrangement(rng)
+        if found is None:
             raise FloeError(
                 f"These floes cover {cover:.0%} of the {'box' if self.coast is None else 'sea'} "
-                "and jam before they stop overlapping. Use a larger length or width, or give the "
-                "positions yourself."
+                "and jam before they stop overlapping. Use a larger length or width, a lower "
+                'concentration or shape = "voronoi", or give the positions yourself.'
             )
-        start = self.random_motion(position, rng)
-        if self.polygons is None:
-            return start
-        return replace(start, angle=rng.uniform(-np.pi, np.pi, self.n_floes))
+        return replace(self.random_motion(found[0], rng), angle=found[1])
+
+    def _arrangement(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """Positions and angles with no overlap, or None if the floes jam."""
+        upright = np.zeros(self.n_floes)
+        if self.shape == "voronoi" and self.outlines is not None:
+            cells, places = self._cells()
+            if cells.is_like(self.outlines):
+                can_shift = self.periodic and self.coast is None
+                return inside(
+                    places + can_shift * rng.random(2) * self.extent, self.domain
+                ), upright
+        if self.polygons is not None:
+            return packed_shapes(self.polygons, self.radii, self.domain, rng)
+        if "concentration" in self.model_fields_set:
+            position = packed_largest_first(self.radii, self.domain, rng)
+        else:
+            on_land = None if self.coast is None else self.on_land
+            position = random_positions(self.radii, self.domain, on_land, rng)
+        return None if position is None else (position, upright)
 
     def random_motion(self, position: Array, rng: np.random.Generator) -> State:
         """One run's start at these positions, with random velocities."""
@@ -452,7 +535,8 @@ class PlaneSettings(BaseScenario):
         from floe_env.physics.plane.land import land_in
 
         # A power of two, so that packs of other floes in the same box share their land.
-        region, reach = self.region, 2.0 ** np.ceil(np.log2(4 * self._largest_reach()))
+        own = self.bounding_radii if self.shape == "disk" else self._asked_radii(self.n_floes)
+        region, reach = self.region, 2.0 ** np.ceil(np.log2(4 * own.max()))
         if self.coast != "current":
             features = readers().read_land(str(self.coast), region, reach)
         elif self.current is None or not self.current.files:

@@ -1,1 +1,0 @@
-from floe_env.physics.plane.settings import REAL_ICE_RADIUS as RADIUS  # noqa: F401  # forward
