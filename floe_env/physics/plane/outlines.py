@@ -18,7 +18,7 @@ _TOLERANCE, _STAIRCASE = 0.04, 1.0
 _INTRUSION = 0.005
 # Natural floes: spreads in the logarithm of the radius, by harmonic from the third on and by
 # vertex, and in that of the aspect ratio.
-_NATURAL_WAVES, _NATURAL_ROUGHNESS, _NATURAL_STRETCH = (0.06, 0.03, 0.02), 0.075, 0.35
+_NATURAL_WAVES, _NATURAL_ROUGHNESS, _NATURAL_STRETCH = (0.06, 0.03, 0.02), 0.09, 0.35
 _NATURAL_VERTICES = 14
 _FORM = "Give each floe a (vertices, 2) array of x and y, or None for a disk."
 
@@ -105,7 +105,7 @@ def natural_outlines(radii: Array) -> Outlines:
     """Made-up floes with the areas of these disks. Floe i has the same shape in every pack.
 
     The logarithm of the distance from the centre is a random Fourier series in the angle, plus
-    noise. The outline is then stretched along x. The constants are fitted to floes in satellite images.
+    noise. The outline is then stretched along x. The constants follow floes in satellite images.
     """
     from scipy.special import ndtri
 

@@ -1,1 +1,0 @@
-from floe_env.files.units import parse_duration  # noqa: F401  # forward
