@@ -1,16 +1,33 @@
-"""Differentiate through a collision: find the speed at which one floe sends another to a mark."""
+"""An inverse problem: find the start velocities of ten floes from ten frames of their tracks."""
 
+import numpy as np
 import torch
 
+import floe_env
 import surrogates
 
-network = surrogates.load_network(scenario={"n_floes": 2, "length": 20.0})  # the shipped cn
-position = torch.tensor([[5.0, 7.005]])
-speed, target = torch.tensor(100.0, requires_grad=True), 9.0
+# With a long_step the network has true gradients. The tracks come from a finely stepped DEM.
+scenario = floe_env.Scenario(long_step=2e-3)
+dem = floe_env.make_backend("dem", scenario.replace(dt=scenario.dt / 30))
+start = floe_env.random_starts(scenario, 1, seed=0)
+tracks = [torch.tensor(dem.advance(start, 30 * 100 * frame).position) for frame in range(1, 11)]
 
-for _ in range(4):
-    velocity = speed * torch.tensor([[1.0, 0.0]])
-    reached = network(surrogates.TensorState(position, velocity), 120).position[0, 1]
-    print(f"A speed of {speed:.2f} sends the second floe to {reached:.4f}")
-    (slope,) = torch.autograd.grad(reached, speed)
-    speed = (speed + (target - reached) / slope).detach().requires_grad_()  # Newton's method
+network = surrogates.load_network(scenario=scenario).requires_grad_(False)
+guess = start.velocity + np.random.default_rng(0).normal(0, 5, start.velocity.shape)
+velocity = torch.tensor(guess, requires_grad=True)
+optimiser = torch.optim.LBFGS([velocity], max_iter=25, line_search_fn="strong_wolfe")
+
+
+def misfit():
+    optimiser.zero_grad()
+    state, total = surrogates.TensorState(torch.tensor(start.position), velocity), 0.0
+    for seen in tracks:
+        state = network(state, 100)
+        total = total + (state.position - seen).square().sum()
+    total.backward()
+    return total
+
+
+optimiser.step(misfit)
+for name, found in (("guessed", guess), ("found", velocity.detach().numpy())):
+    print(f"The velocities {name} are off by {np.sqrt(np.mean((found - start.velocity) ** 2)):.2g}")

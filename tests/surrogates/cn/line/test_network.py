@@ -73,7 +73,10 @@ def test_gradients_through_a_collision_match_finite_differences():
 
 @pytest.mark.parametrize(("name", "source"), [("v1-cn-1d", None), ("v1-cn-2d", "unequal-pack")])
 def test_a_stored_checkpoint_of_version_1_still_runs(name, source):
-    path, scenario = Path(__file__).parent / f"samples/{name}.safetensors", load_scenario(source)
+    path, scenario = (
+        Path(__file__).parents[1] / f"samples/{name}.safetensors",
+        load_scenario(source),
+    )
     start = random_starts(scenario, 8, seed=0)
     true = make_backend("dem", scenario).advance(start, 100).velocity
     learned = make_backend("cn", scenario, path).advance(start, 100).velocity
