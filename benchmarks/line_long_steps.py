@@ -132,10 +132,11 @@ def inverse_problem(name: str, title: str, limit: float) -> bool:
 
 
 def derivative() -> bool:
-    first, rows = 20 + np.linspace(0, 0.7, 41), []
+    # The starts cover the distance that the floes close in one solver step.
+    first, rows = 40 + np.linspace(0, 350 * LINE.dt, 41), []
     for label, scenario in NETWORKS.items():
         network = surrogates.load_network(scenario=scenario.replace(n_floes=2, length=100.0))
-        position = torch.tensor(np.column_stack([first + 20, first * 0 + 60]), requires_grad=True)
+        position = torch.tensor(np.column_stack([first, np.full(41, 60)]), requires_grad=True)
         after = network(TensorState(position, torch.tensor([175.0, -175.0]).expand(41, 2)), 1000)
         slopes = torch.autograd.grad(after.position[:, 1].sum(), position)[0][:, 0]
         right = int(((slopes - 1).abs() < 0.1).sum())

@@ -41,6 +41,7 @@ class LineCN:
         self._law = ContactLaw.of(checkpoint, self.scenario)
         self._watch = RangeWatch(checkpoint.trained_range)
         self._engine = _Engine(self.scenario, self._law)
+        self._covered: Array | None = None
 
     def advance(self, state: State, n_steps: int) -> State:
         if state.restitution is not None:
@@ -54,10 +55,13 @@ class LineCN:
         position, velocity, depth, closing = self._engine.advance(*start, int(n_steps))
         if depth:
             self._watch.check(closing=closing, overlap=max(depth - self._law.contact_range, 0.0))
+        self._covered = None if depth else velocity
         return State(position, velocity)
 
-    def outside_training(self, state: State) -> NDArray[np.bool_]:
-        return too_fast(state, self._watch.trained_range)
+    def outside_training(self, state: State) -> NDArray[np.bool_] | None:
+        """``None``, for no run, at the end of an advance that met no contact past the training."""
+        covered = state.velocity is self._covered
+        return None if covered else too_fast(state, self._watch.trained_range)
 
     def __getstate__(self) -> dict[str, Any]:
         # The tables are large, and refill to the same values.

@@ -11,7 +11,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.line.events import (
@@ -28,7 +27,7 @@ from floe_env.physics.line.events import (
 )
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import Pointer, borrowing, inlined, pointer, separate
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.mlp import pack_mlp, run_mlp, scratch
@@ -100,10 +99,6 @@ class LongLineCN(EventDrivenLine):
         )
         memory = _EDGES + _FIELDS * (line.n_floes + 3)
         super().__init__(line, EventLaw(_take_contacts, constants, memory))
-
-    def outside_training(self, state: State) -> NDArray[np.bool_]:
-        """None is: the network is free of scale, and learned every restitution."""
-        return np.zeros(len(state.position), dtype=bool)
 
 
 # ``Chain.memory`` has these numbers, then the knots of the collision, then a record for each edge
