@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 from typer.core import TyperCommand
 
 app = typer.Typer(
@@ -42,6 +42,10 @@ def _flow(help: str) -> Any:
     return Option(metavar="FILE|U,V", help=help)
 
 
+def _span(help: str) -> Any:
+    return Option(metavar="SPAN", help=help)
+
+
 def _list(help: str) -> Any:
     return Option(metavar="A,B,...", help=help)
 
@@ -54,10 +58,23 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object in place of 
 Device = Annotated[Text, _name("A torch device, or auto (cpu).")]
 Workers = Annotated[Count, Option(help="Share the work among this many local processes.")]
 Scheduler = Annotated[Text, Option(metavar="ADDRESS", help="Share the work on a Dask cluster.")]
-Data = Annotated[Texts, _file("Your tracks: a table, NetCDF or LAMMPS dump. Repeat for more runs.")]
+Data = Annotated[
+    Texts, _file("Tracks (a table, NetCDF or LAMMPS dump; repeatable), or a data set.")
+]
 PlotLaw = Annotated[Text, _file("A picture of the contact law that a cn has learned.")]
 Wind = Annotated[Texts, _flow("The wind: NetCDF files or a pattern, or east,north in m/s.")]
 Current = Annotated[Texts, _flow("The ocean's current, likewise.")]
+Estimates = Annotated[Text, _file("The estimate and its spread, as .nc or .csv.")]
+Filter = Annotated[Text, _name("etkf, enkf or module:function (etkf).")]
+Localisation = Annotated[
+    Text, Option(metavar="WIDTH", help="In floes (1D) or length (2D), or off (auto).")
+]
+RecordEvery = Annotated[Count, Option(help="Solver steps between output frames.")]
+Steps = Annotated[Count, Option(help="Solver steps in each run (10000).")]
+Every = Annotated[Count, Option(help="Solver steps between frames (10).")]
+Smooth = Annotated[bool, Option("--smooth", help="Use later observations too.")]
+Forecast = Annotated[Text, _span("Go on past the last sighting: 48h, or solver steps.")]
+HoldOut = Annotated[Number, Option(metavar="SHARE", help="Hide this share, and score on it.")]
 _BACKENDS = "dem, cn, rigid, cn-paper, in, gns, learned or module:factory"
 
 
@@ -121,7 +138,7 @@ def floe(
 ) -> None:
     """Colliding sea-ice floes: simulate them, learn them, track them and control them.
 
-    Every command runs with no options. Defaults are in brackets.
+    Defaults are in brackets.
     """
 
 
@@ -139,8 +156,8 @@ def floe(
 def rollout(
     scenario: Scenario = None,
     floes: Floes = None,
-    steps: Annotated[Count, Option(help="Solver steps in each run (10000).")] = None,
-    duration: Annotated[Text, Option(metavar="SPAN", help="In place of --steps: 36h, 2d.")] = None,
+    steps: Steps = None,
+    duration: Annotated[Text, _span("In place of --steps: 36h, 2d.")] = None,
     runs: Annotated[Count, Option(help="How many random starts (1).")] = None,
     out: Annotated[Text, _file("The tracks, as .nc or .csv, or outlines as .geojson.")] = None,
     plot: Annotated[Text, _file("The first run, as .png, .pdf, .svg, .gif or .mp4.")] = None,
@@ -152,7 +169,7 @@ def rollout(
     ] = None,
     wind: Wind = None,
     current: Current = None,
-    every: Annotated[Count, Option(help="Solver steps between frames (10).")] = None,
+    every: Every = None,
     fields: Annotated[
         bool, Option("--fields", help="Add concentration, velocity, stress and forces to --out.")
     ] = False,
@@ -213,18 +230,23 @@ def train(
 
 @_command(
     "eval",
-    ["--backend cn --floes 30 --plot error.png", "--checkpoint tank.safetensors --data seen.csv"],
+    [
+        "--backend cn --floes 30 --plot error.png",
+        "--checkpoint tank.safetensors --data seen.csv",
+        "--data packs --backend cn --checkpoint gns.safetensors --predictions theirs.h5",
+    ],
     steps="Scoring",
 )
 def evaluate(
     scenario: Scenario = None,
     floes: Floes = None,
-    backend: Annotated[Text, _name(f"{_BACKENDS} (cn).")] = None,
-    checkpoint: Checkpoint = None,
+    backend: Annotated[Texts, _name(f"{_BACKENDS} (cn). Repeatable.")] = None,
+    checkpoint: Annotated[Texts, _file("Weights from `floe train`. Repeatable.")] = None,
+    predictions: Annotated[Texts, _file("Another model's forecasts of --data. Repeatable.")] = None,
     data: Data = None,
     plot: Annotated[Text, _file("A picture of the error against the horizon.")] = None,
     plot_law: PlotLaw = None,
-    steps: Annotated[Count, Option(help="Solver steps in each run (10000).")] = None,
+    steps: Steps = None,
     runs: Annotated[Count, Option(help="How many unseen runs (128).")] = None,
     horizons: Annotated[Text, _list("Numbers of steps at which to score the same runs.")] = None,
     every: Annotated[Count, Option(help="Solver steps between scored frames (10).")] = None,
@@ -240,13 +262,67 @@ def evaluate(
     _run("surrogates:evaluate", locals())
 
 
+@_command("dataset", ["--scenario unequal-pack --out packs --runs 200 --workers 2"])
+def dataset(
+    scenario: Scenario = None,
+    floes: Floes = None,
+    out: Annotated[Text, Option(metavar="FOLDER", help="Where it is written (dataset).")] = None,
+    runs: Annotated[Count, Option(help="How many training runs (64).")] = None,
+    steps: Steps = None,
+    every: Every = None,
+    seed: Seed = None,
+    json: Json = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Write DEM runs for training, validation and test, in LagrangeBench's layout."""
+    _run("surrogates:dataset", locals())
+
+
+@_command(
+    "track",
+    [
+        "fram-strait --smooth --out filled.csv --plot map.png",
+        "buoys.nc --wind era5.nc --forecast 48h --out ahead.nc",
+        "floes.csv --hold-out 0.2",
+    ],
+    clock="More output",
+    scenario="Contacts: an ensemble, which runs only where floes can touch",
+)
+def track(
+    observations: Annotated[list[str], Argument(metavar="FILE...", help="Tracks or a pattern.")],
+    smooth: Smooth = False,
+    forecast: Forecast = None,
+    hold_out: HoldOut = None,
+    wind: Wind = None,
+    current: Current = None,
+    obs_noise: Annotated[Number, Option(help="The error of a position in metres (fitted).")] = None,
+    out: Estimates = None,
+    plot: Annotated[Text, _file("A map, or a video of one as .gif or .mp4.")] = None,
+    clock: Annotated[
+        Text, _span("A row for every floe at each whole multiple, such as 1h.")
+    ] = None,
+    record_every: RecordEvery = None,
+    scenario: Scenario = None,
+    backend: Annotated[Text, _name(f"{_BACKENDS} (rigid).")] = None,
+    checkpoint: Checkpoint = None,
+    filter: Filter = None,
+    members: Annotated[Count, Option(help="The ensemble's size (24).")] = None,
+    localisation: Localisation = None,
+    seed: Annotated[Count, Option(help="Fixes the ensemble and what is held out (0).")] = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Fill, smooth and forecast tracks on the globe, by a Gaussian process (kriging)."""
+    _run("filters:track", locals())
+
+
 @_command(
     "assimilate",
     [
-        "--observations fram-strait --smooth --out filled.csv --plot map.png",
-        "--observations buoys.nc --wind era5.nc --forecast 48h --out ahead.nc",
-        "--observations floes.csv --hold-out 0.2",
         "--backend cn --floes 30 --plot twin.png",
+        "--observations tank --scenario tank --smooth --out filled.csv",
+        "--observations tank --scenario tank --estimate restitution",
     ],
     scenario="The model",
     filter="The filter",
@@ -258,16 +334,12 @@ def assimilate(
     observations: Annotated[
         Texts, _file("Your sightings: files or a pattern. Without them, a twin runs.")
     ] = None,
-    smooth: Annotated[bool, Option("--smooth", help="Use later observations too.")] = False,
-    forecast: Annotated[
-        Text, Option(metavar="SPAN", help="Go on past the last sighting: 48h, or solver steps.")
-    ] = None,
-    hold_out: Annotated[
-        Number, Option(metavar="SHARE", help="Hide this share of sightings, and score on them.")
-    ] = None,
+    smooth: Smooth = False,
+    forecast: Forecast = None,
+    hold_out: HoldOut = None,
     wind: Wind = None,
     current: Current = None,
-    out: Annotated[Text, _file("The estimate and its spread, as .nc or .csv.")] = None,
+    out: Estimates = None,
     plot: Annotated[
         Text, _file("A picture; of real ice a map, or a video as .gif or .mp4.")
     ] = None,
@@ -282,21 +354,19 @@ def assimilate(
         Texts, Option(metavar="[NAME=]LOW,HIGH", help="An estimate's bounds. Repeatable.")
     ] = None,
     contact_noise: Annotated[Number, Option(help="The error in where a contact acts.")] = None,
-    filter: Annotated[Text, _name("etkf, enkf or module:function (etkf).")] = None,
+    filter: Filter = None,
     members: Annotated[Count, Option(help="The ensemble's size (100; 24 on real ice).")] = None,
     obs_noise: Annotated[Number, Option(help="The error of an observed position.")] = None,
     model_noise: Annotated[Number, Option(help="The velocity error in one solver step.")] = None,
     inflation: Annotated[Text, Option(metavar="FACTOR", help="1 is none (adaptive).")] = None,
-    localisation: Annotated[
-        Text, Option(metavar="WIDTH", help="In floes (1D) or length (2D), or off (auto).")
-    ] = None,
+    localisation: Localisation = None,
     observed: Annotated[Text, _list("The floes that are observed, from 0 (all).")] = None,
-    record_every: Annotated[Count, Option(help="Solver steps between output frames.")] = None,
+    record_every: RecordEvery = None,
     spin_up: Annotated[Count, Option(help="Solver steps left out of the scores.")] = None,
     no_baselines: Annotated[
         bool, Option("--no-baselines", help="Skip the free run and the Kalman filter.")
     ] = False,
-    steps: Annotated[Count, Option(help="Solver steps in each run (10000).")] = None,
+    steps: Steps = None,
     every: Annotated[Count, Option(help="Solver steps between observations (100).")] = None,
     runs: Annotated[Count, Option(help="How many truths (4; 1 in 2D).")] = None,
     start: Annotated[Text, _name("truth, or unknown for unknown velocities.")] = None,
@@ -311,7 +381,10 @@ def assimilate(
     json: Json = False,
     **reading: Any,
 ) -> None:
-    """Track floes with an ensemble Kalman filter."""
+    """Run an ensemble Kalman filter, in a twin experiment or on tracks in a box.
+
+    Tracks on the globe are passed on to `floe track`, whose method is a Gaussian process.
+    """
     _run("filters:paper_grid" if grid else "filters:assimilate", locals())
 
 

@@ -44,7 +44,6 @@ nav:
       - maps.md
   - Laboratory tracks:
       - assimilation.md
-      - parameters.md
       - own-tracks.md
       - collisions.md
   - Simulation and learning:

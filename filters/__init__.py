@@ -6,6 +6,7 @@ from floe_env.runtime.imports import lazy_getattr
 
 if TYPE_CHECKING:
     from filters.assimilation import assimilate
+    from filters.drift.tracking import track
     from filters.ensemble.adapter import FilterpyModel
     from filters.ensemble.filter import EnsembleFilter
     from filters.ensemble.localisation import Taper, gaspari_cohn
@@ -25,6 +26,7 @@ __all__ = [
     "etkf",
     "gaspari_cohn",
     "paper_grid",
+    "track",
 ]
 
 _HOMES = {
@@ -38,6 +40,7 @@ _HOMES = {
     "etkf": ".ensemble.schemes",
     "gaspari_cohn": ".ensemble.localisation",
     "paper_grid": ".paper.grid",
+    "track": ".drift.tracking",
 }
 if not TYPE_CHECKING:
     __getattr__ = lazy_getattr(__name__, _HOMES)

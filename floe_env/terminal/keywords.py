@@ -9,12 +9,11 @@ from inspect import signature
 from typing import Any
 
 from floe_env.errors import FloeError
-from floe_env.files import ReadingOptions, load_scenario, read_for_scenario
-from floe_env.terminal.output import tell
+from floe_env.files import ReadingOptions, load_scenario
 
 
 def keywords_for(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
-    """Parse the options that were given, and read the files of tracks that they name."""
+    """Parse the options that were given."""
     keywords = {
         name: _PARSERS[name](_flag(name), value) if name in _PARSERS else value
         for name, value in options.items()
@@ -27,11 +26,6 @@ def keywords_for(function: Callable[..., Any], options: dict[str, Any]) -> dict[
     reading = [name for name in ReadingOptions.__dataclass_fields__ if name in keywords]
     if reading and keywords.keys().isdisjoint(("data", "observations", "start")):
         raise FloeError(f"{_flag(reading[0])} is for reading tracks. Give a file too.")
-    if "data" in keywords:
-        how = {name: keywords.pop(name) for name in reading}
-        keywords["data"] = read_for_scenario(keywords["data"], keywords.get("scenario"), **how)
-        for note in keywords["data"].attributes.get("notes", ()):
-            tell("Note", note)
     return keywords
 
 
@@ -135,6 +129,8 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "prior": _prior,
     "observations": _one_or_all,
     "start": _one_or_all,
+    "backend": _one_or_all,
+    "checkpoint": _one_or_all,
     "wind": _flow,
     "current": _flow,
     "forecast": _steps_or_span,

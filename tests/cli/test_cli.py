@@ -15,6 +15,8 @@ CALLS = {
     cli.train: ["surrogates:train"],
     cli.evaluate: ["surrogates:evaluate"],
     cli.assimilate: ["filters:assimilate", "filters:paper_grid"],
+    cli.dataset: ["surrogates:dataset"],
+    cli.track: ["filters:track"],
     cli.control: ["floe_env.control:control"],
     cli.reproduce: ["surrogates:reproduce"],
 }

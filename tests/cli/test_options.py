@@ -78,5 +78,7 @@ def test_help_has_real_examples_and_every_option_in_a_short_group(name):
     for line in examples.strip().splitlines():
         assert COMMANDS[name].make_context(name, shlex.split(line)[2:]).params
     flags = [re.findall(r"^  (--[\w-]+)", group, re.M) for group in groups]
-    assert [flag for group in flags for flag in group] == [p.opts[0] for p in COMMANDS[name].params]
+    assert [flag for group in flags for flag in group] == [
+        p.opts[0] for p in COMMANDS[name].params if p.opts[0].startswith("--")
+    ]
     assert len(groups) > 1 and max(map(len, flags)) <= 12

@@ -78,7 +78,7 @@ def describe(path):
 def options():
     commands = typer.main.get_command(cli.app).commands
     return {
-        name: {flag: bool(option.is_flag) for option in command.params for flag in option.opts}
+        name: {flag: bool(getattr(p, "is_flag", False)) for p in command.params for flag in p.opts}
         for name, command in commands.items()
     }
 
