@@ -146,7 +146,7 @@ def assimilate(
         tracks = read_for_scenario(observations, draft, **reading)
 
     if tracks is not None and is_geographic(tracks, draft):
-        from filters.drift.run import assimilate_ice as track
+        from filters.drift.tracking import track
 
         if env is not None or not isinstance(backend, str | None):
             raise FloeError(
@@ -157,11 +157,16 @@ def assimilate(
         unused |= _given(estimate=estimate, prior=prior, contact_noise=contact_noise)
         unused |= {"inflation": inflation != "adaptive" or None, "align": not align or None}
         refuse(unused, _FOR_A_BOX)
+        # It tells of options that had no effect, so those left at their defaults are not passed.
+        scheme, taper = (
+            None if filter == "etkf" else filter,
+            None if localisation == "auto" else localisation,
+        )
         return track(
             tracks,
             scenario=scenario,
-            **_given(filter=filter, backend=backend, checkpoint=checkpoint, members=members),
-            **_given(obs_noise=obs_noise, localisation=localisation, wind=wind, current=current),
+            **_given(filter=scheme, backend=backend, checkpoint=checkpoint, members=members),
+            **_given(obs_noise=obs_noise, localisation=taper, wind=wind, current=current),
             **_given(smooth=smooth, forecast=forecast, hold_out=hold_out, seed=seed),
             **_given(record_every=record_every, out=out, plot=plot, progress=progress),
         )

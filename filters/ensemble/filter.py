@@ -5,25 +5,22 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import islice
-from math import hypot
-from typing import Any, NamedTuple, Protocol
+from math import hypot, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike
 
+from filters.ensemble.analysis import Analyser, Companion, Measurement
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.forecast import Forecaster, drifted, merged
 from filters.ensemble.gate import CollisionGate, Mask, Verdict, speed_limit, widened
-from filters.ensemble.inflation import AdaptiveInflation, inflate_seen
-from filters.ensemble.localisation import Taper
+from filters.ensemble.inflation import AdaptiveInflation
 from filters.ensemble.method import Method
 from filters.ensemble.parameters.contact_error import ContactError
-from filters.ensemble.schemes import SCHEMES, Unmixed, inflate
 from filters.ensemble.surrogate_error import SurrogateError
 from filters.problems.innovations import TOO_NARROW
-from filters.problems.options import one_blas_thread
 from filters.problems.problem import Locations, StateOperator, measure, typical_speed
 from filters.problems.twin import default_model_noise
 from floe_env.errors import FloeError, FloeWarning
@@ -64,16 +61,6 @@ class Analysis(NamedTuple):
     noise_share: float
     surrogate_noise: float
     too_narrow: bool
-
-
-class Companion(Protocol):
-    """Something that an analysis updates with the same weights as the floes."""
-
-    def columns(self) -> list[Array]:
-        """Any number of (members, floes, any) arrays."""
-        ...
-
-    def update(self, analysis: int, updated: list[Array]) -> None: ...
 
 
 class EnsembleFilter:
@@ -137,29 +124,22 @@ class EnsembleFilter:
         """The floes that are ``waiting`` lie far outside, where nothing reaches them."""
         self._forecaster, self._space, self._method = forecaster, forecaster.space, method
         self._constraints, self._dt = constraints_of(forecaster.scenario), forecaster.scenario.dt
-        self._companions, self._contact_error = companions, contact_error
         # With a stream for each use, runs that differ in one decision still share their noise.
         perturbing, self._widening, self._touching = rng.spawn(3)
-        self._rng, self._perturbing = rng, Unmixed(perturbing.bit_generator)
+        self._analyser = Analyser(method, self._space, self._constraints, companions, perturbing)
+        self._rng, self._contact_error = rng, contact_error
         # Shrinking the state but not a parameter would exaggerate the regression between them.
         self._inflation = AdaptiveInflation(may_shrink=method.may_deflate and not method.priors)
         self._gate = CollisionGate(self._space, 0 if method.inflation is None else _PATIENCE)
         self._surrogate, self._narrow_for = None, 0
         if forecaster.name != "dem":
-            traits = traits_of(forecaster.backend)
-            long_steps, adapts = (
-                traits.own_contact_law and traits.follows_scenario,
-                not method.inflation,
-            )
-            self._surrogate = SurrogateError(
-                forecaster.scenario, long_steps=long_steps, adapts=adapts
-            )
+            traits, adapts = traits_of(forecaster.backend), method.inflation is None
+            self._surrogate = SurrogateError(forecaster.scenario, traits, adapts=adapts)
         self._start = self._members = start
         self._waiting = waiting if waiting is not None and waiting.any() else None
         self._analysed_velocity = start.velocity
         self._last_used = np.zeros(start.position.shape[1:])
         self._unsettled = _SIGHTINGS_TO_SETTLE * (np.ptp(start.velocity, axis=0) > 0)
-        self._last_taper: tuple[bytes, Taper] | None = None
         # The members stand at a whole solver step, and the filter this much later.
         self._time = self._offset = 0.0
         self._updates = 0
@@ -185,8 +165,8 @@ class EnsembleFilter:
 
     def predict(self, steps: float) -> None:
         """Go on by ``steps`` solver steps, with model noise. Part of one is taken as x + v·Δt."""
-        if limits.check_number("steps", steps, allow_zero=True) > limits.MAX_STEPS:
-            raise FloeError(f"steps must be at most {limits.MAX_STEPS:,}, not {steps:g}.")
+        if not (isinstance(steps, float | int | np.number) and 0 <= steps <= limits.MAX_STEPS):
+            raise FloeError(f"steps must be from 0 to {limits.MAX_STEPS:,}, not {steps!r:.40}.")
         exact = steps + self._offset / self._dt
         if whole := max(round(exact), 0):
             noise = hypot(self._method.model_noise, self._surrogate_noise())
@@ -218,16 +198,13 @@ class EnsembleFilter:
                 attribute ``locations``. Without any, every value reaches every floe.
             trusted: (floes,) the positions that the gate must not hold back.
         """
-        if operator is None and locations is not None:
-            raise FloeError(
-                "Positions are their own locations. Leave those out, or give an operator."
-            )
         if not (operator is None or callable(operator)):
             raise FloeError("operator must be a function from a batch State to (members, m).")
         if not np.isfinite(self._members.position).all():
             raise FloeError("The members have blown up. Use a smaller dt or model_noise.")
         predicted = measure(self.state, operator)
         values, noise = _checked_values(values, noise, predicted.shape[1:], operator)
+        points = self._points(operator, locations, values.shape)
         index, self._updates = self._updates, self._updates + 1
         if operator is None and self._waiting is not None:
             values = self._admit(values, noise)
@@ -238,7 +215,7 @@ class EnsembleFilter:
             return self._report(forecast, values * np.nan, values * np.nan, held, overruled, 1.0)
 
         velocity = self._members.velocity
-        self._gate.count_collisions(self._analysed_velocity.mean(axis=0), velocity.mean(axis=0))
+        self._gate.count_collisions(self._analysed_velocity, velocity)
         noise = cautious = np.where(seen, noise, np.nan)
         if self._contact_error is not None:
             rebound = velocity - self._analysed_velocity
@@ -267,10 +244,15 @@ class EnsembleFilter:
 
         members = self._members
         if seen.any():
-            taper = self._taper(forecast, seen, operator, locations)
-            problem = values[seen], predicted[:, seen], cautious[seen], taper
-            with one_blas_thread():
-                members = self._analysed(*problem, operator, seen, (factor, catching_up), index)
+            used = Measurement(
+                values[seen],
+                cautious[seen],
+                predicted[:, seen],
+                lambda others: measure(drifted(others, self._offset), operator)[:, seen],
+                seen.nonzero()[0] if operator is None else None,
+                None if points is None else points[seen],
+            )
+            members = self._analyser.analyse(index, members, forecast, used, factor, catching_up)
             if limit is not None:
                 members.velocity = np.minimum(np.maximum(members.velocity, -limit), limit)
         self._members = self._constraints.repair(members, before)
@@ -349,101 +331,18 @@ class EnsembleFilter:
         limit = speed_limit(self._members, innovation[seen], elapsed[seen]) if seen.any() else None
         return verdict, telling, limit
 
-    def _taper(
-        self, centre: Array, seen: Mask, operator: StateOperator | None, locations: Locations | None
-    ) -> Taper | None:
-        if locations is None:
-            locations = getattr(operator, "locations", None)
-        if self._method.half_width is None or (operator is not None and locations is None):
+    def _points(
+        self, operator: StateOperator | None, locations: Locations | None, shape: tuple[int, ...]
+    ) -> Array | None:
+        """The location of each of an operator's values, if it has any."""
+        if operator is None and locations is not None:
+            raise FloeError(
+                "Positions are their own locations. Leave those out, or give an operator."
+            )
+        if locations is None and (locations := getattr(operator, "locations", None)) is None:
             return None
-        sites = self._space.places(centre)
-        if operator is None:
-            places = sites[seen.nonzero()[0]]
-        else:
-            points = locations(self.mean) if callable(locations) else locations
-            places = self._space.places(centre, _checked_locations(points, seen, centre.shape[1:]))
-        # On a line, the weights change only when other floes are seen.
-        key = sites.tobytes() + places.tobytes()
-        if self._last_taper is None or self._last_taper[0] != key:
-            half_width, period = self._method.half_width, self._space.period
-            self._last_taper = key, Taper.by_distance(sites, places, half_width, period=period)
-        return self._last_taper[1]
-
-    def _analysed(
-        self,
-        values: Array,
-        predicted: Array,
-        noise: Array,
-        taper: Taper | None,
-        operator: StateOperator | None,
-        seen: Mask,
-        factors: tuple[float, float],
-        index: int,
-    ) -> State:
-        """Give the same weights to the members and to their companions, and inflate."""
-        members = self._members
-        aligned = self._constraints.align(members) if self._method.align else None
-        lent = [companion.columns() for companion in self._companions]
-        # The real positions are updated as they are, since they are what is observed.
-        members = members if aligned is None else replace(members, velocity=aligned.velocity)
-        own = [as_columns(members)] + ([] if aligned is None else [aligned.position[..., None]])
-        parts = own + [part for columns in lent for part in columns]
-        ends = np.cumsum([part.shape[2] for part in parts]).tolist()
-        ensemble = np.concatenate(parts, axis=2)
-
-        def real(columns: Array, moved: State) -> State:
-            if aligned is not None:
-                moved.velocity = aligned.real_velocity(columns[..., ends[0]].copy(), moved.velocity)
-            return moved
-
-        def observe(columns: Array) -> Array:
-            """A user's scheme may ask about other members than those that it was given."""
-            if self._method.scheme.function in SCHEMES.values():
-                return predicted
-            moved = real(columns, from_columns(columns, members))
-            return measure(drifted(moved, self._offset), operator)[:, seen]
-
-        columns = self._method.scheme(
-            ensemble, values, observe, noise, rng=self._perturbing, taper=taper
-        )
-        spans = (
-            columns[..., low:high]
-            for low, high in zip(ends[len(own) - 1 :], ends[len(own) :], strict=False)
-        )
-        for companion, given in zip(self._companions, lent, strict=True):
-            companion.update(index, list(islice(spans, len(given))))
-
-        analysed, (factor, catching_up) = from_columns(columns, members), factors
-        floes = np.zeros(members.position.shape[1], dtype=np.bool_)
-        if operator is None:
-            floes = seen.reshape(len(seen), -1).any(axis=1)
-        # Shrinking the real velocities would blend members that have bounced with the others.
-        analysed.velocity = inflate_seen(analysed.velocity, members.velocity, floes, factor)
-        # Too much spread comes from the model noise, which is in the velocities.
-        if factor > 1 or self._method.inflation:
-            analysed.position = inflate_seen(analysed.position, members.position, floes, factor)
-        if catching_up != 1:
-            analysed.position = inflate(analysed.position, catching_up)
-            analysed.velocity = inflate(analysed.velocity, catching_up)
-        return real(columns, analysed)
-
-
-def as_columns(members: State) -> Array:
-    """(members, floes, variables): position, velocity and, in 2D, spin."""
-    fields = (members.position, members.velocity, members.spin)
-    lead = members.position.shape[:2]
-    return np.concatenate([f.reshape(*lead, -1) for f in fields if f is not None], axis=2)
-
-
-def from_columns(columns: Array, like: State) -> State:
-    """The inverse of ``as_columns``. All else, such as friction springs, stays as in ``like``."""
-    shape, axes = like.position.shape, like.position.ndim - 1
-    return replace(
-        like,
-        position=np.ascontiguousarray(columns[..., :axes]).reshape(shape),
-        velocity=np.ascontiguousarray(columns[..., axes : 2 * axes]).reshape(shape),
-        spin=None if like.spin is None else columns[..., 2 * axes].copy(),
-    )
+        points = locations(self.mean) if callable(locations) else locations
+        return _checked_locations(points, shape, self._members.position.shape[2:])
 
 
 def _as_members(given: State, forecaster: Forecaster) -> State:
@@ -485,7 +384,7 @@ def _checked_values(
     """Both in the ``shape`` of one member's prediction."""
     measured, errors = _numbers("values", values), _numbers("noise", noise)
     if measured.shape != shape:
-        if measured.size != np.prod(shape) or min(measured.ndim, len(shape)) > 1:
+        if measured.size != prod(shape) or min(measured.ndim, len(shape)) > 1:
             source = "the floes' positions have" if operator is None else "the operator gives"
             raise FloeError(
                 f"values has shape {measured.shape}, but {source} {shape}. "
@@ -502,20 +401,16 @@ def _checked_values(
     return measured, errors
 
 
-def _checked_locations(given: Any, seen: Mask, axes: tuple[int, ...]) -> Array:
-    """Those of the values that were ``seen``, from one for each value or for each row of them."""
-    points = _numbers("locations", given)
-    if points.size == seen.size * np.prod(axes) and points.shape[points.ndim - len(axes) :] == axes:
-        points = points.reshape(seen.size, *axes)[seen.ravel()]
-    elif points.shape == (len(seen), *axes):
-        points = points[seen.nonzero()[0]]
-    else:
+def _checked_locations(given: Any, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    """One for each value of this ``shape``, from those or from one for each row of the values."""
+    points, count = _numbers("locations", given), prod(shape)
+    if points.shape in ((count, *axes), (*shape, *axes)):
+        return points.reshape(*shape, *axes)
+    if points.shape != (shape[0], *axes):
         raise FloeError(
-            f"locations has shape {points.shape}. Give {(seen.size, *axes)}, a place for each."
+            f"locations has shape {points.shape}. Give {(count, *axes)}, a place for each."
         )
-    if not np.isfinite(points).all():
-        raise FloeError("locations holds NaN or infinity. Give a place for each value.")
-    return points
+    return points.repeat(count // shape[0], axis=0).reshape(*shape, *axes)
 
 
 def _numbers(name: str, given: Any) -> Array:

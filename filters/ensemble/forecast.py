@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import fields, replace
 from math import sqrt
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from floe_env.runtime import limits
 # Over no more steps than this, one kick stands for the random walk of velocity.
 _STEPS_PER_KICK = 10
 _FIELDS = tuple(field.name for field in fields(State))
+_ALL_FIELDS = attrgetter(*_FIELDS)
 
 
 class Forecaster:
@@ -89,7 +91,10 @@ class Forecaster:
         self._ended = bool(np.count_nonzero(terminated) or np.count_nonzero(truncated))
         if "diverged" in info:
             self._diverged = max(self._diverged, int(np.count_nonzero(info["diverged"])))
-        return self._native.state.map(np.asarray)
+        # The next step edits the environment's own State, and a wrapper may have put lists in it.
+        moved = State(*_ALL_FIELDS(self._native.state))
+        moved.position, moved.velocity = np.asarray(moved.position), np.asarray(moved.velocity)
+        return moved
 
     def _open_episode(self, members: State) -> None:
         """Any start will do, since the members replace it. Packing a random one comes last."""

@@ -61,8 +61,9 @@ class CollisionGate:
         self._collisions = self._missed = 0
 
     def count_collisions(self, before: Array, after: Array) -> None:
-        """From the mean velocities at the two ends of a forecast."""
-        self._collisions += int(np.count_nonzero((after - before) ** 2 > np.mean(before**2)))
+        """From the members' velocities at the two ends of a forecast."""
+        first, last = before.sum(axis=0).ravel(), after.sum(axis=0).ravel()
+        self._collisions += int(np.count_nonzero((last - first) ** 2 > first @ first / len(first)))
 
     def judge(
         self,
@@ -157,10 +158,10 @@ def speed_limit(members: State, innovation: Array, elapsed: Array) -> Array:
 
     The usual speed is the pack's, or the floe's own where that is more.
     """
-    squares = np.mean(members.velocity**2, axis=0)
-    usual = np.sqrt(np.maximum(squares, squares.mean()))
-    speeds = np.abs(innovation) / elapsed if elapsed.all() else np.inf
-    return _USUAL_SPEEDS * usual + np.max(speeds)
+    squares = np.square(members.velocity).sum(axis=0) / len(members.velocity)
+    usual = np.sqrt(np.maximum(squares, squares.sum() / squares.size))
+    needed = (np.abs(innovation) / elapsed).max() if elapsed.all() else np.inf
+    return _USUAL_SPEEDS * usual + needed
 
 
 def _bears_out(off: Array, earlier: Array) -> bool:

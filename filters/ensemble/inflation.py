@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from math import exp
+
 import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
+from floe_env.runtime.compiler.jit import kernel
 
 # Nothing is known of the factor at first, so the gain starts high and falls as 1/rounds.
 _FIRST_GAIN, _GAIN = 0.6, 0.15
@@ -14,8 +17,8 @@ _LARGEST_SIGNAL = 2.0
 # Chance alone moves the logarithm about this far, and inflating on chance costs accuracy.
 _DEAD_BAND = 0.08
 _LOWEST, _HIGHEST = -0.6, 0.4
-# The forecast's variance is doubted when one of these multiples of it is e³ times as likely.
-_RIVALS, _PROOF = np.array([[0.2], [3.0]]), 3.0
+# The forecast's variance is rejected when one of these multiples of it is e³ times as likely.
+_RIVALS, _PROOF = (0.2, 3.0), 3.0
 # Under the lowest factor, a fifth of the model noise is left.
 _NOISE_POWER = 3
 
@@ -36,8 +39,9 @@ class AdaptiveInflation:
         self._lowest = _LOWEST if may_shrink else -_DEAD_BAND
         self._logarithm = 0.0
         self._rounds = 0.0
-        self._evidence = np.zeros(2)
-        self._pooled: list[Array] = []
+        self._evidence = [0.0, 0.0]
+        # Over this round: the count, Σd²/σ², Σs²/σ², and each rival's log-likelihood ratio.
+        self._sums = np.zeros(5)
         self._in_round: set[int] = set()
         self._ever_seen: set[int] = set()
         self.factor = 1.0
@@ -53,23 +57,21 @@ class AdaptiveInflation:
         floes = set(used.nonzero()[0].tolist())
         if not self._in_round.isdisjoint(floes):
             self._end_round()
-        self._pooled.append(np.array([term[used] for term in terms]))
+        _add_to_round(self._sums, *(each.ravel() for each in (used, *terms)))
         self._in_round |= floes
         if 2 * len(self._in_round) >= max(len(self._ever_seen), 1):
             self._end_round()
 
     def _end_round(self) -> None:
-        innovation, variance, noise = np.concatenate(self._pooled, axis=1)
+        count, squares, spreads, *support = self._sums.tolist()
         share = len(self._in_round) / len(self._ever_seen)
-        self._pooled, self._in_round = [], set()
-        squares, spreads = (innovation / noise) ** 2, variance / noise**2
-        ratio = (1 + _RIVALS * spreads) / (1 + spreads)
-        support = 0.5 * (squares / (1 + spreads) * (1 - 1 / ratio) - np.log(ratio)).sum(axis=1)
-        self._evidence = np.clip(self._evidence + support, 0.0, _PROOF)
-        too_wide, too_narrow = self._evidence >= _PROOF
+        self._sums, self._in_round = np.zeros(5), set()
+        added = zip(self._evidence, support, strict=True)
+        self._evidence = [min(max(so_far + more, 0.0), _PROOF) for so_far, more in added]
+        too_wide, too_narrow = (evidence >= _PROOF for evidence in self._evidence)
 
-        predicted = spreads.sum() + len(noise)
-        signal = (squares.sum() / predicted - 1) * spreads.sum() / predicted
+        predicted = spreads + count
+        signal = (squares / predicted - 1) * spreads / predicted
         self._rounds += share
         gain = share * max(_FIRST_GAIN / max(self._rounds, 1.0), _GAIN)
         # Once it has left the dead band, the feedback is free until it returns.
@@ -78,7 +80,22 @@ class AdaptiveInflation:
         moved = self._logarithm + gain * min(signal, _LARGEST_SIGNAL)
         self._logarithm = min(max(moved, lowest), highest)
         beyond = self._logarithm - min(max(self._logarithm, -_DEAD_BAND), _DEAD_BAND)
-        self.factor = float(np.exp(beyond))
+        self.factor = exp(beyond)
+
+
+@kernel
+def _add_to_round(
+    sums: Array, used: NDArray[np.bool_], innovation: Array, variance: Array, noise: Array
+) -> None:
+    for i in range(len(used)):
+        if used[i]:
+            square, spread = (innovation[i] / noise[i]) ** 2, variance[i] / noise[i] ** 2
+            sums[0] += 1
+            sums[1] += square
+            sums[2] += spread
+            for k in range(2):
+                ratio = (1 + _RIVALS[k] * spread) / (1 + spread)
+                sums[3 + k] += 0.5 * (square / (1 + spread) * (1 - 1 / ratio) - np.log(ratio))
 
 
 def inflate_seen(analysis: Array, forecast: Array, seen: NDArray[np.bool_], factor: float) -> Array:

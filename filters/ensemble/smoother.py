@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from filters.ensemble.analysis import as_columns, from_columns
 from filters.ensemble.constraints import Constraints
-from filters.ensemble.filter import as_columns, from_columns
 from filters.ensemble.history import Recorder
 from filters.problems.problem import Observations
 from floe_env.physics.state import Array, State

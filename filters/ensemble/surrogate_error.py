@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from filters.problems.innovations import NARROW
+from floe_env.physics.backends import Traits
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
+from floe_env.runtime.compiler.jit import kernel
 
 # The first guess for long steps: a collision leaves an error of this share of the speed.
 _LONG_STEP_SHARE = 0.04
@@ -36,16 +38,16 @@ class SurrogateError:
     Here z ← (σ²/S)·(z + s²·d/S) is how the value's estimate would have moved with λ. Once the
     score is past chance, λ = 1 + score/information, and the noise and the spread take that factor.
 
-    Args:
-        long_steps: Whether the backend is known to differ from the DEM. If not, c starts at 0.
-        adapts: Whether to add any noise. If not, the spread is only judged.
+    Long steps are known to differ from the DEM. For other backends c starts at 0. Unless it
+    ``adapts``, no noise is added, and the spread is only judged.
     """
 
-    def __init__(self, scenario: BaseScenario, *, long_steps: bool, adapts: bool) -> None:
+    def __init__(self, scenario: BaseScenario, traits: Traits, *, adapts: bool) -> None:
         radii = scenario.radii
         covered = 2 * radii.sum() if scenario.dimensions == 1 else np.pi * (radii**2).sum()
         cover = min(float(covered / np.prod(scenario.extent)), 1.0)
         self._pace = cover * scenario.dt / float(radii.mean())
+        long_steps = traits.own_contact_law and traits.follows_scenario
         self._share, self._adapts = _LONG_STEP_SHARE * (long_steps and adapts), adapts
         self._sensitivity: dict[tuple[int, ...], Array] = {}
         # Since the last change: the score, its variance and the information, as they fade.
@@ -71,21 +73,8 @@ class SurrogateError:
         given: float,
     ) -> float:
         """Take in d, s² and σ, and return the factor on the anomalies. ``given`` is other noise."""
-        innovation, variance, noise = (term[used] for term in terms)
-        sensitivity = self._sensitivity.setdefault(used.shape, np.zeros(used.shape))
-        total = variance + noise**2
-        expected, gain = np.sqrt(total), variance / total
-        z, u = (
-            sensitivity[used] / expected,
-            np.minimum(np.maximum(innovation / expected, -_CLIP), _CLIP),
-        )
-        sensitivity[used] = (1 - gain) * (z + gain * u) * expected
-        excess = u * u - 1
-        score, information = z @ u + gain @ excess / 2, z @ z + gain @ gain / 2
-        self._whole += score, information, (spread := variance.sum()), spread + total @ excess
-        self._recent *= _MEMORY, _MEMORY**2, _MEMORY
-        self._recent += score, information, information
-
+        sensitivity = self._sensitivity.setdefault(used.shape, np.zeros(used.size))
+        _add_scores(self._whole, self._recent, sensitivity, *(a.ravel() for a in (used, *terms)))
         score, chance, information = self._recent.tolist()
         if not (self._adapts and score**2 > _PROOF**2 * chance and (score > 0 or self._share)):
             return 1.0
@@ -103,3 +92,31 @@ class SurrogateError:
     def _unit(self, velocity: Array) -> float:
         scatter = sqrt(velocity.reshape(-1, *velocity.shape[2:]).var(axis=0).sum())
         return sqrt(self._pace * scatter**3)
+
+
+@kernel
+def _add_scores(
+    whole: Array,
+    recent: Array,
+    sensitivity: Array,
+    used: NDArray[np.bool_],
+    innovation: Array,
+    variance: Array,
+    noise: Array,
+) -> None:
+    score = information = 0.0
+    for i in range(len(used)):
+        if used[i]:
+            total = variance[i] + noise[i] ** 2
+            expected, gain = np.sqrt(total), variance[i] / total
+            z, u = sensitivity[i] / expected, min(max(innovation[i] / expected, -_CLIP), _CLIP)
+            sensitivity[i] = (1 - gain) * (z + gain * u) * expected
+            score += z * u + gain * (u * u - 1) / 2
+            information += z * z + gain * gain / 2
+            whole[2] += variance[i]
+            whole[3] += u * u * total - noise[i] ** 2
+    whole[0] += score
+    whole[1] += information
+    recent[0] = _MEMORY * recent[0] + score
+    recent[1] = _MEMORY**2 * recent[1] + information
+    recent[2] = _MEMORY * recent[2] + information

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -14,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 from floe_env.errors import FloeError
 from floe_env.files.units import parse_duration
+
+_LIMITED = ContextVar("blas_is_limited", default=False)
 
 
 def solver_steps(forecast: Any, dt: float) -> int:
@@ -46,9 +49,21 @@ def refuse(options: Mapping[str, Any], reason: str) -> None:
             raise FloeError(f"{name} {reason}")
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """More threads are slower on matrices this small, and would round differently."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """More threads are slower on matrices this small, and would round differently.
+
+    Setting the limit costs as much as a small analysis, so inside one it is not set again.
+    """
+    if _LIMITED.get():
+        yield
+        return
+    token = _LIMITED.set(True)
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITED.reset(token)
 
 
 @cache

@@ -239,7 +239,7 @@ def test_a_twin_takes_an_operator_of_any_size(tmp_path):
         (lambda f: f.update([20, 80], 1, lambda s: s.position, [1, 2, 3]), "locations has shape"),
         (lambda f: f.update([20, 80], 1, lambda s: s.position * np.nan), "returned NaN"),
         (lambda f: f.update([20, 80], 1, np.eye(2)), "must be a function"),
-        (lambda f: f.predict(-1), "zero or more"),
+        (lambda f: f.predict(-1), "from 0 to"),
         (lambda f: EnsembleFilter(make_vector_env(LINE, 4), f.state), r"Give \(4, 6\)"),
         (lambda f: assimilate(filter=lambda a: a), "cannot be called"),
         (lambda f: assimilate(filter=lambda a, *_: a[1:], **SHORT), "returned shape"),

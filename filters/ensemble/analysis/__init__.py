@@ -1,1 +1,0 @@
-"""Ensemble analyses as pure functions of arrays. Nothing here knows of floes."""

@@ -1,1 +1,0 @@
-"""The cycle of forecast and analysis on floes."""

@@ -1,1 +1,0 @@
-from filters.problems.options import solver_steps as solver_steps  # forward
