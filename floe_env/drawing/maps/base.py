@@ -60,7 +60,7 @@ class BaseMap:
         # The column is filled from the top.
         self._column, self._free = _LEFT + width + _RIGHT, _BELOW + height
 
-        self._outlines = _draw_land(self.axes, self.view, 0.5)
+        self._outlines = draw_land(self.axes, self.view, 0.5)
         if content.land:
             # Floes cannot be there, so it covers their regions.
             self.axes.add_artist(land_patch(content.land, _OWN_LAND)).set_zorder(3.1)
@@ -202,7 +202,7 @@ class BaseMap:
         globe = projection_of(f"+proj=laea +lat_0={lat:.1f} +lon_0={lon:.1f} +datum=WGS84")
         wide = View(globe, np.full(2, -_LOCATOR_METRES), np.full(2, _LOCATOR_METRES))
         axes = self._add_axes(self._column, self._take(_LOCATOR), _LOCATOR, _LOCATOR)
-        _draw_land(axes, wide, 0.2)
+        draw_land(axes, wide, 0.2)
         corners = view.low + view.size * [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]
         frame = globe.to_plane(*view.projection.to_degrees(corners))
         is_tiny = view.size.max() < _LOCATOR_METRES / 20
@@ -218,7 +218,8 @@ def round_below(value: float) -> float:
     return power * max((size for size in (2, 5) if size * power <= value), default=1)
 
 
-def _draw_land(axes: Axes, view: View, stroke: float) -> list[coastline.Shore]:
+def draw_land(axes: Axes, view: View, stroke: float) -> list[coastline.Shore]:
+    """Frame the axes to the view, and paint its sea and its land."""
     (left, bottom), (right, top) = view.low, view.high
     axes.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[], facecolor=WATER)
     axes.spines[:].set(visible=True, color=MUTED)
