@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.physics.plane.outlines import Outlines
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.runtime import limits
 
@@ -29,6 +30,11 @@ PACK: dict[str, Any] = {
     "air_drag": 1.8e-3,
     "long_step": 1.0,
 }
+_IMPLIED_BY = {
+    "radius_range": ("radius", "outlines"),
+    "width": ("n_floes", "outlines"),
+    "edges": ("periodic",),
+}
 _LONGEST_DT = 0.004
 _SHARE_OF_STABLE_DT = 0.8
 
@@ -45,7 +51,11 @@ def completed(given: dict[str, Any], concentration: float | None, vessel: Hull) 
     """
     values = {"width": PACK["width"]} | with_defaults(given)
     if np.ndim(given.get("radius", 0)) == 0:
+        stated, shape = values.pop("concentration", None), values.pop("shape", "disk")
+        concentration = stated if concentration is None else concentration
         values = _with_vessel(values, concentration, vessel, "width" in given)
+        if shape != "disk" and "outlines" not in values and values["n_floes"] > 1:
+            values["outlines"] = [None, *_made_up_outlines(values, shape)]
     if "dt" not in given:
         stable, dt = Scenario2D(**values, dt=_LONGEST_DT).stable_dt(), _LONGEST_DT
         while dt > _SHARE_OF_STABLE_DT * stable:
@@ -59,11 +69,16 @@ def _with_vessel(
 ) -> dict[str, Any]:
     """Two of ``concentration``, ``n_floes`` and ``width`` give the third."""
 
-    def ice(count: int) -> Scenario2D:
+    def ice(count: int | None) -> Scenario2D:
         # Open edges spare the ice the checks of its fit, which come with the vessel.
         loose: dict[str, Any] = values | {"n_floes": count, "edges": "open", "periodic": False}
-        return Scenario2D(**loose)
+        return Scenario2D(**{name: value for name, value in loose.items() if value is not None})
 
+    if values.get("outlines") is not None:
+        # They are those of the ice alone.
+        outlines = ice(None).outlines
+        assert outlines is not None
+        values = values | {"outlines": outlines, "n_floes": len(outlines) + 1}
     for name in ("thickness", "mass"):
         if np.ndim(values.get(name, 0)):
             raise FloeError(f"A {name} for each floe needs a radius for each, vessel first.")
@@ -79,6 +94,8 @@ def _with_vessel(
     elif count and wanted and not has_width:
         width *= floes.concentration / wanted
     masses = floes.masses * (scale**2 if floes.mass is None else 1.0)
+    if floes.outlines is not None:
+        values = values | {"outlines": [None, *floes.outlines]}
     return {name: value for name, value in values.items() if name != "radius_range"} | {
         "n_floes": count + 1,
         "width": width,
@@ -87,10 +104,19 @@ def _with_vessel(
     }
 
 
+def _made_up_outlines(values: dict[str, Any], shape: str) -> Outlines:
+    radii, box = values["radius"][1:], {name: values[name] for name in ("length", "width")}
+    outlines = Scenario2D(
+        n_floes=len(radii), radius=radii, shape=shape, periodic=True, **box
+    ).outlines
+    assert outlines is not None
+    return outlines
+
+
 def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     """``given``, with each setting of ``PACK`` that it neither states nor implies."""
-    implied = {"radius_range": "radius", "edges": "periodic", "width": "n_floes"}
-    return {name: value for name, value in PACK.items() if implied.get(name) not in given} | given
+    left = (name for name in PACK if given.keys().isdisjoint(_IMPLIED_BY.get(name, ())))
+    return {name: PACK[name] for name in left} | given
 
 
 def margin_of(scenario: Scenario2D) -> float:

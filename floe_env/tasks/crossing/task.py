@@ -197,7 +197,7 @@ class CrossingSettings(TaskSettings):
 
     name = "crossing"
     # A vessel sees only what is near it.
-    ignored = ("n_floes", "radius", "mass", "length", "width", "dt")
+    ignored = ("n_floes", "radius", "mass", "length", "width", "dt", "outlines")
 
     concentration: float | None = None
     vessel_mass: float = 1.5e6
@@ -252,7 +252,10 @@ class CrossingSettings(TaskSettings):
 
     def cases(self, concentration: Any, scenario: Mapping[str, Any]) -> list[Self]:
         if concentration is None:
-            fixed = np.ndim(scenario.get("radius", 0)) or {"n_floes", "width"} <= scenario.keys()
+            counted = "width" in scenario and not scenario.keys().isdisjoint(
+                ("n_floes", "outlines")
+            )
+            fixed = np.ndim(scenario.get("radius", 0)) or counted or "concentration" in scenario
             if fixed:
                 return [replace(self, concentration=None)]
             concentration = _USUAL_CASES
