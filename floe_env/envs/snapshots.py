@@ -17,7 +17,7 @@ from floe_env.tasks.protocol import Mask, Task
 Memory = dict[str, Any]
 GeneratorState = Any
 
-_SETTINGS = frozenset({"scenario", "backend", "substeps", "repeats"})
+_SETTINGS = frozenset({"scenario", "backend", "substeps", "repeats", "observes_state_alone"})
 _IMMUTABLE = frozenset({bool, int, float, str, type(None), np.float64, np.int64, np.bool_})
 # ``TaskMemory`` knows this many states that were read, if they fit in these bytes.
 _MOST_KNOWN, _KNOWN_BYTES = 1024, 2**26

@@ -88,6 +88,8 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         self._rngs = Generators([])
         self._steps = 0
         self._deadlines = np.zeros(self.num_envs, dtype=np.int64)
+        # No deadline is earlier.
+        self._soonest = 0
         self._awaiting_reset: Mask | None = None
         self._latest: Observation | None = None
         # Draws the noise of readings that are thrown away.
@@ -124,6 +126,9 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
             self._awaiting_reset = None
 
         observations, told = self._observe(), episodes.info()
+        if terminated is None and diverged is None and not told and self._steps < self._soonest:
+            runs = self.num_envs
+            return observations, rewards.copy(), np.zeros(runs, bool), np.zeros(runs, bool), told
         truncated = self._deadlines <= self._steps
         faults: dict[str, Any] = {}
         if diverged is not None and diverged.any():
@@ -157,6 +162,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         """Go on from a snapshot of as many runs, or from a single environment's in every run."""
         self._episodes.restore(snapshot)
         self._deadlines[:] = (self._steps + self._episode_steps) - snapshot.steps
+        self._soonest = int(self._deadlines.min())
         copies, ended = self.num_envs // len(snapshot.generators), snapshot.ended
         self._rngs.restore(snapshot.generators * copies)
         self._lent, self._latest = None, snapshot.observations if copies == 1 else None
@@ -198,12 +204,15 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
     def _begin(self, starts: State, which: Mask) -> None:
         self._episodes.begin(starts, None if which.all() else which)
         self._deadlines[which] = self._steps + self._episode_steps
+        self._soonest = int(self._deadlines.min())
 
     def _observe(self, which: Mask | None = None) -> Observation:
         """Observe the marked runs, or all. The others keep their reading, noise and all."""
         self._lent = None
         if self.render_mode == "human":
             self._draw()
+        if self._episodes.task.observes_state_alone:
+            return self._episodes.observe(self._rngs)
         if which is None:
             self._latest = self._episodes.observe(self._rngs)
         else:

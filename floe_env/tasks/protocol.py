@@ -45,6 +45,8 @@ class Task(Protocol):
         substeps: Solver steps in one advance.
         repeats: Advances in one environment step.
         clips_actions: Set it if ``act`` itself clips actions and refuses NaN, to save a call.
+        observes_state_alone: Set it if ``observe`` gives a new array that depends on nothing but
+            the state, to save a copy.
         constants: The names of attributes that no episode changes, which a snapshot leaves out.
         scenario, backend: Those of the environment, from ``attach`` on.
     """
@@ -52,6 +54,7 @@ class Task(Protocol):
     substeps: int = 100
     repeats: int = 1
     clips_actions: bool = False
+    observes_state_alone: bool = False
     constants: frozenset[str] = frozenset()
     scenario: BaseScenario = None  # type: ignore[assignment]
     backend: Backend = None  # type: ignore[assignment]

@@ -1,5 +1,7 @@
 """The arithmetic of one environment step, compiled because NumPy calls would cost more than it."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from floe_env.errors import FloeError
 from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import (
     as_index,
-    inlined,
+    borrowing,
     kernel,
     out_of_line,
     pointer,
@@ -15,7 +17,9 @@ from floe_env.runtime.compiler.jit import (
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     as_float32,
+    as_float64,
     load,
+    right_neighbours,
     store,
     where,
 )
@@ -63,7 +67,7 @@ def line_energy(position: Array, velocity: Array, edges: Array, hertz: bool, out
         out[run] = _with_edge(total, edges[3, floes] - left, edges, floes, hertz)
 
 
-@inlined
+@borrowing
 def _with_edge(total: float, distance: float, edges: Array, edge: int, hertz: bool) -> float:
     if distance >= edges[0, edge]:
         return total
@@ -86,19 +90,58 @@ def score(energy: Array, initial_energy: Array, actions: Array) -> bool:
     return diverged
 
 
+def lane_table(edges: Array) -> Array:
+    """The rows of ``line_energy``'s ``edges`` and a row of ones, for floe 1 on, eight at a time.
+
+    The last eight overlap those before them, so that none is past the end, and weigh nothing there.
+    """
+    floes = edges.shape[1] - 1
+    starts = np.arange(1, floes, WIDTH)
+    columns = np.minimum(starts, floes - WIDTH)[:, None] + np.arange(WIDTH)
+    rows = np.vstack([edges[:3], np.ones(floes + 1)])
+    return np.ascontiguousarray((rows[:, columns] * (columns >= starts[:, None])).swapaxes(0, 1))
+
+
 @kernel
 def score_line(
     position: Array,
     velocity: Array,
     edges: Array,
+    table: Array,
     hertz: bool,
     initial_energy: Array,
     actions: Array,
     rewards: Array,
 ) -> bool:
-    """``line_energy`` and ``score`` for the price of one call, which is most of theirs."""
-    line_energy(position, velocity, edges, hertz, rewards)
-    return score(rewards, initial_energy, actions)
+    """``line_energy`` and ``score`` in one pass, for over eight floes with an action for each.
+
+    Plain sums would not be vectorised, since that changes their rounding.
+    """
+    (runs, floes), diverged = position.shape, False
+    chunks, weight = len(table), EFFORT_WEIGHT / floes
+    for run in range(runs):
+        x, v = pointer(position, run * floes), pointer(velocity, run * floes)
+        wishes, rows = pointer(actions, run * floes), pointer(table, 0)
+        twice = effort = as_float64(0.0)
+        for chunk in range(chunks):
+            k, row = min(1 + chunk * WIDTH, floes - WIDTH), 4 * WIDTH * chunk
+            distance, speed, wish = load(x, k) - load(x, k - 1), load(v, k), load(wishes, k)
+            overlap = max(load(rows, row) - distance, 0.0)
+            stored = load(rows, row + WIDTH) * overlap * overlap
+            if hertz:
+                stored = stored * math.sqrt(overlap) * 0.8
+            stored = where(distance >= 0.0, stored, np.nan)
+            twice = twice + (stored + load(rows, row + 2 * WIDTH) * speed * speed)
+            effort = effort + load(rows, row + 3 * WIDTH) * wish * wish
+        scale = 1 / initial_energy[run]
+        cost = twice * (0.5 * scale) + effort * weight
+        cost = cost + right_neighbours(cost, cost)
+        ends = _with_edge(0.5 * edges[2, 0] * v[0] * v[0], x[0], edges, 0, hertz)
+        ends = _with_edge(ends, edges[3, floes] - x[floes - 1], edges, floes, hertz)
+        total = (cost[0] + cost[2]) + (cost[4] + cost[6])
+        rewards[run] = -(total + (ends * scale + weight * wishes[0] * wishes[0]))
+        diverged |= not abs(rewards[run]) < np.inf
+    return diverged
 
 
 @kernel

@@ -95,10 +95,13 @@ class EnergyMeter:
     def __init__(self, scenario: BaseScenario, *, kinetic_only: bool) -> None:
         self._hertz = scenario.contact == "hertz"
         self._edges: Array | None = None
+        self._table: Array | None = None
         if isinstance(scenario, Scenario):
             stiffness = 0.0 if kinetic_only else Springs.of(scenario).stiffness
             rows = (scenario.reach, stiffness, np.append(scenario.masses, 0.0), scenario.length)
             self._edges = np.stack(np.broadcast_arrays(*rows))
+            if scenario.n_floes > kernels.WIDTH:
+                self._table = kernels.lane_table(self._edges)
         else:
             from floe_env.tasks.calm.plane_energy import PlaneEnergy
 
@@ -112,9 +115,14 @@ class EnergyMeter:
 
     def score(self, state: State, initial_energy: Array, actions: Array, rewards: Array) -> bool:
         """Fill in the rewards, and say whether any is not finite."""
-        if (edges := self._edges) is not None:
-            return kernels.score_line(
-                state.position, state.velocity, edges, self._hertz, initial_energy, actions, rewards
+        x, edges, table = state.position, self._edges, self._table
+        if edges is not None and table is not None and actions.shape == x.shape:
+            motion = (
+                np.ascontiguousarray(x, np.float64),
+                np.ascontiguousarray(state.velocity, np.float64),
             )
-        self._plane.read(state, rewards)
+            return kernels.score_line(
+                *motion, edges, table, self._hertz, initial_energy, actions, rewards
+            )
+        self.read(state, rewards)
         return kernels.score(rewards, initial_energy, actions)

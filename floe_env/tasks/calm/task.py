@@ -75,6 +75,8 @@ class Calm(Task):
         super().attach(scenario, backend)
         settings = self.settings
         self._observer = settings.observer(scenario)
+        is_own = type(self).observe is Calm.observe
+        self.observes_state_alone = is_own and not settings.observation_noise
         self._meter = EnergyMeter(scenario, kinetic_only=traits_of(backend).own_contact_law)
         self._entries = settings.pushed_entries(scenario)
         self._push_per_substep = settings.acceleration(scenario) * scenario.dt

@@ -283,3 +283,26 @@ env.step(env.action_space.sample())
 assert not {{"torch", "pygame", "matplotlib"}} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+@pytest.mark.parametrize("contact", ["hooke", "hertz"])
+@pytest.mark.parametrize("floes", [3, 8, 9, 10, 16, 17, 30])
+def test_rewards_and_observations_on_a_line_follow_their_formulas_for_any_count(floes, contact):
+    rng = np.random.default_rng(floes)
+    radius = rng.uniform(0.8, 1.2, floes)
+    length, sizes = 2 * radius.sum() - 0.1, {"radius": radius, "mass": rng.uniform(1, 5, floes)}
+    envs = make_vector_env(None, 3, n_floes=floes, length=length + 1, contact=contact, **sizes)
+    scenario, task = envs.scenario, envs.task
+    envs.reset(seed=0)
+    initial, actions = scenario.energy(envs.state), rng.uniform(-1, 1, (3, floes))
+    # Pressed on the left wall, on the right one, and with two floes out of order.
+    position = (np.cumsum(2 * radius) - radius) * 0.99 + np.array([[0], [1.2], [0]])
+    position[1] += length + 1 - 0.9 * radius[-1] - position[1, -1]
+    position[2, -2:] = position[2, -2:][::-1]
+    state = State(position, envs.state.velocity)
+    expected = -scenario.energy(state) / initial - 0.01 * (actions**2).mean(axis=1)
+    rewards = task.reward(state, actions, state)
+    np.testing.assert_allclose(rewards, [*expected[:2], np.nan], rtol=1e-12)
+    assert task.diverged(state).tolist() == [False, False, True]
+    scaled = np.hstack([2 * position / (length + 1) - 1, state.velocity / scenario.speed[1]])
+    np.testing.assert_allclose(task.observe(state, []), scaled, atol=1e-6)
