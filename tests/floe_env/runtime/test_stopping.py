@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no 
 
 WRITER = """
 import hashlib, signal, sys, time
-from floe_env.files.atomic import atomic_path
+from floe_env.runtime.atomic import atomic_path
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def write(work):
     with atomic_path("tracks.csv") as scratch:
