@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
+from functools import cache, partial
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.report import Report, Table, json_ready, printable
@@ -29,7 +30,8 @@ def run_and_print(call: Callable[[], Report], as_json: bool) -> int:
             redirect_stdout(sys.stderr),
         ):
             warnings.simplefilter("default", FloeWarning)
-            warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
+            tell_once = cache(partial(tell, "Warning"))
+            warnings.showwarning = lambda message, *_, **__: tell_once(str(message))
             report = call()
         if as_json:
             print(json.dumps(json_ready(report.summary()), allow_nan=False))
