@@ -20,6 +20,8 @@ from floe_env.runtime.compiler.jit import kernel
 _LONG_STEP_SHARE = 0.04
 # In standard deviations: the most that one innovation counts for, and a score that is no chance.
 _CLIP, _PROOF = 3.0, 3.0
+# Missed collisions give the score a heavy tail, so a model that may be exact needs more proof.
+_FIRST_PROOF = 6.0
 # The share of the evidence that outlasts an update, and the bounds on one change of the spread.
 _MEMORY, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.7, 4.0
 
@@ -76,7 +78,12 @@ class SurrogateError:
         sensitivity = self._sensitivity.setdefault(used.shape, np.zeros(used.size))
         _add_scores(self._whole, self._recent, sensitivity, *(a.ravel() for a in (used, *terms)))
         score, chance, information = self._recent.tolist()
-        if not (self._adapts and score**2 > _PROOF**2 * chance and (score > 0 or self._share)):
+        proven = (
+            abs(score) > _PROOF * sqrt(chance)
+            if self._share
+            else score > _FIRST_PROOF * sqrt(chance)
+        )
+        if not (self._adapts and proven):
             return 1.0
         unit = self._unit(velocity)
         if not unit > 0:
