@@ -17,6 +17,7 @@ from filters.paper.published import CELLS, Cell
 from filters.paper.report import Grid, write_grid
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.overwriting import sparing_inputs
+from floe_env.physics.backends import chosen_backend
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.parallel import CellStore, check_workers, run_tasks, ship
@@ -28,7 +29,7 @@ _HEALTH = ("blown_up_members", "diverged")
 @sparing_inputs
 def paper_grid(
     *,
-    backend: str = "cn",
+    backend: str | None = None,
     checkpoint: PathArg | None = None,
     members: int = MEMBERS,
     runs: int = 8,
@@ -44,7 +45,7 @@ def paper_grid(
     """Run the paper's 72 twin experiments, each with the defaults of ``assimilate``.
 
     Args:
-        backend: The forecast model, by name. The truth is the DEM.
+        backend: The forecast model, by name: "cn", or that of ``checkpoint``. The truth is the DEM.
         checkpoint: The weights of a learned backend. They are sent to the workers.
         members: The size of the ensemble.
         runs: How many truths each cell has. Cells with as many floes share them.
@@ -60,12 +61,12 @@ def paper_grid(
         progress: Show a bar on standard error.
     """
     check_workers(workers, scheduler)
-    if not isinstance(backend, str):
+    if not isinstance(backend, str | None):
         raise FloeError("Give the grid's backend by name, or as 'module:attribute'.")
     cells = _select(only or {})
     longest = max(cell.every for cell in cells)
     shared = {
-        "backend": backend,
+        "backend": chosen_backend(backend, checkpoint, "cn"),
         "checkpoint": ship(checkpoint),
         "members": limits.check_count("members", members, limits.MAX_MEMBERS, least=2),
         "runs": limits.check_count("runs", runs, limits.MAX_RUNS),
