@@ -296,3 +296,11 @@ def test_an_error_far_below_the_noise_is_found_from_the_innovations(push):
     if push > 0.002:
         with pytest.warns(FloeWarning, match="too narrow"):
             assert run(inflation=1)[0] < 0.4
+
+
+def test_a_row_of_values_shares_one_location():
+    position = np.array([[5.0, 5], [20, 20]])
+    ensemble = still(TORUS, position, 0.1, localisation=2.0)
+    values = position + np.array([[0.1], [-0.1]])
+    ensemble.update(values, 1e-3, lambda state: state.position, position)
+    np.testing.assert_allclose(ensemble.mean.position, values, atol=1e-3)
