@@ -237,7 +237,7 @@ class EnsembleFilter:
             if verdict is not None:
                 held, overruled, predicted = verdict.held, verdict.overruled, self.state.position
         else:
-            held = self._gate.screen(innovation, expected).reshape(len(seen), -1).any(axis=1)
+            held[self._gate.screen(innovation, expected).nonzero()[0]] = True
             seen[held] = False
             telling = seen & (index >= _SIGHTINGS_TO_SETTLE or not (self._unsettled > 0).any())
         factor, catching_up = self._learn(seen, telling, (innovation, variance, noise))
@@ -365,7 +365,7 @@ def _checked_start(
     start, scenario, waiting = _as_members(given, forecaster).copy(), forecaster.scenario, None
     constraints = constraints_of(scenario)
     if forecaster.space.open:
-        waiting = np.isnan(start.position).any(axis=(0, 2))
+        waiting = np.asarray(np.isnan(start.position).any(axis=(0, 2)))
         start.position = constraints.place(start.position, waiting, rng)
         unknown = np.isnan(start.velocity) & waiting[:, None]
         start.velocity[unknown] = rng.normal(0.0, typical_speed(scenario), unknown.sum())
@@ -415,8 +415,8 @@ def _checked_locations(given: Any, shape: tuple[int, ...], axes: tuple[int, ...]
 
 def _numbers(name: str, given: Any) -> Array:
     try:
-        if np.ma.isMaskedArray(given):
-            return given.astype(np.float64).filled(np.nan)
+        if isinstance(given, np.ma.MaskedArray):
+            return np.ma.filled(given.astype(np.float64), np.nan)
         return np.asarray(given, dtype=np.float64)
     except (TypeError, ValueError):
         raise FloeError(f"{name} must be numbers, not {given!r:.60}.") from None

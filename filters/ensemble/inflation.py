@@ -57,7 +57,7 @@ class AdaptiveInflation:
         floes = set(used.nonzero()[0].tolist())
         if not self._in_round.isdisjoint(floes):
             self._end_round()
-        _add_to_round(self._sums, *(each.ravel() for each in (used, *terms)))
+        _add_to_round(self._sums, used.ravel(), *(term.ravel() for term in terms))
         self._in_round |= floes
         if 2 * len(self._in_round) >= max(len(self._ever_seen), 1):
             self._end_round()

@@ -76,7 +76,9 @@ class SurrogateError:
     ) -> float:
         """Take in d, s² and σ, and return the factor on the anomalies. ``given`` is other noise."""
         sensitivity = self._sensitivity.setdefault(used.shape, np.zeros(used.size))
-        _add_scores(self._whole, self._recent, sensitivity, *(a.ravel() for a in (used, *terms)))
+        _add_scores(
+            self._whole, self._recent, sensitivity, used.ravel(), *(term.ravel() for term in terms)
+        )
         score, chance, information = self._recent.tolist()
         proven = (
             abs(score) > _PROOF * sqrt(chance)
