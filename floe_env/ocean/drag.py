@@ -1,7 +1,7 @@
 """The arithmetic of one step's drag, Coriolis force and tilt. It suits floats and tensors alike.
 
 A fluid that passes a point of the floe at w pulls on it with the stress ρ·C·|w|·w, which in the
-water is turned by the turning angle. Force and torque are its integrals over the disk. The
+water is turned by the turning angle. Force and torque are its integrals over the floe. The
 Coriolis force and the sea surface's slope together give −m·f·ẑ × (v − ū), where ū is the mean
 current under the floe.
 """
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from floe_env.runtime.arrays import Array, Complex, Indices
 from floe_env.runtime.compiler.jit import inlined
 
 # Points of equal weight on the unit disk: two staggered hexagons, at Gauss's radii in r².
@@ -18,6 +19,8 @@ _RADII = np.sqrt(0.5 + np.tile([-1, 1], 6) * np.sqrt(3) / 6)
 SEA_POINTS = _RADII[:, None] * np.column_stack([np.cos(_TURNS), np.sin(_TURNS)])
 # A wind outruns a floe's rim, so its stress varies smoothly, and a square is enough.
 SKY_POINTS = np.array([[0.5, 0.5], [-0.5, 0.5], [-0.5, -0.5], [0.5, -0.5]])
+DISK_POINTS = np.vstack([SEA_POINTS, SKY_POINTS])
+_SAMPLES_PER_SECTOR = 4
 
 # |w|·w along x and y, its moments about and away from the centre, |w|, and w along x and y.
 Slip = tuple[Any, Any, Any, Any, Any, Any, Any]
@@ -25,6 +28,39 @@ SLIP_PARTS = 7
 
 # Keeps the gradient of a speed finite where the speed is zero.
 _TINY = 1e-300
+
+
+def outline_points(floe: Indices, start: Complex, end: Complex) -> Array:
+    """(outlines, 16, 2) what ``DISK_POINTS`` are to a disk, from edges about the centroids.
+
+    Each of twelve sectors of equal area has one point for the water. Both sets are then stretched
+    to the outline's own second moments, so the integral of any quadratic is exact.
+    """
+    first, cross = np.flatnonzero(np.diff(floe, prepend=-1)), (start.conj() * end).imag
+    number = np.cumsum(np.diff(floe, prepend=-1) > 0) - 1
+    swept = np.abs(cross) / np.add.reduceat(np.abs(cross), first)[number]
+    reached, samples = np.cumsum(swept), len(SEA_POINTS) * _SAMPLES_PER_SECTOR
+    wanted = np.arange(len(first))[:, None] + (np.arange(samples) + 0.5) / samples
+    edge = np.searchsorted(reached, wanted)
+    rim = end[edge] + (start - end)[edge] * (reached[edge] - wanted) / swept[edge]
+    rim = rim.reshape(len(first), -1, _SAMPLES_PER_SECTOR)
+    sea = (
+        _RADII * np.sqrt(np.mean(np.abs(rim) ** 2, axis=2)) * np.exp(1j * np.angle(rim.sum(axis=2)))
+    )
+    sea -= sea.mean(axis=1, keepdims=True)
+    points, a, b = (np.stack([each.real, each.imag], axis=-1) for each in (sea, start, end))
+    squares = sum(each[:, :, None] * each[:, None] for each in (a, b, a + b))
+    moments = np.add.reduceat(cross[:, None, None] * squares, first)
+    stretch = _root(moments / (12 * np.add.reduceat(cross, first))[:, None, None])
+    found = _root(points.swapaxes(1, 2) @ points / len(SEA_POINTS))
+    return np.hstack([points @ np.linalg.solve(found, stretch), 2 * SKY_POINTS @ stretch])
+
+
+def _root(matrices: Array) -> Array:
+    """The square roots of symmetric, positive 2 × 2 matrices."""
+    mean = np.sqrt(np.linalg.det(matrices))[:, None, None]
+    trace = np.trace(matrices, axis1=1, axis2=2)[:, None, None]
+    return (matrices + mean * np.eye(2)) / np.sqrt(trace + 2 * mean)
 
 
 @inlined

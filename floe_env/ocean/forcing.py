@@ -10,12 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from floe_env.ocean.drag import SEA_POINTS, SKY_POINTS, SLIP_PARTS, Slip, forced_motion, slip_at
+from floe_env.ocean.drag import (
+    DISK_POINTS,
+    SEA_POINTS,
+    SKY_POINTS,
+    SLIP_PARTS,
+    Slip,
+    forced_motion,
+    slip_at,
+)
 from floe_env.ocean.field import Field, flow_along
-from floe_env.runtime.arrays import Array
+from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import inlined, kernel, separate
 
-_DISK, _IN_SEA = np.vstack([SEA_POINTS, SKY_POINTS]), len(SEA_POINTS)
+_IN_SEA = len(SEA_POINTS)
 # Floes go through in groups whose working rows fit the fastest cache.
 _GROUP = 64
 _X, _Y, _RADIUS, _VX, _VY, _SPIN, _OWN_U, _OWN_V, _EXPOSURE, _TURN, _SEA = range(
@@ -45,8 +53,8 @@ class Surfaces(NamedTuple):
     Attributes:
         radius: That of a disk with its mass and its moment of inertia.
         exposure: Its area over its mass.
-        points: (floes, 16, 2) in that radius and at angle 0, what ``SEA_POINTS`` and ``SKY_POINTS``
-            are to a disk. Where all floes are disks there are no rows.
+        points: (floes, 16, 2) in that radius and at angle 0, what ``DISK_POINTS`` are to a
+            disk. Where all floes are disks there are no rows.
     """
 
     radius: Array
@@ -100,6 +108,47 @@ def _mean_slip(work: Array, at: int, share: float) -> Slip:
 
 
 @separate
+def _sum_over_outlines(
+    field: Field,
+    fluid: int,
+    surfaces: Surfaces,
+    angle: Array,
+    floes: Indices,
+    work: Array,
+    time: float,
+) -> None:
+    """Add up the slips of one fluid, as ``accelerate`` does where all floes are disks."""
+    first, last = (_IN_SEA, len(DISK_POINTS)) if fluid else (0, _IN_SEA)
+    count, sums, own = len(floes), work[_SKY if fluid else _SEA :], 0.0 if fluid else 1.0
+    scratch = np.empty((6, (last - first) * count))
+    arm_x, arm_y, xs, ys, us, vs = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+        scratch[5],
+    )
+    for k in range(count):
+        cos, sin = np.cos(angle[floes[k]]), np.sin(angle[floes[k]])
+        for point in range(first, last):
+            x, y = surfaces.points[floes[k], point, 0], surfaces.points[floes[k], point, 1]
+            at = np.uint64((point - first) * count + k)
+            arm_x[at], arm_y[at] = cos * x - sin * y, sin * x + cos * y
+            xs[at] = work[_X + k] + arm_x[at] * work[_RADIUS + k]
+            ys[at] = work[_Y + k] + arm_y[at] * work[_RADIUS + k]
+    flow_along(field, xs, ys, time, us, vs)
+    for point in range(last - first):
+        for k in range(count):
+            at, rim_speed = np.uint64(point * count + k), work[_SPIN + k] * work[_RADIUS + k]
+            u = us[at] + own * work[_OWN_U + k] - work[_VX + k]
+            v = vs[at] + own * work[_OWN_V + k] - work[_VY + k]
+            slip = slip_at(arm_x[at], arm_y[at], u, v, rim_speed)
+            for part in range(SLIP_PARTS):
+                sums[part * _GROUP + k] += slip[part]
+
+
+@separate
 def accelerate(
     forcing: Forcing,
     box: Box,
@@ -137,23 +186,27 @@ def accelerate(
         for at_sum in range(_SEA, _WORK):
             work[at_sum] = 0.0
         for fluid in range(2 if pack.drag[1] else 1):
-            first, last = (_IN_SEA, len(_DISK)) if fluid else (0, _IN_SEA)
+            if len(surfaces.points):
+                field, present = forcing.wind if fluid else forcing.current, floe[:count]
+                _sum_over_outlines(field, fluid, surfaces, pack.angle, present, work, time + lead)
+                continue
+            first, last = (_IN_SEA, len(DISK_POINTS)) if fluid else (0, _IN_SEA)
             size = (last - first) * count
             xs, ys = points[:size], points[size : 2 * size]
             us, vs = points[2 * size : 3 * size], points[3 * size : 4 * size]
             for point in range(first, last):
                 for k in range(count):
                     at = np.uint64((point - first) * count + k)
-                    xs[at] = work[_X + k] + _DISK[point, 0] * work[_RADIUS + k]
-                    ys[at] = work[_Y + k] + _DISK[point, 1] * work[_RADIUS + k]
+                    xs[at] = work[_X + k] + DISK_POINTS[point, 0] * work[_RADIUS + k]
+                    ys[at] = work[_Y + k] + DISK_POINTS[point, 1] * work[_RADIUS + k]
             flow_along(forcing.wind if fluid else forcing.current, xs, ys, time + lead, us, vs)
             sums, own = work[_SKY if fluid else _SEA :], 0.0 if fluid else 1.0
             for point in range(first, last, 2):
                 x, y, next_x, next_y = (
-                    _DISK[point, 0],
-                    _DISK[point, 1],
-                    _DISK[point + 1, 0],
-                    _DISK[point + 1, 1],
+                    DISK_POINTS[point, 0],
+                    DISK_POINTS[point, 1],
+                    DISK_POINTS[point + 1, 0],
+                    DISK_POINTS[point + 1, 1],
                 )
                 for k in range(count):
                     at = np.uint64((point - first) * count + k)

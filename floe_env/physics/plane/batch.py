@@ -13,9 +13,8 @@ from floe_env.ocean.forcing import Forcing
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.plane.bodies import (
     Batch,
-    pack_of,  # noqa: F401  # forward
 )
-from floe_env.physics.plane.contacts import rest_tables  # forward
+from floe_env.physics.plane.contacts import rest_tables
 from floe_env.physics.state import Array, State
 
 if TYPE_CHECKING:

@@ -1,13 +1,19 @@
 """The floes and their motion, as the kernels of both solvers see them."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from floe_env.ocean.drag import DISK_POINTS, outline_points
 from floe_env.ocean.forcing import Surfaces
 from floe_env.physics.plane.domain import Domain, retire
-from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.arrays import Array, Complex, Indices
 from floe_env.runtime.compiler.jit import borrowing, inlined
+
+if TYPE_CHECKING:
+    from floe_env.physics.plane.outlines import Outlines
 
 
 class Bodies(NamedTuple):
@@ -40,7 +46,7 @@ class World(NamedTuple):
     dt: float
     forced: bool
 
-    def renumbered(self, order: Indices) -> "World":
+    def renumbered(self, order: Indices) -> World:
         """The same world, in which floe ``order[i]`` is called ``i``."""
 
         def taken(values: Array) -> Array:
@@ -50,14 +56,52 @@ class World(NamedTuple):
         return self._replace(bodies=bodies, surfaces=Surfaces._make(map(taken, self.surfaces)))
 
 
-def bodies_of(radii: Array, masses: Array) -> Bodies:
+def bodies_of(radii: Array, masses: Array, polygons: Outlines | None = None) -> Bodies:
+    """``radii`` are those of disks of the floes' areas."""
     mobility = 1 / masses
-    turning = 2 * mobility / radii**2
-    return Bodies(radii, radii, mobility, turning, np.empty((0, 2), np.intp), np.empty((0, 2)))
+    turning = 2 * mobility / _turning_radii(radii, polygons) ** 2
+    if polygons is None:
+        return Bodies(radii, radii, mobility, turning, np.empty((0, 2), np.intp), np.empty((0, 2)))
+    rings = np.column_stack([polygons.offsets[:-1], polygons.offsets[1:]]).astype(np.intp)
+    floe, start, end = _edges_of(polygons)
+    perimeter, shaped = np.bincount(floe, np.abs(end - start), len(radii)), polygons.areas > 0
+    size = np.divide(2 * polygons.areas, perimeter, out=radii.copy(), where=shaped)
+    bound = np.where(shaped, polygons.bounding_radii, radii)
+    return Bodies(bound, size, mobility, turning, rings, polygons.vertices.copy())
 
 
-def surfaces_of(radii: Array, masses: Array) -> Surfaces:
-    return Surfaces(radii, np.pi * radii**2 * (1 / masses), np.empty((0, 0, 2)))
+def surfaces_of(radii: Array, masses: Array, polygons: Outlines | None = None) -> Surfaces:
+    radius, exposure = _turning_radii(radii, polygons), np.pi * radii**2 * (1 / masses)
+    if polygons is None:
+        return Surfaces(radius, exposure, np.empty((0, 0, 2)))
+    points, shaped = np.tile(DISK_POINTS, (len(radii), 1, 1)), polygons.areas > 0
+    points[shaped] = outline_points(*_edges_of(polygons)) / radius[shaped, None, None]
+    return Surfaces(radius, exposure, points)
+
+
+def inscribed_radii(radii: Array, polygons: Outlines) -> Array:
+    """Of the largest disk about each floe's centre that it holds, or zero if that is off it."""
+    floe, start, end = _edges_of(polygons)
+    nearest = start + (end - start) * np.clip((start / (start - end)).real, 0, 1)
+    inner = radii.copy()
+    np.minimum.at(inner, floe, np.abs(nearest))
+    winding = np.bincount(floe, np.angle(end * start.conj()), len(radii))
+    return np.where((winding > np.pi) | (polygons.areas == 0), inner, 0.0)
+
+
+def _turning_radii(radii: Array, polygons: Outlines | None) -> Array:
+    """Of disks with the floes' masses and moments of inertia."""
+    if polygons is None:
+        return radii
+    return np.where(polygons.areas > 0, np.sqrt(2 * polygons.gyration), radii)
+
+
+def _edges_of(polygons: Outlines) -> tuple[Indices, Complex, Complex]:
+    """The floe, the start and the end of every edge."""
+    counts, start = np.diff(polygons.offsets), polygons.vertices @ (1, 1j)
+    following = np.arange(1, len(start) + 1)
+    following[polygons.offsets[1:][counts > 0] - 1] = polygons.offsets[:-1][counts > 0]
+    return np.repeat(np.arange(len(counts)), counts), start, start[following]
 
 
 class Batch(NamedTuple):

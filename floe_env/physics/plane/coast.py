@@ -7,8 +7,8 @@ start, its end, and the vertex before its start. Spare rows are NaN.
 
 import numpy as np
 
-from floe_env.runtime.arrays import Array
-from floe_env.runtime.compiler.jit import inlined, separate
+from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.compiler.jit import borrowing, inlined, separate
 
 NO_COAST = np.empty((0, 6))
 
@@ -38,7 +38,7 @@ def coast_of(rings: list[Array]) -> Array:
     return coast
 
 
-@inlined
+@borrowing
 def _square_to_box(coast: Array, node: int, x: float, y: float) -> float:
     """The square of the distance to a node's box, which is NaN for a spare one."""
     low_x, low_y, high_x, high_y = coast[node, 0], coast[node, 1], coast[node, 2], coast[node, 3]
@@ -47,8 +47,31 @@ def _square_to_box(coast: Array, node: int, x: float, y: float) -> float:
     return dx * dx + dy * dy
 
 
-@inlined
-def _foot(coast: Array, row: int, x: float, y: float) -> tuple[float, float, float]:
+@borrowing
+def segments_near(coast: Array, x: float, y: float, reach: float, rows: Indices) -> int:
+    """List the segments that may reach into the square of half-side ``reach``, and count them.
+
+    ``rows`` needs room for all segments and 64 more, since the search waits at its end.
+    """
+    leaves, top, count = len(coast) // 2, len(rows) - 1, 0
+    rows[top] = 1
+    while top < len(rows):
+        node, top = rows[top], top + 1
+        ax, ay, bx, by = coast[node, 0], coast[node, 1], coast[node, 2], coast[node, 3]
+        # A spare row is NaN, which fails each comparison.
+        across = (ax < x + reach or bx < x + reach) and (ax > x - reach or bx > x - reach)
+        if across and (ay < y + reach or by < y + reach) and (ay > y - reach or by > y - reach):
+            if node < leaves:
+                top -= 2
+                rows[top], rows[top + 1] = 2 * node, 2 * node + 1
+            else:
+                rows[count] = node
+                count += 1
+    return count
+
+
+@borrowing
+def foot(coast: Array, row: int, x: float, y: float) -> tuple[float, float, float]:
     """The inland normal and the distance, negative on land, where the coast is locally nearest.
 
     The distance is infinite if that is neither along this segment nor at its start. So a joint
@@ -101,7 +124,7 @@ def coast_contacts(
                 waiting[top], waiting[top + 1] = left + swap, left + 1 - swap
                 top += 2
             continue
-        nx, ny, distance = _foot(coast, node, x, y)
+        nx, ny, distance = foot(coast, node, x, y)
         if abs(distance) < abs(nearest):
             nearest, found[0, 0], found[0, 1], found[0, 2] = distance, nx, ny, radius - distance
         if 0 <= distance < reach:

@@ -1,11 +1,14 @@
-"""The narrow phase: from pairs that are near each other to their points of contact."""
+"""The narrow phase: from pairs that are near each other to their points of contact.
+
+Disks take a path of their own, and ``polygons`` is compiled only for a run that has outlines.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from floe_env.physics.plane.bodies import Bodies
-from floe_env.physics.plane.contacts import CONTACT, Records, rest_overlap
+from floe_env.physics.plane.contacts import CONTACT, Poses, Records, rest_overlap
 from floe_env.physics.plane.domain import (
     WALLS,
     Domain,
@@ -14,17 +17,21 @@ from floe_env.physics.plane.domain import (
     separation,
 )
 from floe_env.physics.plane.neighbours import Pairs, near_pairs
+from floe_env.physics.plane.polygons import (
+    MOST_POINTS,
+    Scratch,
+    is_shaped,
+    new_scratch,
+    place_outlines,
+)
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import as_index, borrowing, kernel
-
-# One run's positions and angles, and its rest table.
-Poses = tuple[Array, Array, Array]
+from floe_env.runtime.compiler.jit import as_index, borrowing, kernel, separate
 
 
 @borrowing
 def rows_per_pair(bodies: Bodies) -> int:
     """The room that ``find_contacts`` needs."""
-    return 1
+    return MOST_POINTS if len(bodies.rings) else 1
 
 
 @borrowing
@@ -41,25 +48,74 @@ def find_contacts(
 
     It leaves their motion and their impulses unset. ``sides`` is (4, 3) working room.
     """
-    position, bound, floes = poses[0], bodies.bound, len(bodies.bound)
+    if len(bodies.rings):
+        return _find_with_outlines(domain, bodies, poses, pairs, margin, contacts, sides)
     near = np.uint64(0)
     # No branch on the distance here: it would be mispredicted at every contact.
     for k in range(len(pairs)):
         i, j = pairs[k, 0], pairs[k, 1]
-        other = i if j >= floes else j
-        dx, dy = position[other, 0] - position[i, 0], position[other, 1] - position[i, 1]
-        dx, dy = nearest_image(dx, dy, domain)
         contacts[near]["first"], contacts[near]["second"] = i, j
-        near += np.uint64(dx * dx + dy * dy < (bound[i] + bound[other] + margin) ** 2)
+        near += np.uint64(_circles_meet(domain, bodies.bound, poses[0], i, j, margin))
     count = np.uint64(0)
     for k in range(near):
         contact, j = contacts[count], contacts[k]["second"]
         contact["first"], contact["second"] = contacts[k]["first"], j
-        known = j > floes + WALLS
-        count += np.uint64(
-            place_disks(domain, bodies, poses, contact, margin, sides, known) < margin
-        )
+        known = j > len(bodies.bound) + WALLS
+        gap = place_disks(domain, bodies, poses, contact, margin, sides, known)
+        count += np.uint64(gap < margin)
     return as_index(count)
+
+
+@borrowing
+def _circles_meet(
+    domain: Domain, bound: Array, position: Array, i: int, j: int, margin: float
+) -> bool:
+    """It is true of a boundary, and false of a floe that has gone."""
+    other = i if j >= len(bound) else j
+    dx, dy = position[other, 0] - position[i, 0], position[other, 1] - position[i, 1]
+    dx, dy = nearest_image(dx, dy, domain)
+    return dx * dx + dy * dy < (bound[i] + bound[other] + margin) ** 2
+
+
+@separate
+def _find_with_outlines(
+    domain: Domain,
+    bodies: Bodies,
+    poses: Poses,
+    pairs: Pairs,
+    margin: float,
+    contacts: Records,
+    sides: Array,
+) -> int:
+    scratch = new_scratch(bodies, domain)
+    return _place_all(domain, bodies, poses, pairs, margin, contacts, sides, scratch)
+
+
+@borrowing
+def _place_all(
+    domain: Domain,
+    bodies: Bodies,
+    poses: Poses,
+    pairs: Pairs,
+    margin: float,
+    contacts: Records,
+    sides: Array,
+    scratch: Scratch,
+) -> int:
+    count = 0
+    for k in range(len(pairs)):
+        i, j = pairs[k, 0], pairs[k, 1]
+        if not _circles_meet(domain, bodies.bound, poses[0], i, j, margin):
+            continue
+        # An outline meets all of the coast under its first side.
+        known, pair = j > len(bodies.bound) + WALLS, (as_index(i), as_index(j))
+        if not (is_shaped(bodies, pair[0]) or is_shaped(bodies, pair[1])):
+            contact = contacts[count]
+            contact["first"], contact["second"] = i, j
+            count += place_disks(domain, bodies, poses, contact, margin, sides, known) < margin
+        elif not known:
+            count += place_outlines(domain, bodies, poses, pair, margin, contacts[count:], scratch)
+    return count
 
 
 @borrowing
@@ -91,7 +147,7 @@ def place_disks(
         return gap
     other, mobility = (radius[j], bodies.mobility[j]) if j < floes else (0.0, 0.0)
     shrink = max(1 - resting / (radius[i] + other), 0.0) if resting else 1.0
-    contact["nx"], contact["ny"], contact["gap"], contact["rest"] = nx, ny, gap, resting
+    contact["nx"], contact["ny"], contact["gap"] = nx, ny, gap
     contact["first_along"] = shrink * radius[i] + gap / 2
     contact["second_along"] = -(shrink * other + gap / 2) if j < floes else 0.0
     contact["first_across"] = contact["second_across"] = 0.0

@@ -17,9 +17,11 @@ from floe_env.errors import FloeError
 from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.state import with_rows
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import as_index, borrowing, inlined
+from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel
 
 Records = NDArray[np.void]
+# One run's positions and angles, and its rest table.
+Poses = tuple[Array, Array, Array]
 
 # n points from first to second, and t is n turned a quarter anticlockwise. An arm leads from a
 # floe's centre to the middle of the gap, so both floes are struck at one point.
@@ -37,7 +39,6 @@ CONTACT = np.dtype(
         ("second_across", np.float64),
         ("feature", np.int64),  # which of a pair's points this is; zero between disks
         ("gap", np.float64),  # negative in an overlap, and counted from the rest overlap
-        ("rest", np.float64),
         ("mass", np.float64),  # the normal impulse that changes the closing speed by 1
         ("share", np.float64),  # of one contact's stiffness, where a pair overlaps at many points
         ("closing", np.float64),  # the speed of first's surface relative to second's, along n
@@ -77,6 +78,12 @@ def relative_motion(contact: Any, first: Any, second: Any) -> tuple[float, float
     rocking = contact["second_across"] * second[2] - contact["first_across"] * first[2]
     rolling = contact["first_along"] * first[2] - contact["second_along"] * second[2]
     return vx * nx + vy * ny + rocking, vy * nx - vx * ny + rolling
+
+
+def in_the_plane(contacts: Records, along: str, across: str) -> Array:
+    """(contacts, 2) the vectors whose parts along n and t are these two fields."""
+    nx, ny, first, second = contacts["nx"], contacts["ny"], contacts[along], contacts[across]
+    return np.column_stack([first * nx - second * ny, first * ny + second * nx])
 
 
 @borrowing
@@ -120,9 +127,9 @@ def clear_from(memory: Records, first: int) -> None:
         first += 1
 
 
-def memory_rows(floes: int) -> int:
-    """Room for every contact of disks that only touch."""
-    return 3 * floes + 4
+def memory_rows(floes: int, shaped: bool = False) -> int:
+    """Room for every contact of disks that only touch. Two outlines may touch at more points."""
+    return (3 * floes + 4) * (2 if shaped else 1)
 
 
 def memory_table(memory: Array | None, runs: int, rows: int) -> Array:
@@ -205,3 +212,11 @@ def rest_overlap(rest: Array, first: int, second: int, floes: int) -> float:
         middle = (low + high) // 2
         low, high = (middle, high) if rest[middle, 0] <= key else (low, middle)
     return rest[low, 1] if rest[low, 0] == key else 0.0
+
+
+@kernel
+def rest_overlaps(rest: Array, run: Indices, first: Indices, second: Indices, floes: int) -> Array:
+    found = np.empty(len(run))
+    for k in range(len(run)):
+        found[k] = rest_overlap(rest[run[k]], first[k], second[k], floes)
+    return found

@@ -164,5 +164,7 @@ class _OverlapWatch:
         )
 
     def _depths(self, state: State) -> tuple[Indices, Indices, Indices, Array]:
-        run, first, second, overlap = self._scenario.overlaps(state.position, state.rest)
+        run, first, second, overlap = self._scenario.overlaps(
+            state.position, state.rest, state.angle
+        )
         return run, first, second, overlap / self._scenario.smaller_radii(first, second)

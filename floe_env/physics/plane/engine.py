@@ -10,7 +10,13 @@ import numpy as np
 from floe_env.physics.backends import Traits
 from floe_env.physics.plane.batch import Forcings, batch_of, state_of
 from floe_env.physics.plane.bodies import Batch, World, bodies_of, surfaces_of
-from floe_env.physics.plane.contacts import CONTACT, Records, memory_rows, memory_table
+from floe_env.physics.plane.contacts import (
+    CONTACT,
+    Records,
+    in_the_plane,
+    memory_rows,
+    memory_table,
+)
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 from floe_env.runtime import limits
@@ -46,11 +52,12 @@ class Engine(ABC):
     traits: Traits
 
     def __init__(self, scenario: Scenario2D) -> None:
-        self.scenario, floes = scenario, (scenario.radii, scenario.masses)
+        self.scenario, floes = scenario, (scenario.radii, scenario.masses, scenario.polygons)
         self._world = World(
             scenario.domain, bodies_of(*floes), surfaces_of(*floes), scenario.dt, scenario.forced
         )
-        self._forcings, self._rows = Forcings(scenario), memory_rows(scenario.n_floes)
+        self._forcings = Forcings(scenario)
+        self._rows = memory_rows(scenario.n_floes, scenario.polygons is not None)
 
     def advance(self, state: State, n_steps: int) -> State:
         n_steps = limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
@@ -65,20 +72,13 @@ class Engine(ABC):
         steps = [self._next_step(world, batch, memory, run) for run in range(len(memory))]
         found = np.concatenate([np.empty(0, CONTACT), *(contacts for contacts, _ in steps)])
         run = np.repeat(np.arange(len(steps)), [len(contacts) for contacts, _ in steps])
-        normal = np.column_stack([found["nx"], found["ny"]])
-
-        def vectors(along: str, across: str) -> Array:
-            return found[along][:, None] * normal + found[across][:, None] * normal[:, ::-1] * [
-                -1,
-                1,
-            ]
-
         return ContactForces(
             run,
             found["first"].astype(np.intp),
             found["second"].astype(np.intp),
-            vectors("normal", "tangential") / np.array([dt for _, dt in steps])[run, None],
-            vectors("first_along", "first_across"),
+            in_the_plane(found, "normal", "tangential")
+            / np.array([dt for _, dt in steps])[run, None],
+            in_the_plane(found, "first_along", "first_across"),
         )
 
     def _advance(self, state: State, n_steps: int) -> State:

@@ -11,9 +11,10 @@ from floe_env.errors import FloeError
 from floe_env.physics.backends import Backend, make_backend, scenario_of
 from floe_env.physics.plane.domain import WALLS
 from floe_env.physics.plane.engine import ContactForces, ReportsForces
-from floe_env.physics.plane.scenario import Indices, Scenario2D
+from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Indices
 
 if TYPE_CHECKING:
     from floe_env.physics.scenario import BaseScenario

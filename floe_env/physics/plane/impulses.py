@@ -5,7 +5,7 @@ sweeps settle the floes' mean velocities, with which they move. The second settl
 at the end. So a collision in mid-step leaves both right, and undoing an overlap adds no speed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from floe_env.physics.plane.contacts import (
     remember,
     rows_in_use,
 )
-from floe_env.physics.plane.domain import BOUNDARIES, WALLS
+from floe_env.physics.plane.domain import BOUNDARIES, WALLS, Domain, coast_separations
+from floe_env.physics.plane.islands import solve_islands
 from floe_env.physics.plane.neighbours import Pairs, near_pairs, strayed
+from floe_env.physics.plane.polygons import carry_along, is_shaped
 from floe_env.physics.plane.sweeps import (
     MOTION,
     TARGET,
@@ -48,7 +50,11 @@ from floe_env.runtime.compiler.jit import (
 # A run that would need more steps than this has diverged.
 MOST_STEPS = 1e10
 # A step is taken again if the forcing turns out to make its pace this many times faster.
-_SURPRISE = 1.5
+SURPRISE = 1.5
+# It is also taken again if contacts jolt a floe so that it could get this far, in sizes of the
+# smallest floe, into one that was not listed. The jolt may then cover so many of a step's travels.
+_UNFORESEEN, _JOLT_TRAVELS = 0.05, 3.0
+_DIRECT_SOLVES = 2
 # A closing speed under this share of the load is what the last sweeps left over, and no impact.
 _RESTING = 0.02
 # The map's first rows stand for many contacts at once: a lasting one between floes and one at a
@@ -56,6 +62,9 @@ _RESTING = 0.02
 _LASTING, _PLAIN, _STANDING = 0, 2, 4
 # Neighbours in the list often share a floe. Visiting every few lets the processor overlap them.
 _STRIDE, _STRETCH = 4, 256
+
+# How far a run has got in an advance. Overlaps are shares of the smaller floe's size.
+PROGRESS = np.dtype([(name, float) for name in ("elapsed", "first_overlap", "deepest_overlap")])
 
 
 class StepTuning(NamedTuple):
@@ -67,6 +76,8 @@ class StepTuning(NamedTuple):
         tolerance: The change of a speed, as a share of the step's pace, that sweeps pass over.
         sweeps: The most sweeps for the move, for parting overlaps, and for the end. With too few, a
             jammed pack never comes to rest.
+        unsettled, crushed: An island is solved directly if the sweeps leave a contact this share
+            of the pace off its target, or sinking past this share of its smaller floe's size.
         allowed: The overlap that is left alone.
         parting: The share of any more that a step takes away.
         steps_per_list: How long a list of neighbours should last. It changes no result.
@@ -76,6 +87,11 @@ class StepTuning(NamedTuple):
     fall: float = 0.005
     tolerance: float = 2e-4
     sweeps: tuple[int, int, int] = (32, 8, 24)
+    unsettled: float = 0.05
+    crushed: float = 0.04
+    mass_ratio: float = 256.0
+    resting: float = 0.02
+    creep: float = 3e-3
     allowed: float = 4e-4
     parting: float = 0.5
     steps_per_list: float = 8.0
@@ -103,22 +119,35 @@ class LongStep(NamedTuple):
     """The scales of one step.
 
     Attributes:
-        pace: The speed that contacts can bring about, by which nearness and tolerance are judged.
-        smallest: The size of the smallest floe.
+        natural: The step's length if the end of the advance did not cut it.
+        speed: That of the fastest floe, to which an outline adds that of its turning.
+        pace: The speed that contacts can bring about, by which the tolerance is judged.
+        spare_speed: A pair is listed if it would meet were it closing this much faster.
+        smallest, heaviest: The size of the smallest floe, and the mass of the heaviest.
         reach: Floes that are further apart cannot meet.
+        tolerance: The change of a speed that sweeps pass over.
     """
 
     dt: float
+    natural: float
+    speed: float
     pace: float
+    spare_speed: float
     smallest: float
+    heaviest: float
     reach: float
+    tolerance: float
 
 
 class Workspace(NamedTuple):
-    """A record for each body, now and at the step's start, and room for each listed pair."""
+    """A record for each body, now and at the step's start, and room for each listed pair.
+
+    ``saved`` is (floes, 6): each floe's position, angle, velocity and spin before the step.
+    """
 
     motion: Records
     start: Records
+    saved: Array
     contacts: Records
     targets: Records
     approach: Array
@@ -132,6 +161,7 @@ def keep_targets(
     constants: Array,
     material: tuple[float, float],
     step: LongStep,
+    pack: Pack,
     start: Records,
     motion: Records,
     contacts: Records,
@@ -147,12 +177,12 @@ def advance_runs(
     plan: AdvancePlan,
     batch: Batch,
     memory: tuple[Records, Records],
-    elapsed: Array,
+    progress: Records,
     runs: tuple[int, int],
     until: float,
     budget: int,
 ) -> tuple[int, Records]:
-    """Step each of the ``runs`` in turn while its ``elapsed`` time is under ``until``.
+    """Step each of the ``runs`` in turn while its elapsed time is under ``until``.
 
     ``memory`` is the table as ``RUN_SUMMARY`` and as ``MEMORY``. It stops after ``budget`` steps in
     all, which changes no result. Returns the first run that is not done, and the contacts of the
@@ -160,86 +190,107 @@ def advance_runs(
     """
     bodies, tuning, floes = world.bodies, plan.tuning, len(world.bodies.bound)
     motion, start = np.empty(floes + BOUNDARIES, MOTION), np.empty(floes + BOUNDARIES, MOTION)
-    work, count = _workspace(motion, start, as_index(0)), as_index(0)
-    anchor, pairs, everyone = np.empty((floes, 2)), np.empty((0, 2), np.uint32), (count, floes)
+    saved, anchor = np.empty((floes, 6)), np.empty((floes, 2))
+    work, count = _workspace(motion, start, saved, as_index(0)), as_index(0)
+    pairs = np.empty((0, 2), np.uint32)
     for run in range(runs[0], runs[1]):
-        pack, summary, held, margin = (
-            pack_of(batch, run),
-            memory[0][run, 0],
-            memory[1][run][1:],
-            -1.0,
-        )
-        while elapsed[run] < until:
+        pack, summary, held = pack_of(batch, run), memory[0][run, 0], memory[1][run][1:]
+        own, margin, jolt = progress[run], -1.0, 0.0
+        while own["elapsed"] < until:
             if not budget:
                 return run, work.contacts[:count]
-            budget -= 1
-            speed, _, smallest = _load(bodies, pack, start)
-            natural = _natural_step(plan, speed, summary["acceleration"], smallest)
-            left = plan.duration - elapsed[run]
-            steps = max(np.ceil(left / natural - 1e-9), 1.0)
-            if not steps < MOST_STEPS:
+            left = plan.duration - own["elapsed"]
+            step = _next_step(bodies, plan, pack, work, summary["acceleration"], jolt, left)
+            if not left < MOST_STEPS * step.dt:
                 for i in range(floes):
                     pack.position[i, 0] = pack.position[i, 1] = np.inf
-                elapsed[run], count = plan.duration, as_index(0)
+                own["elapsed"], count = plan.duration, as_index(0)
                 break
-            dt = left / steps
-            pace = _pace(speed, summary["acceleration"], dt)
-            reach = 2 * speed * dt + pace * dt + 1e-9 * min(smallest, bodies.size[0])
-            step = LongStep(dt, pace, smallest, reach)
-
-            if margin < reach or strayed(pack.position, anchor, margin - reach):
-                ahead = 2.01 * pace * dt * min(steps - 1, tuning.steps_per_list)
-                margin = 1.01 * reach + min(ahead, 2 * smallest)
+            if margin < step.reach or strayed(pack.position, anchor, margin - step.reach):
+                ahead = 2.01 * step.pace * min(left - step.dt, tuning.steps_per_list * step.dt)
+                margin = 1.01 * step.reach + min(ahead, 2 * step.smallest)
                 pairs = near_pairs(pack.position, bodies.bound, world.domain, margin)
                 for i in range(floes):
                     anchor[i, 0], anchor[i, 1] = pack.position[i, 0], pack.position[i, 1]
                 rows = len(pairs) * rows_per_pair(bodies)
                 if rows >= len(work.contacts):
-                    work = _workspace(motion, start, rows + rows // 4 + 1)
-
-            count = _gather(world, pack, pairs, held, work, step)
-            if world.forced:
-                # After the lasting impulses, so that drag sees a jammed floe at rest.
-                _store(pack, motion)
-                time = batch.time[run] + elapsed[run]
-                accelerate(forcing, world.domain, world.surfaces, pack, everyone, time, dt, dt / 2)
-                summary["acceleration"] = _load(bodies, pack, motion)[1] / dt
-                if _pace(speed, summary["acceleration"], dt) > _SURPRISE * pace:
-                    _store(pack, start)
-                    continue
-
-            most = (
-                np.inf if world.forced else _twice_the_energy(bodies, pack) + summary["lost_energy"]
+                    work = _workspace(motion, start, saved, rows + rows // 4 + 1)
+            time = batch.time[run] + own["elapsed"]
+            count, jolt = _take_step(
+                world, forcing, plan, pack, (summary, held, own), pairs, work, step, time, jolt
             )
-            tolerance = tuning.tolerance * pace * (dt / natural if natural < np.inf else 1.0)
-            for_the_move, for_parting, for_the_end = tuning.sweeps
-            contacts, targets, agenda = work.contacts, work.targets, work.agenda
-            _aim_for_the_move(plan, pack.material, work, count, step)
-            settle(motion, contacts, targets, agenda, count, count, tolerance, for_the_move)
-            waiting = _aim_to_part(
-                work, count, tuning.allowed * smallest, 0.1 * smallest, tuning.parting / natural
-            )
-            settle(motion, contacts, targets, agenda, count, waiting, tolerance, for_parting)
-            _store(pack, motion)
-            move(world.domain, pack, everyone, dt)
-            waiting = _aim_for_the_end(world, pack, work, count, step)
-            settle(motion, contacts, targets, agenda, waiting, waiting, tolerance, for_the_end)
-            if not world.forced:
-                _limit_energy(bodies, pack, motion, most)
-            _store(pack, motion)
-            if not world.forced:
-                summary["lost_energy"] = most - _twice_the_energy(bodies, pack)
-            _remember_loads(work, count, dt, held)
-            elapsed[run] = plan.duration if steps == 1 else elapsed[run] + dt
+            if count >= 0:
+                own["elapsed"] = plan.duration if step.dt == left else own["elapsed"] + step.dt
+                budget -= 1
     return runs[1], work.contacts[:count]
 
 
+@borrowing
+def _take_step(
+    world: World,
+    forcing: Forcing,
+    plan: AdvancePlan,
+    pack: Pack,
+    records: tuple[Any, Records, Any],
+    pairs: Pairs,
+    work: Workspace,
+    step: LongStep,
+    time: float,
+    jolt: float,
+) -> tuple[int, float]:
+    """Returns how many contacts there were, or -1 and the ``jolt`` with which to try again.
+
+    ``records`` are the run's summary, the rest of its memory, and its progress.
+    """
+    (summary, held, progress), bodies, tuning = records, world.bodies, plan.tuning
+    motion, dt, everyone = work.motion, step.dt, (as_index(0), len(pack.spin))
+    count, deepest = _gather(world, pack, pairs, held, work, step)
+    if progress["elapsed"] == 0:
+        progress["first_overlap"] = deepest
+    if world.forced:
+        # After the lasting impulses, so that drag sees a jammed floe at rest.
+        _store(pack, motion)
+        accelerate(forcing, world.domain, world.surfaces, pack, everyone, time, dt, dt / 2)
+        summary["acceleration"] = _load(bodies, pack, motion)[1] / dt
+        if _pace(step.speed, summary["acceleration"], dt) > SURPRISE * step.pace:
+            _restore(pack, work.saved)
+            return -1, jolt
+    most = np.inf if world.forced else _twice_the_energy(bodies, pack) + summary["lost_energy"]
+
+    for_the_move, for_parting, for_the_end = tuning.sweeps
+    _aim_for_the_move(plan, pack, work, count, step)
+    _solve(bodies, tuning, work, count, step, for_the_move)
+    jolt = _largest_jolt(bodies, work)
+    if np.inf > (jolt - step.spare_speed) * dt > _UNFORESEEN * step.smallest:
+        _restore(pack, work.saved)
+        return -1, jolt
+    waiting = _aim_to_part(work, count, tuning, step)
+    agenda, tolerance = work.agenda, step.tolerance
+    settle(motion, work.contacts, work.targets, agenda, count, waiting, tolerance, for_parting)
+    _store(pack, motion)
+    if len(world.domain.coast) and (step.speed + jolt) * dt > step.smallest:
+        deepest = max(deepest, _overlap_on_the_way(world.domain, bodies, pack, dt))
+    move(world.domain, pack, everyone, dt)
+
+    waiting, left = _aim_for_the_end(world, pack, work, count, step)
+    _solve(bodies, tuning, work, waiting, step, for_the_end)
+    if not world.forced:
+        _limit_energy(bodies, pack, motion, most)
+    _store(pack, motion)
+    if not world.forced:
+        summary["lost_energy"] = most - _twice_the_energy(bodies, pack)
+    _remember_loads(work, count, dt, held)
+    progress["deepest_overlap"] = max(progress["deepest_overlap"], deepest, left)
+    return count, 0.0
+
+
 @kernel
-def _workspace(motion: Records, start: Records, rows: int) -> Workspace:
+def _workspace(motion: Records, start: Records, saved: Array, rows: int) -> Workspace:
     out_of_line()
     return Workspace(
         motion,
         start,
+        saved,
         np.empty(rows, CONTACT),
         np.empty(rows, TARGET),
         np.empty((rows + _STANDING, 5)),
@@ -250,19 +301,81 @@ def _workspace(motion: Records, start: Records, rows: int) -> Workspace:
 
 
 @borrowing
-def _natural_step(plan: AdvancePlan, speed: float, acceleration: float, smallest: float) -> float:
-    """The step that a run takes when the end of the advance does not cut it."""
-    step = plan.longest
-    if plan.chooses and speed > 0:
-        step = min(step, plan.tuning.travel * smallest / speed)
+def _next_step(
+    bodies: Bodies,
+    plan: AdvancePlan,
+    pack: Pack,
+    work: Workspace,
+    acceleration: float,
+    jolt: float,
+    left: float,
+) -> LongStep:
+    """Note where the floes start, and choose one of the equal steps that fill the time ``left``."""
+    speed, _, smallest = _load(bodies, pack, work.start)
+    least_mobility = np.inf
+    for i in range(len(pack.spin)):
+        least_mobility = min(least_mobility, bodies.mobility[i])
+        for axis in range(2):
+            work.saved[i, axis] = pack.position[i, axis]
+            work.saved[i, 3 + axis] = pack.velocity[i, axis]
+        work.saved[i, 2], work.saved[i, 5] = pack.angle[i], pack.spin[i]
+    natural, fastest = plan.longest, max(speed, jolt / _JOLT_TRAVELS)
+    if plan.chooses and fastest > 0:
+        natural = min(natural, plan.tuning.travel * smallest / fastest)
     if plan.chooses and acceleration > 0:
-        step = min(step, np.sqrt(plan.tuning.fall * smallest / acceleration))
-    return step
+        natural = min(natural, np.sqrt(plan.tuning.fall * smallest / acceleration))
+    dt = left / max(np.ceil(left / natural - 1e-9), 1.0)
+    pace = _pace(speed, acceleration, dt)
+    spare = max(pace, 2 * jolt)
+    reach = 2 * speed * dt + spare * dt + 1e-9 * min(smallest, bodies.size[0])
+    tolerance = plan.tuning.tolerance * pace * (dt / natural if natural < np.inf else 1.0)
+    return LongStep(dt, natural, speed, pace, spare, smallest, 1 / least_mobility, reach, tolerance)
 
 
 @borrowing
 def _pace(speed: float, acceleration: float, dt: float) -> float:
     return speed + 4 * acceleration * dt
+
+
+@borrowing
+def _square_speed(bodies: Bodies, floe: int, vx: float, vy: float, spin: float) -> float:
+    if not is_shaped(bodies, floe):
+        return vx * vx + vy * vy
+    return (np.sqrt(vx * vx + vy * vy) + abs(spin) * bodies.bound[floe]) ** 2
+
+
+@borrowing
+def _largest_jolt(bodies: Bodies, work: Workspace) -> float:
+    """The largest change of a floe's speed since the start of the step."""
+    most = 0.0
+    for i in range(len(work.saved)):
+        body, saved = work.motion[i], work.saved
+        change = body["vx"] - saved[i, 3], body["vy"] - saved[i, 4], body["spin"] - saved[i, 5]
+        square = _square_speed(bodies, i, change[0], change[1], change[2])
+        most = square if square > most else most
+    return np.sqrt(most)
+
+
+@borrowing
+def _restore(pack: Pack, saved: Array) -> None:
+    for i in range(len(saved)):
+        for axis in range(2):
+            pack.position[i, axis], pack.velocity[i, axis] = saved[i, axis], saved[i, 3 + axis]
+        pack.angle[i], pack.spin[i] = saved[i, 2], saved[i, 5]
+
+
+@borrowing
+def _smaller_size(bodies: Bodies, contact: Any) -> float:
+    first, second = contact["first"], contact["second"]
+    return min(bodies.size[first], bodies.size[second if second < len(bodies.size) else first])
+
+
+@borrowing
+def _deeper(deepest: float, bodies: Bodies, contact: Any, step: LongStep) -> float:
+    """The contact's overlap over the smaller size, if that is more and worth the look."""
+    if contact["gap"] < -_UNFORESEEN * step.smallest:
+        return max(deepest, -contact["gap"] / _smaller_size(bodies, contact))
+    return deepest
 
 
 @borrowing
@@ -278,7 +391,8 @@ def _load(bodies: Bodies, pack: Pack, motion: Records) -> tuple[float, float, fl
         body, vx, vy = motion[i], velocity[i, 0], velocity[i, 1]
         if np.isfinite(position[i, 0] + vx + vy):
             dvx, dvy = vx - body["vx"], vy - body["vy"]
-            fastest, change = max(fastest, vx * vx + vy * vy), max(change, dvx * dvx + dvy * dvy)
+            fastest = max(fastest, _square_speed(bodies, i, vx, vy, spin[i]))
+            change = max(change, dvx * dvx + dvy * dvy)
             smallest = min(smallest, bodies.size[i])
         body["vx"], body["vy"], body["spin"] = vx, vy, spin[i]
         body["mobility"], body["turning"] = bodies.mobility[i], bodies.turning[i]
@@ -297,15 +411,14 @@ def _store(pack: Pack, motion: Records) -> None:
             pack.spin[i] = motion[i]["spin"]
 
 
-@kernel
+@borrowing
 def _gather(
     world: World, pack: Pack, pairs: Pairs, held: Records, work: Workspace, step: LongStep
-) -> int:
+) -> tuple[int, float]:
     """List the points that could touch, and strike them with the impulses that may last.
 
-    Those are the ones that would meet within the step if they closed faster by its pace.
+    Returns their number and the deepest overlap.
     """
-    out_of_line()
     motion, start, contacts, floes = work.motion, work.start, work.contacts, len(pack.spin)
     poses, margin = (pack.position, pack.angle, pack.rest), 0.999 * step.reach
     near = find_contacts(world.domain, world.bodies, poses, pairs, margin, contacts, work.sides)
@@ -315,11 +428,12 @@ def _gather(
         closing, slip = speeds_at(contact, start[contact["first"]], start[contact["second"]])
         contact["closing"], contact["slip"] = closing, slip
         contacts[count] = contact
-        count += np.uint64(contact["gap"] < (max(closing, 0.0) + step.pace) * step.dt)
+        count += np.uint64(contact["gap"] < (max(closing, 0.0) + step.spare_speed) * step.dt)
     for i in range(len(motion)):
         motion[i] = start[i]
     # Without forcing nothing keeps up a load, and an old impulse could only add energy.
     lasting, row = held[: rows_in_use(held, LOAD) if world.forced else 0], 0
+    deepest = 0.0
     for k in range(count):
         contact = contacts[k]
         first, second = motion[contact["first"]], motion[contact["second"]]
@@ -328,17 +442,17 @@ def _gather(
         contact["normal"] *= step.dt
         contact["tangential"] *= step.dt
         strike(contact, first, second, contact["normal"], contact["tangential"])
-    return as_index(count)
+        deepest = _deeper(deepest, world.bodies, contact, step)
+    return as_index(count), deepest
 
 
-@kernel
+@borrowing
 def _aim_for_the_move(
-    plan: AdvancePlan, material: tuple[float, float], work: Workspace, count: int, step: LongStep
+    plan: AdvancePlan, pack: Pack, work: Workspace, count: int, step: LongStep
 ) -> None:
     """Ask the law about each impact, set the targets of the mean motion, and queue all contacts."""
-    out_of_line()
-    motion, start, contacts, targets, approach, response, agenda, _ = work
-    chosen, floes = agenda.chosen, len(motion) - BOUNDARIES
+    motion, start, _, contacts, targets, approach, response, agenda, _ = work
+    chosen, floes, material = agenda.chosen, len(pack.spin), pack.material
     for row in range(_STANDING):
         plain = row >= _PLAIN
         approach[row, maps.GAP], approach[row, maps.BOUNDARY] = 0.0, row % 2
@@ -368,7 +482,6 @@ def _aim_for_the_move(
         target["grip"] = response[_LASTING + ashore, maps.GRIP]
         target["slip"] = target["end_slip"] = target["impact"] = 0.0
         target["blow_normal"] = target["blow_tangential"] = 0.0
-        target["late_normal"] = target["late_tangential"] = 0.0
         # A pair that only its neighbours drive together bounces too, or, if it was parting, may
         # end up closing (Moreau's rule). Stopping it dead could add energy as well as lose it.
         target["end_closing"] *= response[_PLAIN + ashore, maps.REBOUND]
@@ -385,7 +498,7 @@ def _aim_for_the_move(
         target["impact"] = (closing - target["end_closing"]) * target["normal_mass"]
     call_handle(
         plan.revise,
-        (plan.constants, material, step, start, motion, contacts[:count], targets[:count]),
+        (plan.constants, material, step, pack, start, motion, contacts[:count], targets[:count]),
     )
     kept = 0
     for low in range(0, count, _STRETCH):
@@ -395,14 +508,62 @@ def _aim_for_the_move(
                 kept += 1
 
 
-@kernel
-def _aim_to_part(work: Workspace, count: int, allowed: float, deepest: float, rate: float) -> int:
-    """Note the impulses so far, and queue the contacts that overlap by more than is ``allowed``.
+@borrowing
+def _solve(
+    bodies: Bodies, tuning: StepTuning, work: Workspace, count: int, step: LongStep, sweeps: int
+) -> None:
+    """Sweep over the ``count`` chosen contacts, and solve directly where that falls far short."""
+    motion, contacts, targets, agenda = work.motion, work.contacts, work.targets, work.agenda
+    horizon = step.natural if step.natural < np.inf else step.dt
+    still = tuning.creep * step.pace if step.speed < tuning.resting * step.pace else np.inf
+    for solves_left in range(_DIRECT_SOLVES, -1, -1):
+        waiting = settle(motion, contacts, targets, agenda, count, count, step.tolerance, sweeps)
+        troubled = 0
+        for k in agenda.queue[:waiting]:
+            contact = contacts[k]
+            closing, _ = speeds_at(contact, motion[contact["first"]], motion[contact["second"]])
+            excess = closing - targets[k]["closing"]
+            wrong = max(excess, -excess if contact["normal"] else 0.0)
+            limit = tuning.crushed * _smaller_size(bodies, contact)
+            sinking = excess * horizon > max(limit + min(contact["gap"], 0.0), limit / 100)
+            light = step.heaviest > tuning.mass_ratio * contact["mass"]
+            agenda.queue[troubled] = k
+            troubled += sinking | (light & (wrong > tuning.unsettled * step.pace)) | (wrong > still)
+        if not (troubled and solves_left):
+            return
+        chosen, seeds = agenda.chosen[:count], agenda.queue[:troubled]
+        tolerance = tuning.tolerance * step.pace
+        solve_islands(motion, contacts, targets, chosen, seeds, step.pace, tolerance)
+        for place in range(count):
+            agenda.queue[place] = chosen[place]
 
-    They are to part at ``rate`` times that excess, or times ``deepest`` if that is less.
-    """
-    out_of_line()
-    waiting = 0
+
+@separate
+def _overlap_on_the_way(domain: Domain, bodies: Bodies, pack: Pack, dt: float) -> float:
+    """1 if a floe's centre would cross land in this move, and else 0."""
+    place, sides = np.empty((1, 2)), np.empty((WALLS, 3))
+    for i in range(len(pack.spin)):
+        vx, vy = pack.velocity[i, 0], pack.velocity[i, 1]
+        speed, time = np.sqrt(vx * vx + vy * vy), 0.0
+        while time < dt and bodies.size[i] < speed * dt < np.inf:
+            place[0, 0], place[0, 1] = (
+                pack.position[i, 0] + vx * time,
+                pack.position[i, 1] + vy * time,
+            )
+            clearance = coast_separations(place, domain, 0, 0.0, 0.0, sides)
+            if clearance < 0:
+                if time:
+                    return 1.0
+                break
+            time += max(clearance, bodies.size[i] / 4, 1e-3 * speed * dt) / speed
+    return 0.0
+
+
+@borrowing
+def _aim_to_part(work: Workspace, count: int, tuning: StepTuning, step: LongStep) -> int:
+    """Note the impulses so far, and queue the contacts that overlap by more than is allowed."""
+    allowed, deepest = tuning.allowed * step.smallest, 0.1 * step.smallest
+    rate, waiting = tuning.parting / step.natural, 0
     for k in work.agenda.chosen[:count]:
         contact, target = work.contacts[k], work.targets[k]
         target["unparted_normal"] = contact["normal"]
@@ -415,42 +576,42 @@ def _aim_to_part(work: Workspace, count: int, allowed: float, deepest: float, ra
     return waiting
 
 
-@kernel
-def _aim_for_the_end(world: World, pack: Pack, work: Workspace, count: int, step: LongStep) -> int:
+@borrowing
+def _aim_for_the_end(
+    world: World, pack: Pack, work: Workspace, count: int, step: LongStep
+) -> tuple[int, float]:
     """After the move, take back what parted the overlaps, and queue the contacts that pushed.
 
-    Impulses from here on act in the new frames, as they must to conserve angular momentum.
+    Impulses from here on act in the new frames, as they must to conserve angular momentum. Returns
+    how many are queued, and their deepest overlap.
     """
-    out_of_line()
-    poses, kept = (pack.position, pack.angle, pack.rest), 0
+    (domain, bodies), poses = world[:2], (pack.position, pack.angle, pack.rest)
+    kept, deepest = 0, 0.0
     for k in work.agenda.chosen[:count]:
         contact, target = work.contacts[k], work.targets[k]
         normal, tangential = target["unparted_normal"], target["unparted_tangential"]
-        if not (contact["normal"] or normal or target["late_normal"] or target["late_tangential"]):
+        if not (contact["normal"] or normal):
             continue
         first, second = work.motion[contact["first"]], work.motion[contact["second"]]
-        gap = place_disks(
-            world.domain, world.bodies, poses, contact, 2 * step.reach, work.sides, False
-        )
+        if is_shaped(bodies, contact["first"]) or is_shaped(bodies, contact["second"]):
+            gap = carry_along(domain, bodies, pack, contact, step.dt)
+        else:
+            gap = place_disks(domain, bodies, poses, contact, 2 * step.reach, work.sides, False)
+        deepest = _deeper(deepest, bodies, contact, step)
         weigh(contact, target, first, second)
         strike(
-            contact,
-            first,
-            second,
-            normal - contact["normal"] + target["late_normal"],
-            tangential - contact["tangential"] + target["late_tangential"],
+            contact, first, second, normal - contact["normal"], tangential - contact["tangential"]
         )
         contact["normal"], contact["tangential"] = normal, tangential
         target["closing"], target["slip"] = target["end_closing"], target["end_slip"]
         work.agenda.chosen[kept] = work.agenda.queue[kept] = k
         kept += np.isfinite(gap) & (normal > 0)
-    return kept
+    return kept, deepest
 
 
-@kernel
+@borrowing
 def _remember_loads(work: Workspace, count: int, dt: float, held: Records) -> None:
     """Rows past the last are dropped, which only costs a pile-up some sweeps."""
-    out_of_line()
     row, floes = 0, len(work.motion) - BOUNDARIES
     for k in range(count):
         contact, target = work.contacts[k], work.targets[k]

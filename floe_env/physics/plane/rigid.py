@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
-from os import PathLike
 from threading import Event
 from typing import NamedTuple
 
 import numpy as np
 
-from floe_env.errors import FloeError
+from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import FORCING_PARAMETERS
 from floe_env.physics.plane.bodies import Batch, World
@@ -18,6 +18,7 @@ from floe_env.physics.plane.contacts import RUN_SUMMARY, SUMMARY, Records, as_re
 from floe_env.physics.plane.engine import Engine
 from floe_env.physics.plane.impulses import (
     MOST_STEPS,
+    PROGRESS,
     AdvancePlan,
     StepTuning,
     advance_runs,
@@ -25,7 +26,6 @@ from floe_env.physics.plane.impulses import (
 )
 from floe_env.physics.plane.response import Respond, textbook
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import handle_of
@@ -42,6 +42,8 @@ _LONGEST_FORCED_STEP = 300.0
 _LARGEST_TURN = 0.05
 # In solver steps: so far that a step is as long as its run chooses.
 _FAR_AHEAD = 1e7
+# An overlap that is worth a warning, as a share of the smaller radius.
+_DEEP = 0.1
 
 
 class ImpulseLaw(NamedTuple):
@@ -78,7 +80,7 @@ class RigidFloes(Engine):
 
     def __init__(self, scenario: Scenario2D, law: ImpulseLaw = _TEXTBOOK) -> None:
         super().__init__(scenario)
-        self._law, self._rows = law, self._rows + 1
+        self._law, self._rows, self._warned = law, self._rows + 1, False
 
     def long_steps(self, state: State) -> Array:
         """(runs,) the length of the step that each run would take next."""
@@ -92,11 +94,11 @@ class RigidFloes(Engine):
                 f"Advancing by {plan.duration:g} takes over {MOST_STEPS:g} long steps of "
                 f"{plan.longest:g}. Use a larger long_step, or advance by less."
             )
-        tables, elapsed, done = _tables(memory), np.zeros(runs), 0
+        tables, progress, done = _tables(memory), np.zeros(runs, PROGRESS), 0
         budget, stop = max(2, _FLOE_STEPS_PER_CALL // floes), Event()
 
         def advance_share(first: int, last: int) -> None:
-            shared = world, forcing, plan, batch, tables, elapsed
+            shared = world, forcing, plan, batch, tables, progress
             with stop_on_error(stop):
                 while first < last and not stop.is_set():
                     first, _ = advance_runs(*shared, (first, last), done * world.dt, budget)
@@ -108,31 +110,55 @@ class RigidFloes(Engine):
             with stop_on_error(stop):
                 in_parallel(advance_share, runs, runs * floes * guess * _SECONDS_PER_FLOE_STEP)
         batch.time[:] += plan.duration
+        if not self._warned and progress["deepest_overlap"].max(initial=0) > _DEEP:
+            self._warn_if_deeper(progress)
         return 0
+
+    def _warn_if_deeper(self, progress: Records) -> None:
+        """An overlap that a run started with is the caller's, and is being parted."""
+        deepest = progress["deepest_overlap"]
+        deepest = deepest[deepest > 1.01 * progress["first_overlap"]].max(initial=0)
+        if deepest <= _DEEP:
+            return
+        self._warned, given = True, self.scenario.long_step
+        cause, remedy = "The long steps let", "Give a short long_step, or use the backend 'dem'"
+        if given:
+            cause, remedy = f"long_step = {given:g} lets", "Use a shorter one, or leave it out"
+        warnings.warn(
+            f"{cause} floes pass into each other, a wall or land, by {deepest:.0%} of the smaller "
+            f"radius. {remedy}.",
+            FloeWarning,
+            stacklevel=5,
+        )
 
     def _next_step(
         self, world: World, batch: Batch, memory: Array, run: int
     ) -> tuple[Records, float]:
         _, forcing = next(self._forcings.legs(batch.time, 1))
-        plan, elapsed = self._plan(world, _FAR_AHEAD * world.dt), np.zeros(len(memory))
+        plan, progress = self._plan(world, _FAR_AHEAD * world.dt), np.zeros(len(memory), PROGRESS)
         tables, span = _tables(memory), (run, run + 1)
-        _, found = advance_runs(world, forcing, plan, batch, tables, elapsed, span, math.ulp(0), -1)
-        return found[(found["normal"] > 0) & (found["normal"] < np.inf)], float(elapsed[run])
+        _, found = advance_runs(
+            world, forcing, plan, batch, tables, progress, span, math.ulp(0), -1
+        )
+        return found[(found["normal"] > 0) & (found["normal"] < np.inf)], progress[run]["elapsed"]
 
     def _plan(self, world: World, duration: float) -> AdvancePlan:
         scenario, law = self.scenario, self._law
-        longest = _LONGEST_FORCED_STEP if world.forced else math.inf
-        if scenario.coriolis:
-            longest = min(longest, _LARGEST_TURN / abs(scenario.coriolis))
         return AdvancePlan(
             handle_of(law.respond),
             handle_of(law.revise),
             law.constants,
-            scenario.long_step or longest,
+            scenario.long_step or longest_step(scenario, world.forced),
             not scenario.long_step,
             duration,
             TUNING._replace(travel=law.travel),
         )
+
+
+def longest_step(scenario: Scenario2D, forced: bool) -> float:
+    """The most that a run chooses, however slow its floes."""
+    longest = _LONGEST_FORCED_STEP if forced else math.inf
+    return min(longest, _LARGEST_TURN / abs(scenario.coriolis)) if scenario.coriolis else longest
 
 
 def _tables(memory: Array) -> tuple[Records, Records]:
@@ -142,16 +168,3 @@ def _tables(memory: Array) -> tuple[Records, Records]:
         memory[fresh] = 0.0
         tables[:, 0]["kind"] = SUMMARY
     return as_records(memory, RUN_SUMMARY), tables
-
-
-def rigid(scenario: BaseScenario, checkpoint: str | PathLike[str] | None = None) -> RigidFloes:
-    if checkpoint is not None:
-        raise FloeError(
-            "The backend 'rigid' has no checkpoint. Leave it out, or choose the backend 'cn'."
-        )
-    if not isinstance(scenario, Scenario2D):
-        raise FloeError(
-            "The backend 'rigid' is for floes in a plane. On a line use 'dem' or 'cn', or give "
-            "the scenario a width."
-        )
-    return RigidFloes(scenario)

@@ -79,21 +79,21 @@ def push(
     law: SpringLaw,
     pack: Pack,
     pairs: Pairs,
-    memory: tuple[Records, int],
+    held: Records,
     contacts: Records,
     written: Records,
     sides: Array,
 ) -> tuple[int, int]:
     """Returns how many ``contacts`` there are, and how many springs it has ``written``.
 
-    ``memory`` is a table and the number of its rows in use. It may be ``written`` itself.
+    ``held`` are those of the last step, and may be the first rows of ``written`` itself.
     """
     floes, velocity, spin = len(pack.spin), pack.velocity, pack.spin
     poses = pack.position, pack.angle, pack.rest
     count = find_contacts(world.domain, world.bodies, poses, pairs, 0.0, contacts, sides)
     if not count:
         return 0, 0
-    held, row = memory[0][: memory[1]], 0
+    row = 0
     for k in range(count):
         contact = contacts[k]
         i, j = contact["first"], contact["second"]
@@ -227,17 +227,35 @@ def advance_runs(
                 contacts, before = np.empty(2 * rows, CONTACT), held
                 held = np.empty(max(2 * rows, len(held)), MEMORY)
                 _copy(before, held, springs)
-            while steps_left:
-                spans[0, 1], springs = push(
-                    world, law, pack, pairs, (held, springs), contacts, held, sides
-                )
-                drift(world, forcing, pack, (as_index(0), floes), contacts, spans, kicks, time)
-                time += world.dt
-                steps_left -= 1
-                if strayed(position, anchor, margin):
-                    break
+            listed, tables = (pairs, anchor, margin), (contacts, held, spans, kicks, sides)
+            time, steps_left, springs = _use_list(
+                world, forcing, law, pack, listed, tables, time, steps_left, springs
+            )
         batch.time[run], needed[run] = time, max(needed[run], springs)
         clear_from(own, _copy(held, own, min(springs, len(own))))
+
+
+@borrowing
+def _use_list(
+    world: World,
+    forcing: Forcing,
+    law: SpringLaw,
+    pack: Pack,
+    listed: tuple[Pairs, Array, float],
+    tables: tuple[Records, Records, Indices, Array, Array],
+    time: float,
+    steps_left: int,
+    springs: int,
+) -> tuple[float, int, int]:
+    """Step until the neighbour list is stale. Returns its last three arguments as they then are."""
+    (pairs, anchor, margin), (contacts, held, spans, kicks, sides) = listed, tables
+    everyone = as_index(0), len(anchor)
+    while True:
+        spans[0, 1], springs = push(world, law, pack, pairs, held[:springs], contacts, held, sides)
+        drift(world, forcing, pack, everyone, contacts, spans, kicks, time)
+        time, steps_left = time + world.dt, steps_left - 1
+        if not steps_left or strayed(pack.position, anchor, margin):
+            return time, steps_left, springs
 
 
 @borrowing
@@ -265,7 +283,7 @@ def push_blocks(
             law,
             pack,
             pairs[low:high],
-            (own, len(own)),
+            own,
             contacts[start:],
             written[start:],
             sides,

@@ -33,8 +33,6 @@ TARGET = np.dtype(
         ("unparted_tangential", np.float64),
         ("blow_normal", np.float64),
         ("blow_tangential", np.float64),
-        ("late_normal", np.float64),  # the part of the blow that is left for after the move
-        ("late_tangential", np.float64),
     ]
 )
 
@@ -100,6 +98,24 @@ def weigh(contact: Any, target: Any, first: Any, second: Any) -> None:
     target["coupling"] = -one * contact["first_across"] - other * contact["second_across"]
 
 
+@inlined
+def _coupled(
+    target: Any, normal: float, tangential: float, closing: float, slip: float
+) -> tuple[float, float]:
+    """A contact's new impulses, where each changes both speeds. It parts, sticks or slides."""
+    along, across = 1 / target["normal_mass"], 1 / target["tangential_mass"]
+    coupling, grip = target["coupling"], target["grip"]
+    closing += along * normal + coupling * tangential
+    slip += coupling * normal + across * tangential
+    pushing, rubbing = across * closing - coupling * slip, along * slip - coupling * closing
+    divisor = along * across - coupling * coupling
+    if abs(rubbing) >= grip * pushing:
+        slope = np.copysign(grip, rubbing)
+        pushing, rubbing, divisor = closing, slope * closing, along + slope * coupling
+    scale = 1 / divisor if closing > 0 else 0.0
+    return pushing * scale, rubbing * scale
+
+
 @kernel
 def settle(
     motion: Records,
@@ -128,12 +144,16 @@ def settle(
             first, second = motion[i], motion[j]
             closing, slip = speeds_at(contact, first, second)
             had_normal, had_tangential = contact["normal"], contact["tangential"]
-            normal = had_normal + (closing - target["closing"]) * target["normal_mass"]
-            normal = normal if normal > 0.0 else 0.0
-            limit = target["grip"] * normal
-            tangential = had_tangential + (slip - target["slip"]) * target["tangential_mass"]
-            tangential = tangential if tangential < limit else limit
-            tangential = tangential if tangential > -limit else -limit
+            closing, slip = closing - target["closing"], slip - target["slip"]
+            if target["coupling"]:
+                normal, tangential = _coupled(target, had_normal, had_tangential, closing, slip)
+            else:
+                normal = had_normal + closing * target["normal_mass"]
+                normal = normal if normal > 0.0 else 0.0
+                limit = target["grip"] * normal
+                tangential = had_tangential + slip * target["tangential_mass"]
+                tangential = tangential if tangential < limit else limit
+                tangential = tangential if tangential > -limit else -limit
             contact["normal"], contact["tangential"] = normal, tangential
             normal, tangential = normal - had_normal, tangential - had_tangential
             strike(contact, first, second, normal, tangential)

@@ -44,6 +44,11 @@ def covered_plane(asked: BaseScenario, checkpoint: Checkpoint) -> Scenario2D:
     """``covered_scenario`` in 2D. Forcing is not learned, so any is covered."""
     covered = covered_scenario(asked, checkpoint)
     scenario, trained = cast(Scenario2D, covered), cast(Scenario2D, checkpoint.scenario)
+    if scenario.polygons is not None:
+        raise FloeError(
+            "This network takes short steps, and knows only disks. For floes with outlines, leave "
+            "the checkpoint out to get the long-step network, or use the backend 'dem' or 'rigid'."
+        )
     if checkpoint.source == "tracks" and trained.periodic and not scenario.periodic:
         raise FloeError(
             "This checkpoint was learned from tracks without walls. Set periodic = true."

@@ -10,7 +10,6 @@ import shapely
 
 from floe_env import (
     FloeError,
-    Scenario,
     Scenario2D,
     State,
     ice_fields,
@@ -211,7 +210,7 @@ def test_forces_are_reported_for_more_contacts_than_the_memory_keeps(monkeypatch
     pressed = PACK.replace(wind=WIND)
     state = replace(advance(pressed, random_starts(pressed, 1, seed=0), 1000), memory=None)
     whole = make_backend("rigid", pressed).contact_forces(state)
-    monkeypatch.setattr(engine, "memory_rows", lambda floes: 2)
+    monkeypatch.setattr(engine, "memory_rows", lambda floes, shaped: 2)
     np.testing.assert_equal(make_backend("rigid", pressed).contact_forces(state), whole)
     assert len(whole.run) > 10
 
@@ -227,8 +226,6 @@ def test_ctrl_c_stops_an_advance_that_would_take_minutes(threads):
 
 
 def test_what_it_cannot_do_is_refused():
-    with pytest.raises(FloeError, match="On a line use"):
-        make_backend("rigid", Scenario())
     with pytest.raises(FloeError, match="has no checkpoint"):
         make_backend("rigid", PACK, "mine.safetensors")
     with pytest.raises(FloeError, match="larger long_step"):

@@ -1,1 +1,0 @@
-"""Long steps for rigid floes: sweeps over the contacts, for any local impulse map."""

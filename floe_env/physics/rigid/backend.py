@@ -1,1 +1,0 @@
-from floe_env.physics.plane.rigid import RigidFloes, rigid  # noqa: F401  # forward
