@@ -31,6 +31,7 @@ SHORELINE_CREDIT = "Coastline: GSHHG (Wessel and Smith)"
 _SHIPPED = Path(__file__).parents[1] / "scenarios"
 # An edge is straight in degrees, and so bends in the plane: over this far, by a few metres.
 _STRAIGHT_DEGREES = 0.1
+_SEAM_METRES = 3.0
 _NAME_KEYS = ("name", "name_en", "title", "label")
 # Each resolution of the shoreline, with the widest view in metres that it is used for.
 _RESOLUTIONS = {"i": 2.5e6, "l": 5e6, "c": np.inf}
@@ -171,8 +172,17 @@ def _cut(features: Features, mend: Convert, windows: list[Polygon], place: Conve
 
 
 def _projected(polygon: Polygon, projection: Projection) -> list[Polygon]:
-    fine = polygon.segmentize(_STRAIGHT_DEGREES)
-    return mended(shapely.transform(fine, lambda points: projection.to_plane(*points.T)))
+    """Maps are cut at 180° or at Greenwich. A strip along such an edge closes the seam."""
+
+    def in_plane(shape: Any) -> Any:
+        fine = shape.segmentize(_STRAIGHT_DEGREES)
+        return shapely.transform(fine, lambda points: projection.to_plane(*points.T))
+
+    ring = shapely.get_coordinates(polygon.exterior)
+    cuts = np.flatnonzero((ring[:-1, 0] % 180 == 0) & (np.diff(ring[:, 0]) == 0))
+    seams = (in_plane(shapely.LineString(ring[k : k + 2])) for k in cuts)
+    strips = [seam.buffer(_SEAM_METRES, cap_style="flat") for seam in seams]
+    return mended(in_plane(polygon)) + polygons_in(strips)
 
 
 def _window(projection: Projection, box: Polygon) -> Polygon:

@@ -41,6 +41,8 @@ from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.shipping import local_path
 
 MAX_FLOES = 100_000
+# The name of the scene that ships.
+SAMPLE = "ice-edge"
 _PICTURES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".gif")
 _VECTORS = (".geojson", ".geojsonl", ".geojsons", ".json", ".shp", ".gpkg")
 _FEWEST_PIXELS = 9
@@ -93,6 +95,8 @@ def is_scene(source: Any) -> bool:
     """Whether this is the path of a picture or of outlines, and not of tracks."""
     if not isinstance(source, str | PathLike):
         return False
+    if str(source) == SAMPLE:
+        return True
     name = str(source).lower().removesuffix(".gz")
     if name.endswith((*_PICTURES, *_VECTORS, ".zip")):
         return True
@@ -109,6 +113,8 @@ def read_scene(
         crs: The plane to put them in. The default is the file's, unless that stretches lengths.
         plain: Whether coordinates with no stated map are a scenario's own, and not degrees.
     """
+    if str(name) == SAMPLE and not local_path(name).exists():
+        name = Path(__file__).parents[1] / "samples" / f"{SAMPLE}.geojson"
     path, pixel, notes = local_path(name), 0.0, list[str]()
     if not path.is_file():
         raise FloeError(f"{path} does not exist. Give the path of a mask or of outlines.")

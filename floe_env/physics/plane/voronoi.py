@@ -69,7 +69,9 @@ def voronoi_pack(
     areas, full = wanted, np.zeros(len(wanted), dtype=bool)
     while (areas > room).any():
         full |= areas > room
-        areas = np.where(full, room, wanted * (wanted.sum() - room[full].sum()) / wanted[~full].sum())
+        areas = np.where(
+            full, room, wanted * (wanted.sum() - room[full].sum()) / wanted[~full].sum()
+        )
     floes = _shrunk(cells, areas)
     return Outlines(floes), shapely.get_coordinates(shapely.centroid(floes))
 
@@ -182,11 +184,15 @@ class _Tiling:
         ends = corners[np.column_stack([np.tile(triangle, 2), across])[real]]
         length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         if (cut := ashore[cell] & ashore[owner[other]]).any():
-            length[cut] = shapely.length(shapely.intersection(shapely.linestrings(ends[cut]), self._sea))
+            length[cut] = shapely.length(
+                shapely.intersection(shapely.linestrings(ends[cut]), self._sea)
+            )
         slope = length / (2 * np.linalg.norm(points[cell] - points[other], axis=1))
         shared = sparse.csc_array((slope, (cell, owner[other])), shape=(count, count))
         shared.eliminate_zeros()
-        return Diagram(sites, weights, cells, areas, sparse.diags_array(shared.sum(axis=1)) - shared)
+        return Diagram(
+            sites, weights, cells, areas, sparse.diags_array(shared.sum(axis=1)) - shared
+        )
 
     def _with_copies(self, sites: Array) -> tuple[Array, Indices]:
         """The sites, then their images just beyond periodic edges, and the site that each is."""
@@ -214,7 +220,9 @@ def _simple(cell: Any, radius: float) -> Any:
         for way in np.exp(2j * np.pi * np.arange(8) / 8):
             foot = island[(island / way).real.argmax()] + 1e-3 * radius * way
             corners = foot + way * cell.length * np.array([-1j, 1 - 1j, 1 + 1j, 1j])
-            halves += polygons_in(cell & shapely.Polygon(np.column_stack([corners.real, corners.imag])))
+            halves += polygons_in(
+                cell & shapely.Polygon(np.column_stack([corners.real, corners.imag]))
+            )
         cell = _largest(halves)
     if not _is_convex(cell):
         cell = _largest(cell.buffer(-_DETAIL * radius, join_style="mitre"))
@@ -226,7 +234,7 @@ def _is_convex(cells: Any) -> Any:
 
 
 def _shrunk(cells: Any, areas: Array) -> Any:
-    """Convex cells are scaled about their centroids. Others would leave their place, and are pared."""
+    """Convex cells are scaled about their centroids. Others would then overlap, and are pared."""
     points, cell = shapely.get_coordinates(cells, return_index=True)
     centre = shapely.get_coordinates(shapely.centroid(cells))[cell]
     scale = np.sqrt(areas / shapely.area(cells))[cell, None]

@@ -41,7 +41,8 @@ def by_gdal(path, crs="EPSG:4326", **options):
 def test_every_format_gives_the_same_land_with_its_names(name, crs, tmp_path):
     scenario = box(by_gdal(tmp_path / name, crs))
     assert dry(scenario, PROBES) == [True, True, False]
-    assert scenario.land.area == pytest.approx(3.968e8, rel=2e-3)
+    true = pyproj.Geod(ellps="WGS84").geometry_area_perimeter((ISLAND | PIER).segmentize(0.01))[0]
+    assert scenario.land.area == pytest.approx(abs(true), rel=1e-4)
     parts = dict(scenario.land_parts)
     assert list(parts) == ["coast 0", "Pier Ø"]
     assert sum(part.area for part in parts.values()) == pytest.approx(scenario.land.area, rel=1e-5)

@@ -139,12 +139,12 @@ def test_a_picture_with_no_place_or_past_the_limit_is_refused(tiff, tmp_path, mo
     with pytest.raises(FloeError, match="names no projection"):
         read_scene(tiff(three_floes(), crs=None))
     assert read_scene(tiff(three_floes(), crs=None), crs="EPSG:3976").crs == "EPSG:3976"
-    (path := tiff(three_floes())).write_bytes(path.read_bytes()[:2000])
+    (path := tiff(three_floes(), "cut.tif")).write_bytes(path.read_bytes()[:2000])
     with pytest.raises(FloeError, match="cannot be read as a GeoTIFF"):
         read_scene(path)
     monkeypatch.setattr(masks, "MAX_PIXELS", 4000)
     with pytest.raises(FloeError, match="80 by 60 pixels, past the limit"):
-        read_scene(path)
+        read_scene(tiff(three_floes()))
 
 
 @pytest.mark.parametrize("name", ["floes.shp", "floes.gpkg"])
@@ -162,7 +162,7 @@ def test_outlines_come_with_their_names_and_date(name, tmp_path):
 
 def test_faulty_outlines_are_mended_or_dropped_and_small_overlaps_stay(geojson):
     bow = shapely.Polygon([(0, 0), (4, 4), (4, 0), (0, 4)])
-    squares = [shapely.box(x, 0, x + 4, 4) for x in (10, 13.9, 13.95)]
+    squares = [shapely.box(x, 0, x + side, 4) for x, side in ((10, 4), (13.9, 4), (14, 3))]
     path = geojson([bow, *squares, shapely.box(20, 0, 30, 1e-4)], [{"name": n} for n in "abcde"])
     start = start_from_scene(path, {"width": 40, "length": 40, "origin": (-5, -5)})
     assert not start.scenario.geographic

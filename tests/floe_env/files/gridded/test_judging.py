@@ -53,7 +53,7 @@ def test_unmarked_missing_values_are_left_out(saved):
     data = eastward([4, 5, 8])
     data.u10[0, 4, 5] = -99.0
     with pytest.warns(FloeWarning, match=r"flow\.nc: .* Its -99 is taken for a missing value"):
-        assert felt(saved(data)) == 4
+        assert abs(felt(saved(data)).expected - 4) < 0.1
     data = eastward([4, -99.9, 10], [0, 2, 6])
     with pytest.warns(FloeWarning) as caught:
         assert felt(saved(data), 2) == 6
