@@ -206,7 +206,6 @@ def _one_moment(
     path: Path, features: Features, given: Moment | None, notes: list[str]
 ) -> tuple[Features, str | None]:
     """The features of one run and one moment, and its date."""
-    asked = None if given is None else _date_in(str(given))
     stamps = [first_of(own, _DATE_KEYS) for own in features.properties]
     dates = {stamp: _date_in(stamp) for stamp in set(stamps)}
     moments: list[Any] = [dates[stamp] for stamp in stamps]
@@ -215,22 +214,17 @@ def _one_moment(
         moments = [own.get("time") for own in features.properties]
         moments = [time if isinstance(time, int | float) else None for time in moments]
     known = sorted({moment for moment in moments if moment is not None})
+    if not known and (stamp := next(filter(None, stamps), None)):
+        text = f"{path}: the date {stamp!r:.40} is not used. Write it as 2024-03-01T06:00."
+        warnings.warn(text, FloeWarning, stacklevel=3)
     chosen = known[-1] if known else None
     if len(known) > 1:
-        chosen = chosen if given is None else _among(path, known, asked, given)
+        chosen, given = chosen if given is None else _among(path, known, given), None
         notes.append(f"{path.name} holds {len(known):,} moments, of which {chosen} is taken.")
     runs = [own.get("run") for own in features.properties]
     taken = [
-        moment in (chosen, None) and run == runs[0]
-        for moment, run in zip(moments, runs, strict=True)
+        when in (chosen, None) and run == runs[0] for when, run in zip(moments, runs, strict=True)
     ]
-    features = _select(features, taken)
-    if len(known) > 1:
-        return features, chosen.isoformat() if isinstance(chosen, datetime) else None
-    if given is not None and asked is None:
-        raise FloeError(
-            f"start_time cannot be {given!r:.60}. Write a date as 2024-03-01 or 2024-03-01T06:00."
-        )
     stated = (
         first_of(features.common, _DATE_KEYS),
         path.name,
@@ -239,19 +233,33 @@ def _one_moment(
     own = (
         chosen if isinstance(chosen, datetime) else next(filter(None, map(_date_in, stated)), None)
     )
-    if own is None or (asked is not None and own == datetime.combine(asked, datetime.min.time())):
-        own = asked
-    elif asked not in (None, own):
+    date = own if given is None else _agreed(path, own, given)
+    return _select(features, taken), None if date is None else date.isoformat()
+
+
+def _agreed(path: Path, own: datetime | None, given: Moment) -> datetime:
+    """The file's own date comes first, but ``given`` may add the time of day."""
+    if (asked := _date_in(str(given))) is None:
+        raise FloeError(
+            f"start_time cannot be {given!r:.60}. Write a date as 2024-03-01 or 2024-03-01T06:00."
+        )
+    if own is None or own == _midnight(asked):
+        return asked
+    if asked not in (own, _midnight(own)):
         text = f"{path} is dated {own}, so start_time has no effect. It dates a file that has none."
-        warnings.warn(text, FloeWarning, stacklevel=3)
-    return features, None if own is None else own.isoformat()
+        warnings.warn(text, FloeWarning, stacklevel=4)
+    return own
 
 
-def _among(path: Path, known: list[Any], asked: datetime | None, given: Moment) -> Any:
+def _midnight(moment: datetime) -> datetime:
+    return datetime(moment.year, moment.month, moment.day)
+
+
+def _among(path: Path, known: list[Any], given: Moment) -> Any:
     """The moment that was asked for. A day stands for its first."""
     for moment in known:
         if isinstance(moment, datetime):
-            if asked in (moment, datetime.combine(moment, datetime.min.time())):
+            if _date_in(str(given)) in (moment, _midnight(moment)):
                 return moment
         else:
             with suppress(ValueError):

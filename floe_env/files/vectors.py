@@ -29,6 +29,7 @@ from floe_env.runtime.shipping import local_files, local_path
 
 MAX_BYTES = 256 * 2**20
 SHAPEFILE, SQLITE, _ZIP = b"\x00\x00\x27\x0a", b"SQLite f", b"PK\x03\x04"
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f]")
 _TOO_LARGE = "Cut it to the region."
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, RecursionError, ShapelyError)
 
@@ -83,7 +84,12 @@ def first_of(properties: dict[str, Any], keys: tuple[str, ...]) -> str | None:
         value = properties.get(key)
         if isinstance(value, float | np.floating) and float(value).is_integer():
             value = int(value)
-        if (text := " ".join(str(value).split())) not in ("", "None", "nan", "NaT"):
+        if (text := " ".join(_CONTROL.sub(" ", str(value)).split())) not in (
+            "",
+            "None",
+            "nan",
+            "NaT",
+        ):
             return text[:200]
     return None
 
@@ -181,11 +187,11 @@ def _json_values(text: str) -> Iterator[Any]:
 def _geometries(node: Any, properties: Any) -> Iterator[tuple[Any, Any]]:
     if node is None:
         return
-    if node["type"] == "Feature":
+    if (kind := node["type"].strip().lower()) == "feature":
         own = {"id": node.get("id")} | _lowered(node.get("properties"))
         yield from _geometries(node["geometry"], own)
-    elif node["type"] in ("FeatureCollection", "GeometryCollection"):
-        for inner in node["features" if node["type"] == "FeatureCollection" else "geometries"]:
+    elif kind in ("featurecollection", "geometrycollection"):
+        for inner in node["features" if kind == "featurecollection" else "geometries"]:
             yield from _geometries(inner, properties)
     else:
         yield node, properties

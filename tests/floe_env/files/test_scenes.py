@@ -102,6 +102,12 @@ def test_a_start_time_that_the_scene_overrules_says_so(tiff):
         assert read_scene(tiff(three_floes(), "20200405.tif"), "2021-01-01").date[:4] == "2020"
 
 
+def test_a_date_that_cannot_be_read_says_so_and_names_are_plain_text(geojson):
+    path = geojson([shapely.box(5, 80, 6, 80.1)], [{"date": "03/04/2020", "name": "\x1b[32mA\n1"}])
+    with pytest.warns(FloeWarning, match="'03/04/2020' is not used"):
+        assert read_scene(path).names == ("A 1",)
+
+
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857"])
 def test_a_map_that_stretches_gives_way_to_one_that_does_not(crs, tiff):
     # At 70°N, a pixel of 0.001° is 38.19 by 111.56 m, and one of 100 m of Mercator is 34.28 m.
