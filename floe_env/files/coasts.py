@@ -212,7 +212,9 @@ def _window_in(crs: str, projection: Projection, box: Polygon) -> tuple[Polygon,
     def back(polygon: Polygon) -> list[Polygon]:
         fine = polygon.segmentize(slack.min() / 4)
         return mended(
-            shapely.transform(fine, lambda p: np.column_stack(transform(*p.T, direction="INVERSE")))
+            shapely.transform(
+                fine, lambda p: np.column_stack(transform(p[:, 0], p[:, 1], direction="INVERSE"))
+            )
         )
 
     return shapely.box(*(there.min(axis=0) - slack), *(there.max(axis=0) + slack)), back

@@ -283,9 +283,9 @@ def _date_in(text: str | None) -> datetime | None:
             with suppress(ValueError):
                 return datetime(int(year), *map(int, parts))  # type: ignore[arg-type]
     for found in _DAY_OF_YEAR.finditer(text):
-        year, day, hour, minute = map(int, found.groups("0"))
+        since, day, hour, minute = map(int, found.groups("0"))
         if 1 <= day <= 366 and hour < 24:
-            return datetime(year, 1, 1) + timedelta(day - 1, hours=hour, minutes=minute)
+            return datetime(since, 1, 1) + timedelta(day - 1, hours=hour, minutes=minute)
     return None
 
 

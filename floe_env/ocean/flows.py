@@ -459,7 +459,7 @@ def map_scale(region: Region) -> float:
 
 def _even_axes(region: Region, count: int) -> Array:
     """x and y over the box and its margin."""
-    return np.linspace(*region.bounds.reshape(2, 2), count).T
+    return np.linspace(region.bounds[:2], region.bounds[2:], count).T
 
 
 @lru_cache(maxsize=16)

@@ -42,9 +42,8 @@ def overlaid(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
     if "outlines" in stated and not _has_disks(changes["outlines"]):
         replaced.add("radius")
     # A saved scenario also holds what followed from its sizes and its box, which may no longer.
-    changed = {
-        n for n in stated if n in _SIZES | _BOX and not np.array_equal(changes[n], settings.get(n))
-    }  # type: ignore[arg-type]
+    shaping = (_SIZES | _BOX).intersection(stated)
+    changed = {n for n in shaping if not np.array_equal(changes[n], settings.get(n, ()))}
     if changed & _SIZES and settings.get("shape", "disk") != "disk":
         replaced.add("outlines")
     if changed and {"n_floes", "concentration"} <= settings.keys():

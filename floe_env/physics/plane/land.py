@@ -92,7 +92,7 @@ def _by_name(
     features: LandFeatures, shapes: MultiPolygon, box: Polygon, weld: float
 ) -> Iterator[tuple[str, Polygon | MultiPolygon]]:
     """A named pier stays apart from the shore that it is built on."""
-    pieces = defaultdict(list)
+    pieces = defaultdict[str, list[Polygon]](list)
     for polygon, name in features.polygons:
         if name is not None and (inside := polygons_in(polygon & box)):
             pieces[name] += inside

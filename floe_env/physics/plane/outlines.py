@@ -142,7 +142,7 @@ def placed(outlines: Outlines | None, radii: Array, position: Array, angle: Arra
         points[own[floe] > 0] = outlines.vertices @ (1, 1j)
     if angle is not None:
         points *= np.exp(1j * np.nan_to_num(angle))[floe]
-    present = np.isfinite(position).all(axis=1)
+    present = np.isfinite(position.sum(axis=1))
     pairs = (
         np.column_stack([points.real, points.imag]) + np.where(present[:, None], position, 0)[floe]
     )

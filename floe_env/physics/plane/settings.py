@@ -554,7 +554,7 @@ def _outlines_of(settings: dict[str, Any]) -> Outlines:
     """A file is read here, once, so that the scenario carries its shapes wherever it goes."""
     given = settings["outlines"]
     if isinstance(given, str | PathLike):
-        crs, centre = _crs_text(settings.get("crs")), settings.get("centre")
+        crs, centre = _crs_text(settings.get("crs")), settings.get("centre", ())
         if crs is None and np.shape(centre) == (2,):
             crs = suited_crs(*centre)
         return readers().read_outlines(fspath(given), crs and projection_of(str(crs)).crs)

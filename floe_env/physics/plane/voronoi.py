@@ -90,7 +90,9 @@ class _Tiling:
         self._low, high = np.reshape(box_of(region).bounds, (2, 2))
         self._size = high - self._low
         coast = NO_COAST if land is None else land.coast
-        self._domain = Domain(*self._low, *self._size, region.periodic, not region.periodic, coast)
+        self._domain = Domain._make(
+            [*self._low, *self._size, region.periodic, not region.periodic, coast]
+        )
         self._sea = None if region.periodic and land is None else sea
         if region.periodic and land is not None:
             shifted = [translate(land.shapes, *shift) for shift in _COPIES * self._size]
