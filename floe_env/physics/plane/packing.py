@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from floe_env.physics.plane.bodies import Bodies, bodies_of
 from floe_env.physics.plane.coast import NO_COAST
+from floe_env.physics.plane.collide import contacts_in
+from floe_env.physics.plane.contacts import NO_REST
 from floe_env.physics.plane.domain import (
     WALLS,
     Domain,
@@ -29,6 +32,7 @@ _OVERSHOOT = 1.7
 # Largest first: the places that each floe tries, and how often those that jam are placed again.
 _TRIES = 3000
 _ROUNDS = 8
+_GROWING_STEPS, _SETTLING_STEPS, _MOMENTUM = 30, 400, 0.8
 # Steps of a sequence that fills a square evenly: the powers of the plastic number (Roberts, 2018).
 _STRIDE_X, _STRIDE_Y = 0.7548776662466927, 0.5698402909980532
 
@@ -101,8 +105,7 @@ def packed_largest_first(radius: Array, domain: Domain, rng: np.random.Generator
         jammed = push_apart(position, radius, domain, _SWEEPS // 2)
         if not jammed.any():
             return inside(position, domain)
-        # A few are caught in coves. If many are, the whole pack has jammed.
-        if jammed.sum() > max(0.3 * len(radius), 30):
+        if _is_whole_pack(jammed):
             break
         position[jammed] = np.nan
     return None
@@ -111,10 +114,63 @@ def packed_largest_first(radius: Array, domain: Domain, rng: np.random.Generator
 def packed_shapes(
     outlines: Outlines, radius: Array, domain: Domain, rng: np.random.Generator
 ) -> tuple[Array, Array] | None:
-    """Positions and angles at which polygons, and any disks among them, do not overlap."""
-    angle = rng.uniform(-np.pi, np.pi, len(radius))
-    position = packed_largest_first(np.maximum(outlines.bounding_radii, radius), domain, rng)
-    return None if position is None else (position, angle)
+    """Positions and angles at which polygons, and any disks among them, do not overlap.
+
+    Each starts shrunk into a disk of its area, and grows while its contacts move and turn it.
+    """
+    domain = domain._replace(walled=not domain.periodic)
+    if (position := packed_largest_first(radius, domain, rng)) is None:
+        return None
+    bodies, angle = bodies_of(radius, radius**2, outlines), np.zeros(len(radius))
+    jammed = np.ones(len(radius), dtype=bool)
+    for _ in range(_ROUNDS):
+        angle[jammed] = rng.uniform(-np.pi, np.pi, jammed.sum())
+        jammed = _grow(
+            bodies, np.where(jammed, radius / bodies.bound, 1.0), domain, position, angle
+        )
+        if not jammed.any():
+            return inside(position, domain), angle
+        if _is_whole_pack(jammed):
+            break
+        position[jammed] = np.nan
+        place_largest_first(position, radius, domain, rng)
+    return None
+
+
+def _grow(bodies: Bodies, first: Array, domain: Domain, position: Array, angle: Array) -> Mask:
+    """Grow floes from these shares of their size, by damped Jacobi steps. Returns who jams."""
+    floes, counts = len(position), np.diff(bodies.rings, axis=1)[:, 0]
+    mobility = np.column_stack([bodies.mobility, bodies.mobility, bodies.turning])
+    move, size = np.zeros((floes, 3)), np.append(bodies.size, np.inf)
+    for step in range(_GROWING_STEPS + _SETTLING_STEPS):
+        if step <= _GROWING_STEPS:
+            # A little past their size, so that the last overlaps vanish in finitely many steps.
+            scale = first + (1 + _CLEARANCE / 2 - first) * step / _GROWING_STEPS
+            vertices = bodies.vertices * np.repeat(scale, counts)[:, None]
+            grown = bodies._replace(bound=bodies.bound * scale, vertices=vertices)
+        poses = position[None], angle[None], NO_REST[None]
+        found = contacts_in(domain, grown, *poses, 0.0)[1]
+        # All boundaries count as one more floe, which is large and does not move.
+        ends = np.minimum([found["first"], found["second"]], floes).astype(np.intp)
+        deep = -found["gap"] > _CLEARANCE / 4 * size[ends].min(axis=0)
+        settled = step >= _GROWING_STEPS and not deep.any()
+        if settled and not len(contacts_in(domain, bodies, *poses, 0.0)[1]):
+            return np.zeros(floes, dtype=bool)
+        crowd = np.append(np.bincount(ends.ravel(), minlength=floes)[:floes], 1)
+        impulse = -found["gap"] * found["mass"] / crowd[ends].max(axis=0)
+        push = np.zeros((floes + 1, 3))
+        for end, sign, arm in zip(ends, (-1, 1), ("first_across", "second_across"), strict=True):
+            parts = np.column_stack([found["nx"], found["ny"], -found[arm]])
+            np.add.at(push, end, sign * impulse[:, None] * parts)
+        move = _MOMENTUM * move * (crowd[:floes, None] > 0) + push[:floes] * mobility
+        position += move[:, :2]
+        angle += move[:, 2]
+    return np.isin(np.arange(floes), ends[:, deep] if deep.any() else ends)
+
+
+def _is_whole_pack(jammed: Mask) -> bool:
+    """A few floes may be caught in coves, and find room elsewhere. Many will not."""
+    return bool(jammed.sum() > max(0.3 * len(jammed), 30))
 
 
 def place_largest_first(

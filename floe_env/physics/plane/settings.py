@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
@@ -19,18 +18,13 @@ from floe_env.ocean.flows import Flow, Flows, flow_settings, map_scale
 from floe_env.ocean.projection import Projection, Region, projection_of, suited_crs
 from floe_env.physics.plane.coast import NO_COAST
 from floe_env.physics.plane.domain import Domain
-from floe_env.physics.plane.outlines import Outlines, covered, natural_outlines, placed
+from floe_env.physics.plane.outlines import Outlines, natural_outlines
 from floe_env.physics.plane.packing import (
     count_covering,
-    inside,
-    packed_largest_first,
-    packed_shapes,
     power_law_radii,
-    random_positions,
 )
 from floe_env.physics.plane.readers import readers
 from floe_env.physics.scenario import BaseScenario, NonNegative, Positive
-from floe_env.physics.state import State
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Mask
 
@@ -452,84 +446,12 @@ class PlaneSettings(BaseScenario):
             points = self.origin + (points - self.origin) % self.extent
         return np.asarray(shapely.contains_xy(self.land, points[..., 0], points[..., 1]))
 
-    def warn_if_on_land(self, position: Array, names: Sequence[str] | None = None) -> None:
-        """Warn of observed floes that start ashore, at (..., floes, 2) positions."""
-        ashore = np.argwhere(self.on_land(position))
-        if len(ashore):
-            floe, point = ashore[0, -1], position[*ashore[0]]
-            warnings.warn(
-                f"{len(set(ashore[:, -1])):,} floe(s) start on land, such as floe "
-                f"{names[floe] if names else floe} at {self.region.describe(point)}. They "
-                "can drift over it towards the sea. Check the positions, and that the "
-                "coast's polygons are the land and fine enough.",
-                FloeWarning,
-                stacklevel=2,
-            )
-
     @property
     def domain(self) -> Domain:
         coast = NO_COAST if self.coast is None else self._land().coast
         return Domain(
             *self.origin, self.length, self.width, self.periodic, self.edges == "wall", coast
         )
-
-    def random_start(self, rng: np.random.Generator) -> State:
-        if "concentration" in self.model_fields_set:
-            self._check_cover()
-        cover, found = self._ice_area() / self._sea_area(), None
-        if cover < 1 and 2 * self.radii.max() < min(self.extent):
-            found = self._arrangement(rng)
-        if found is None:
-            raise FloeError(
-                f"These floes cover {cover:.0%} of the {'box' if self.coast is None else 'sea'} "
-                "and jam before they stop overlapping. Use a larger length or width, a lower "
-                'concentration or shape = "voronoi", or give the positions yourself.'
-            )
-        return replace(self.random_motion(found[0], rng), angle=found[1])
-
-    def _arrangement(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """Positions and angles with no overlap, or None if the floes jam."""
-        upright = np.zeros(self.n_floes)
-        if self.shape == "voronoi" and self.outlines is not None:
-            cells, places = self._cells()
-            if cells.is_like(self.outlines):
-                can_shift = self.periodic and self.coast is None
-                return inside(
-                    places + can_shift * rng.random(2) * self.extent, self.domain
-                ), upright
-        if self.polygons is not None:
-            return packed_shapes(self.polygons, self.radii, self.domain, rng)
-        if "concentration" in self.model_fields_set:
-            position = packed_largest_first(self.radii, self.domain, rng)
-        else:
-            on_land = None if self.coast is None else self.on_land
-            position = random_positions(self.radii, self.domain, on_land, rng)
-        return None if position is None else (position, upright)
-
-    def random_motion(self, position: Array, rng: np.random.Generator) -> State:
-        """One run's start at these positions, with random velocities."""
-        speed = rng.uniform(*self.speed, self.n_floes)
-        heading = rng.uniform(0.0, 2 * np.pi, self.n_floes)
-        velocity = speed[:, None] * np.column_stack([np.cos(heading), np.sin(heading)])
-        spin, angle = np.zeros((2, self.n_floes))
-        return State(position, velocity, spin, angle, np.zeros(()))
-
-    def _check_outlines_apart(self, start: State) -> None:
-        """Refuse shaped floes of which one lies mostly on another, unless they are at rest so."""
-        if self.polygons is None or start.rest is not None:
-            return
-        position = start.position.reshape(-1, *self.floe_shape)
-        if self.periodic:
-            position = self.origin + (position - self.origin) % self.extent
-        angles = np.reshape(np.asarray(start.angle), (len(position), -1))
-        for places, angle in zip(position, angles, strict=True):
-            for pair in zip(
-                *covered(placed(self.polygons, self.radii, places, angle)), strict=True
-            ):
-                raise FloeError(
-                    f"Floes {min(pair)} and {max(pair)} lie on top of each other. Move or turn "
-                    "them apart, or keep them as they are with scenario.at_rest(state)."
-                )
 
     def _land(self) -> Land:
         from floe_env.physics.plane.land import land_in

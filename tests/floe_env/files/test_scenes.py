@@ -166,6 +166,13 @@ def test_outlines_come_with_their_names_and_date(name, tmp_path):
     assert Scenario2D(outlines=tmp_path / name).outlines == start.scenario.outlines
 
 
+def test_the_sample_scene_starts_by_its_name():
+    start = start_from_scene("ice-edge")
+    assert is_scene("ice-edge")
+    assert start.scenario.start_date == "2024-03-15T12:00:00"
+    assert not len(start.scenario.overlaps(start.state.position, angle=start.state.angle)[0])
+
+
 def test_faulty_outlines_are_mended_or_dropped_and_small_overlaps_stay(geojson):
     bow = shapely.Polygon([(0, 0), (4, 4), (4, 0), (0, 4)])
     squares = [shapely.box(x, 0, x + side, 4) for x, side in ((10, 4), (13.9, 4), (14, 3))]
