@@ -217,7 +217,9 @@ class BaseScenario(BaseModel):
         """Kinetic energy plus what the scenario's contact law stores in the overlaps."""
 
     @abstractmethod
-    def violations(self, position: Array, rest: Array | None = None) -> NDArray[np.int64]:
+    def violations(
+        self, position: Array, rest: Array | None = None, angle: Array | None = None
+    ) -> NDArray[np.int64]:
         """How many floes are not finite, past a wall or through a neighbour, per leading index."""
 
 
