@@ -49,7 +49,7 @@ class Fixes:
 
     @staticmethod
     def of(time: Array, floe: Indices, position: Array) -> Fixes:
-        position = position.reshape(len(time), -1)
+        position = position[:, None] if position.ndim == 1 else position
         row = np.lexsort((time, floe))
         row = row[np.isfinite(position).all(axis=1)[row]]
         return Fixes(row, time[row], floe[row], position[row])

@@ -19,7 +19,6 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.limits import check_number
 
 Front = TypeVar("Front", bound=Callable[..., Any])
-Columns = Any  # forward
 
 _OPTIONS = {option.name: option for option in fields(ReadingOptions)}
 

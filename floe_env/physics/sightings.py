@@ -1,1 +1,0 @@
-from floe_env.physics.trajectory import Sightings  # noqa: F401  # forward
