@@ -21,7 +21,7 @@ from floe_env.physics.normal_force import (
 )
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.state import Array, State
-from floe_env.runtime.compiler.jit import inlined, kernel
+from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, pointer, separate
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     left_neighbours,
@@ -64,7 +64,7 @@ class LineDEM:
 
     def advance(self, state: State, n_steps: int) -> State:
         scenario = self.scenario
-        position, velocity = checked_batch(state, scenario.n_floes, n_steps, copy=True)
+        position, velocity = checked_batch(state, scenario.n_floes, n_steps)
         ratio, own = self._ratio, None
         if state.restitution is not None or state.parameters:
             own = checked_parameters(state, scenario, self.traits.parameters)["restitution"]
@@ -74,16 +74,19 @@ class LineDEM:
         if scenario.n_floes + 2 > MAX_NODES:
             position, velocity = self._advance_long(position, velocity, ratio, int(n_steps))
         elif worth_threads(seconds):
+            position, velocity = position.copy(), velocity.copy()
             ratios = np.resize(ratio, len(position))
 
             def advance_share(first: int, last: int, steps: int) -> None:
-                part = slice(first, last)
-                _advance_runs(position[part], velocity[part], ratios[part], *settings, steps)
+                share = position[first:last], velocity[first:last]
+                _advance_runs(*share, *share, ratios[first:last], *settings, steps)
 
             each = scenario.n_floes * _SECONDS_PER_FLOE_STEP
             in_slices(advance_share, len(position), int(n_steps), each, _RUNS_TOGETHER)
         else:
-            _advance_runs(position, velocity, ratio, *settings, int(n_steps))
+            start = position, velocity
+            position, velocity = np.empty(position.shape), np.empty(position.shape)
+            _advance_runs(*start, position, velocity, ratio, *settings, int(n_steps))
         return State(position, velocity, restitution=own)
 
     def _advance_long(
@@ -127,8 +130,7 @@ def _new_chain(nodes: int) -> Array:
 
 
 @inlined
-def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    """Copy between flat arrays."""
+def _copy(source: Pointer, start: int, target: Pointer, at: int, count: int) -> None:
     if count < WIDTH:
         for offset in range(count):
             target[at + offset] = source[start + offset]
@@ -139,21 +141,21 @@ def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None
 
 
 @inlined
-def _put(source: Array, start: int, chain: Array, at: int, count: int, across: bool) -> None:
+def _put(source: Pointer, start: int, chain: Array, at: int, count: int, across: bool) -> None:
     if across:
         for offset in range(count):
             chain[np.uintp(at + offset * WIDTH)] = source[np.uintp(start + offset)]
     else:
-        _copy(source, start, chain, at, count)
+        _copy(source, start, pointer(chain, 0), at, count)
 
 
 @inlined
-def _take(chain: Array, at: int, target: Array, start: int, count: int, across: bool) -> None:
+def _take(chain: Array, at: int, target: Pointer, start: int, count: int, across: bool) -> None:
     if across:
         for offset in range(count):
             target[np.uintp(start + offset)] = chain[np.uintp(at + offset * WIDTH)]
     else:
-        _copy(chain, at, target, start, count)
+        _copy(pointer(chain, 0), at, target, start, count)
 
 
 @inlined
@@ -185,13 +187,20 @@ def _steps(
             x, v, last_force = next_x, next_v, force
 
 
+@separate
+def _step_any_law(
+    chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
+) -> None:
+    _steps(chain, nodes, n_steps, dt, hertz, damped, across)
+
+
 @kernel
 def _step_chain(
     chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
 ) -> None:
     # The elastic Hooke law gets loops of its own, with the other branches compiled away.
     if hertz or damped:
-        _steps(chain, nodes, n_steps, dt, hertz, damped, across)
+        _step_any_law(chain, nodes, n_steps, dt, hertz, damped, across)
     elif across:
         _steps(chain, nodes, n_steps, dt, False, False, True)
     else:
@@ -202,6 +211,8 @@ def _step_chain(
 def _advance_runs(
     position: Array,
     velocity: Array,
+    new_position: Array,
+    new_velocity: Array,
     ratio: Array,
     constants: Array,
     length: float,
@@ -209,7 +220,10 @@ def _advance_runs(
     hertz: bool,
     n_steps: int,
 ) -> None:
-    """Advance (runs, floes) in place. ``ratio`` is ζ for each run, or one value for all."""
+    """Advance (runs, floes) into the new arrays, which may be the old ones.
+
+    ``ratio`` is ζ for each run, or one value for all.
+    """
     runs, floes = position.shape
     nodes = floes + 2
     # Side by side is faster, once there are enough steps to pay for the transposition.
@@ -218,7 +232,8 @@ def _advance_runs(
     run_stride, node_stride = (1, WIDTH) if across else (nodes, 1)
     chain = _new_chain(together * nodes)
     row = len(chain) // _ROWS
-    x, v, constant_rows = position.reshape(-1), velocity.reshape(-1), constants.reshape(-1)
+    x, v, constant_rows = pointer(position, 0), pointer(velocity, 0), pointer(constants, 0)
+    new_x, new_v = pointer(new_position, 0), pointer(new_velocity, 0)
     damped = False
     for run in range(len(ratio)):  # NumPy's max is slow to compile.
         damped |= ratio[run] > 0.0
@@ -242,8 +257,8 @@ def _advance_runs(
         _step_chain(chain, moving, n_steps, dt, hertz, damped, across)
         for slot in range(count):
             run, floe = first + slot, slot * run_stride + node_stride
-            _take(chain, _POSITION * row + floe, x, run * floes, floes, across)
-            _take(chain, _VELOCITY * row + floe, v, run * floes, floes, across)
+            _take(chain, _POSITION * row + floe, new_x, run * floes, floes, across)
+            _take(chain, _VELOCITY * row + floe, new_v, run * floes, floes, across)
 
 
 @kernel
@@ -266,7 +281,7 @@ def _advance_tiles(
     tiles = (nodes + TILE - 1) // TILE
     chain = _new_chain(MAX_NODES)
     row = len(chain) // _ROWS
-    old, new, constant_rows = source.reshape(-1), target.reshape(-1), constants.reshape(-1)
+    old, new, rows = pointer(source, 0), pointer(target, 0), pointer(chain, 0)
     for item in range(first, last):
         run, begin = item // tiles, item % tiles * TILE
         end = min(begin + TILE, nodes)
@@ -275,11 +290,11 @@ def _advance_tiles(
         own_ratio = ratio[min(run, len(ratio) - 1)]
         chain[_RATIO * row :] = own_ratio
         for constant in range(len(constants)):
-            _copy(constant_rows, constant * nodes + low, chain, constant * row, count)
+            _copy(pointer(constants, 0), constant * nodes + low, rows, constant * row, count)
         for field in range(2):
             start = (field * runs + run) * nodes
-            _copy(old, start + low, chain, (_POSITION + field) * row, count)
+            _copy(old, start + low, rows, (_POSITION + field) * row, count)
         _step_chain(chain, count, n_steps, dt, hertz, own_ratio > 0.0, False)
         for field in range(2):
             start = (field * runs + run) * nodes
-            _copy(chain, (_POSITION + field) * row + begin - low, new, start + begin, end - begin)
+            _copy(rows, (_POSITION + field) * row + begin - low, new, start + begin, end - begin)

@@ -95,7 +95,7 @@ class EventDrivenLine:
 
     def advance(self, state: State, n_steps: int) -> State:
         scenario, stop = self.scenario, Event()
-        position, velocity = checked_batch(state, scenario.n_floes, n_steps, copy=True)
+        position, velocity = map(np.array, checked_batch(state, scenario.n_floes, n_steps))
         own = checked_parameters(state, scenario, self.traits.parameters).get("restitution")
         restitution = np.full(len(position), scenario.restitution) if own is None else own
         law = handle_of(self._law.advance), self._constants()

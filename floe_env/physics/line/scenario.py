@@ -182,10 +182,8 @@ def _deepest_overlap(springs: Springs, closing: Array | float, *, hertz: bool) -
     return (power * springs.reduced_mass * closing**2 / (2 * springs.stiffness)) ** (1 / power)
 
 
-def checked_batch(
-    state: State, n_floes: int, n_steps: int, copy: bool = False
-) -> tuple[Array, Array]:
-    """Position and velocity as (runs, floes) arrays that a kernel can trust; shared, or a copy."""
+def checked_batch(state: State, n_floes: int, n_steps: int) -> tuple[Array, Array]:
+    """Position and velocity as (runs, floes) arrays that a kernel can trust. They may be shared."""
     limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
     position = np.asarray(state.position, np.float64)
     velocity = np.asarray(state.velocity, np.float64)
@@ -196,6 +194,6 @@ def checked_batch(
             f"{shape} and velocity {velocity.shape}. For one run, pass state.select(None)."
         )
     # Any other layout, or a read-only array, would have the kernels compiled again.
-    if not copy and position.flags.carray and velocity.flags.carray:
+    if position.flags.carray and velocity.flags.carray:
         return position, velocity
     return position.copy(), velocity.copy()

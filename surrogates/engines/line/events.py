@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer
+from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer, separate
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -72,7 +72,8 @@ def _advance_slots(law: TabulatedLaw, slots: Slots, runs: int, steps: int) -> No
         slots.sparse[sparse] = slots.crowded[crowded] = slot = run * slots.stride
         is_crowded = book_run(slots, slot, law.dt) > 2.0 + _CROWDED_SHARE * slots.floes
         sparse, crowded = sparse + 1 - is_crowded, crowded + is_crowded
-    _step_crowds(law, slots, crowded, steps)
+    if crowded:
+        _step_crowds(law, slots, crowded, steps)
     while sparse:
         sparse, events = list_events(slots, sparse, events, float(steps))
         _play_round(law, slots, events, float(steps))
@@ -262,12 +263,11 @@ def _next_event(depth: Lanes, closing: Lanes, fewest: Lanes, busy: Lanes, dt: fl
     return where(_touches(depth, closing, max(fewest, busy), dt), fewest, later)
 
 
-@kernel
+@separate
 def _undo_jumps(
     law: TabulatedLaw, slots: Slots, steps: Lanes, edges: Pointer, plan: Pointer
 ) -> None:
     """Put each busy pair that an event touches where stepping would have had it by now."""
-    out_of_line()
     for index in range(2 * WIDTH):
         now, side = steps[index >> 1], index & 1
         if slots.since[edges[index >> 1] + side] <= now + 0.5:
@@ -293,10 +293,9 @@ def _undo_jumps(
 _TOGETHER_NODES = 512
 
 
-@kernel
+@separate
 def _step_crowds(law: TabulatedLaw, slots: Slots, runs: int, steps: int) -> None:
     """Step the crowded runs. Meanwhile, ``origin`` is the position and ``note`` a kick."""
-    out_of_line()
     together = 1 + _TOGETHER_NODES // slots.stride
     for first in range(0, runs, together):
         own, count = (

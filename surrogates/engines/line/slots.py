@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import Pointer, inlined, pointer
+from floe_env.runtime.compiler.jit import Pointer, inlined, pointer, separate
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -40,7 +40,7 @@ STEP_KICK, JUMP_KICK, JUMP_SHIFT, JUMP_STEPS, PLAN = range(CONTACTS, CONTACTS + 
 
 # One run's events wait on each other, so the processor is given many runs' at once: as many as
 # stay in its second-level cache.
-_NODES = 4096
+_NODES = 8192
 
 
 class Slots(NamedTuple):
@@ -212,9 +212,14 @@ def book_run(slots: Slots, slot: int, dt: float) -> int:
         soon, node = soon + count_true(step < _SOON), node + WIDTH
     slots.since[slot + slots.floes + 1] = 0.0
     if slots.floes >= _EDGES:
-        for edge in range(0, slots.floes + 1, _GROUP):
-            _regroup(slots, slot, edge)
+        _group_run(slots, slot)
     return soon
+
+
+@separate
+def _group_run(slots: Slots, slot: int) -> None:
+    for edge in range(0, slots.floes + 1, _GROUP):
+        _regroup(slots, slot, edge)
 
 
 @inlined
@@ -238,7 +243,7 @@ def _regroup(slots: Slots, slot: int, edge: int) -> None:
 
 @inlined
 def list_events(slots: Slots, runs: int, last_round: int, end: float) -> tuple[int, int]:
-    """List each sparse run's next events before ``end``, and drop the runs that have none.
+    """List each sparse run's next events before ``end``, and drop short runs that have none.
 
     Returns the numbers of runs and of events. Spare lanes repeat the last event.
     """
@@ -251,14 +256,8 @@ def list_events(slots: Slots, runs: int, last_round: int, end: float) -> tuple[i
             kept += key < end
         count, starts = kept, slots.sparse
     else:
-        for index in range(2 * last_round):
-            slot = slots.homes[index >> 1]
-            _regroup(slots, slot, slots.edges[index >> 1] - slot + 2 * (index & 1) - 1)
-        for index in range(runs):
-            slots.sparse[kept] = slot = slots.sparse[index]
-            before, count = count, _list_apart(slots, slot, end, count)
-            kept += count > before
-        starts = slots.edges
+        count, starts = _list_long_runs(slots, runs, last_round, end), slots.edges
+        kept = runs if count else 0
     if count:
         for first in range(0, count, WIDTH):
             keys = load(slots.events, first)
@@ -266,6 +265,17 @@ def list_events(slots: Slots, runs: int, last_round: int, end: float) -> tuple[i
         store(slots.events, count, slots.events[count - 1])
         store(slots.edges, count, slots.edges[count - 1])
     return kept, count
+
+
+@separate
+def _list_long_runs(slots: Slots, runs: int, last_round: int, end: float) -> int:
+    for index in range(2 * last_round):
+        slot = slots.homes[index >> 1]
+        _regroup(slots, slot, slots.edges[index >> 1] - slot + 2 * (index & 1) - 1)
+    count = 0
+    for index in range(runs):
+        count = _list_apart(slots, slots.sparse[index], end, count)
+    return count
 
 
 @inlined

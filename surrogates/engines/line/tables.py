@@ -20,7 +20,15 @@ from typing import NamedTuple
 
 from numpy import float64
 
-from floe_env.runtime.compiler.jit import Pointer, as_index, inlined, kernel, out_of_line, pointer
+from floe_env.runtime.compiler.jit import (
+    Pointer,
+    as_index,
+    inlined,
+    kernel,
+    out_of_line,
+    pointer,
+    separate,
+)
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -176,7 +184,7 @@ def _filled_kicks(law: TabulatedLaw, contacts: Pointer) -> Lanes:
     return where(tabulated, _read_kicks(law, contacts)[1], found)
 
 
-@kernel
+@separate
 def _kick(law: TabulatedLaw, kind: int, depth: float, closing: float) -> float:
     edge = pointer(law.kinds, kind * EDGE_FEATURES)
     return -impulse(law.network, edge, depth - law.contact_range, closing) / edge[0]
@@ -283,9 +291,8 @@ def _collide(
     return where(parted, kick, 0.0), where(parted, shift, 0.0), where(parted, steps, math.inf)
 
 
-@kernel
+@separate
 def _fill_jumps(law: TabulatedLaw, table: int, cell: int) -> None:
-    out_of_line()
     down, along = _cell_corners()
     down, along = (
         (down + cell // _JUMP_ROW) / _JUMP_ROWS,
