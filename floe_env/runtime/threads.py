@@ -40,6 +40,11 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def chosen_threads() -> int | None:
+    """The count of the innermost ``use_threads``. This is far quicker than ``thread_count``."""
+    return _chosen
+
+
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
     """Let compiled backends use ``count`` threads inside the block. Results do not change."""
@@ -65,7 +70,7 @@ def in_parallel(work: Callable[[int, int], object], items: int, seconds: float) 
         work(0, items)
         return
     bounds = [items * share // shares for share in range(shares + 1)]
-    others = [_pool().submit(work, bounds[share], bounds[share + 1]) for share in range(1, shares)]
+    others = [thread_pool().submit(work, bounds[share], bounds[share + 1]) for share in range(1, shares)]
     try:
         work(0, bounds[1])
     finally:
@@ -150,9 +155,9 @@ def in_lockstep(
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def thread_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="floe")
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=thread_pool.cache_clear)

@@ -139,7 +139,9 @@ class Scenario(BaseScenario):
         stored = _elastic_energy(Springs.of(self), overlap, hertz=self.contact == "hertz")
         return self.kinetic_energy(state) + stored.sum(axis=-1)
 
-    def violations(self, position: Array, rest: Array | None = None) -> NDArray[np.int64]:
+    def violations(
+        self, position: Array, rest: Array | None = None, angle: Array | None = None
+    ) -> NDArray[np.int64]:
         in_order = np.diff(position, prepend=0.0, append=self.length) >= 0
         return (~in_order).sum(axis=-1)
 

@@ -120,9 +120,10 @@ def _call_directly(callee: Callable[..., None], arguments: tuple[Any, ...]) -> N
 
 @intrinsic
 def out_of_line(typing: Any) -> Any:
-    """Call this first in a kernel that should stay one function, and not be copied to each call."""
+    """Call this first in a kernel, also a ``borrowing`` one, to keep it from being inlined."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.function.attributes.discard("alwaysinline")
         builder.function.attributes.add("noinline")
 
     return numba.void(), generate
