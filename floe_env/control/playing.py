@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.control.policy import Policy
-from floe_env.envs.episodes import Episodes, warn_of_divergence
+from floe_env.envs.episodes import Episodes
 from floe_env.envs.registration import EPISODE_STEPS
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import Backend, scenario_of, traits_of
@@ -100,7 +100,7 @@ class Trial:
             if not going.any():
                 break
         if lost.any():
-            warn_of_divergence()
+            episodes.warn_of_divergence()
         totals = {key: np.where(lost, np.nan, each) for key, each in episodes.task_info().items()}
         step_seconds = sum(seconds[1:]) / steps if steps else np.nan
         return Outcome(rewards, totals, np.array(first), step_seconds, pace)

@@ -145,8 +145,7 @@ def _line_scene(scenario: Scenario, position: Array) -> Scene:
 
 def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: float) -> Scene:
     corner, extent = np.array(scenario.corner), np.array(scenario.extent)
-    first, _, normal, gap = scenario.neighbours(state.position)
-    contacts = state.position[first] + normal * (scenario.radii[first] + gap / 2)[:, None]
+    contacts = scenario.contact_points(state.position, state.angle)
     contacts = contacts[np.isfinite(contacts).all(axis=1)]
     floes = np.flatnonzero(np.isfinite(state.position).all(axis=1))
     centres = state.position[floes] - corner

@@ -16,7 +16,7 @@ from floe_env.envs.options import ParameterRanges, Randomise
 from floe_env.envs.snapshots import Snapshot, TaskMemory
 from floe_env.envs.spaces import ActionReader, checked_spaces
 from floe_env.errors import FloeError, FloeWarning, unknown_name
-from floe_env.physics.backends import Backend, make_backend, scenario_of, traits_of
+from floe_env.physics.backends import Backend, make_backend, scenario_of, step_setting, traits_of
 from floe_env.physics.parameters import PARAMETERS, check_obeyed, check_range, neutral_value
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State, with_rows
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 DIVERGED_REWARD = -100.0
 
 _FLOAT = np.dtype(np.float64)
-_START_OPTIONS = ("position", "velocity", "spin", "time", "rest", *PARAMETERS)
+_START_OPTIONS = ("position", "velocity", "spin", "angle", "time", "rest", *PARAMETERS)
 # A single value of these may stand for every run, even in an edited state.
 _SHARED = ("time", *PARAMETERS)
 
@@ -137,7 +137,7 @@ class Episodes:
         if (
             position is not None
             and plane.dimensions == 2
-            and (plane.edges == "open" or plane.coast)
+            and (plane.edges == "open" or plane.coast or plane.polygons)
         ):
             return State.stack(list(map(plane.random_motion, position, rngs)))
         return State.stack([self._own_start(rng) for rng in rngs])
@@ -286,6 +286,15 @@ class Episodes:
         told = self.task.info(self.current())
         return {key: self._per_run("info", each) for key, each in told.items()} if told else {}
 
+    def warn_of_divergence(self) -> None:
+        warnings.warn(
+            "A run diverged: a floe is not finite, past a wall or through a neighbour. Its episode "
+            "is truncated, with info['diverged'] set. Use a smaller "
+            f"{step_setting(self.scenario, self.backend)}, speed or max_acceleration.",
+            FloeWarning,
+            stacklevel=3,
+        )
+
     def _per_run(self, method: str, values: ArrayLike) -> NDArray[Any]:
         array = np.array(values)
         if array.shape != (self.runs,):
@@ -372,12 +381,3 @@ def info_of(run: int | np.integer, info: Mapping[str, Any]) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
-
-
-def warn_of_divergence() -> None:
-    warnings.warn(
-        "A run diverged: a floe is not finite, past a wall or through a neighbour. Its episode "
-        "is truncated, with info['diverged'] set. Use a smaller dt, speed or max_acceleration.",
-        FloeWarning,
-        stacklevel=3,
-    )

@@ -11,7 +11,7 @@ from gymnasium.wrappers import TimeLimit
 from numpy.typing import ArrayLike, NDArray
 
 from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
-from floe_env.envs.episodes import Episodes, info_of, warn_of_divergence
+from floe_env.envs.episodes import Episodes, info_of
 from floe_env.envs.options import Randomise, read_settings
 from floe_env.envs.snapshots import Snapshot, generator_at
 from floe_env.files.scenarios import ScenarioSource
@@ -29,8 +29,8 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
 
     ## Start
 
-    The task's, or ``reset(options={"position": x, "velocity": v})``. ``spin``, ``time`` and the
-    parameters of ``State.with_parameters`` are options too. Floes may be in contact, but not out
+    The task's, or ``reset(options={"position": x, "velocity": v})``. ``spin``, ``angle``, ``time`` and
+    the parameters of ``State.with_parameters`` are options too. Floes may be in contact, but not out
     of order. In 2D, ``"rest": True`` takes their overlaps as rest overlaps.
 
     ## End
@@ -92,7 +92,7 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         info = self._info() if episodes.has_info else {}
         if diverged is None:
             return observation, reward, terminated is not None and terminated.item(), False, info
-        warn_of_divergence()
+        episodes.warn_of_divergence()
         return observation, reward, False, True, info | {"diverged": True}
 
     def snapshot(self) -> Snapshot:

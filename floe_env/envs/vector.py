@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from floe_env.envs.base import RENDER_FPS, RENDER_MODES, EpisodeAccess
-from floe_env.envs.episodes import Episodes, warn_of_divergence
+from floe_env.envs.episodes import Episodes
 from floe_env.envs.options import Randomise, read_settings
 from floe_env.envs.registration import EPISODE_STEPS
 from floe_env.envs.snapshots import Generators, Snapshot
@@ -145,7 +145,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
             if self.autoreset_mode is AutoresetMode.NEXT_STEP and np.count_nonzero(ended):
                 self._awaiting_reset = ended.copy()
         if faults:
-            warn_of_divergence()
+            episodes.warn_of_divergence()
         if terminated is None:
             terminated = np.zeros(self.num_envs, bool)
         return observations, rewards.copy(), terminated, truncated, info

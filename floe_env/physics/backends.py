@@ -154,6 +154,12 @@ def stride_of(backend: Backend) -> int:
     return getattr(backend, "stride", 1)
 
 
+def step_setting(scenario: BaseScenario, backend: Backend) -> str:
+    """The name of the setting that is too large if this backend's steps are too long."""
+    takes_long_steps = getattr(scenario, "long_step", None) and traits_of(backend).own_contact_law
+    return "long_step" if takes_long_steps else "dt"
+
+
 def scenario_of(backend: Backend, asked: BaseScenario) -> BaseScenario:
     """The scenario that ``backend`` runs. A law learned from tracks brings its own ``dt``."""
     own = getattr(backend, "scenario", None)

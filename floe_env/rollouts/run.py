@@ -26,6 +26,7 @@ from floe_env.physics.backends import (
     backend_name,
     make_backend,
     scenario_of,
+    step_setting,
     stride_of,
     traits_of,
 )
@@ -193,7 +194,7 @@ def rollout(
     final = observer.last
     finite = np.isfinite(final.position).reshape(count_of_runs, physics.n_floes, -1).all(axis=2)
     diverged = np.asarray((physics.present(final.position) & ~finite).any(axis=1))
-    _warn_of_failures(diverged, violations)
+    _warn_of_failures(diverged, violations, step_setting(physics, made))
     energy = physics.kinetic_energy if traits.own_contact_law else physics.energy
     with np.errstate(over="ignore", invalid="ignore"):
         change = energy_drift(np.stack([energy(first.state), energy(final)], axis=1))
@@ -276,7 +277,7 @@ def _stream(
     with ExitStack() as stack:
         append = None if target is None else stack.enter_context(stream_tracks(target, add_groups))
         for span in _spans(start, source, count):
-            wrong = start.scenario.violations(span.position, start.state.rest)
+            wrong = start.scenario.violations(span.position, start.state.rest, span.angle)
             violations += np.count_nonzero(wrong, axis=1)
             if append is not None:
                 append(replace(span, attributes=provenance))
@@ -315,13 +316,15 @@ def _mean_drift(start: Start, final: State) -> float:
         return float(np.linalg.norm((last - first).reshape(len(last), -1), axis=1).mean())
 
 
-def _warn_of_failures(diverged: NDArray[np.bool_], violations: NDArray[np.int64]) -> None:
+def _warn_of_failures(
+    diverged: NDArray[np.bool_], violations: NDArray[np.int64], step: str
+) -> None:
     failed = diverged if diverged.any() else violations > 0
     if failed.any():
         what = "diverged" if diverged.any() else "had floes pass through each other or a wall"
         warnings.warn(
             f"{failed.sum()} of {len(failed)} runs {what}, the first being run {failed.argmax()}. "
-            "Use lower speeds, stiffer floes with a smaller dt, or a better trained model.",
+            f"Use lower speeds, stiffer floes, a smaller {step}, or a better trained model.",
             FloeWarning,
             stacklevel=4,
         )

@@ -99,7 +99,7 @@ class Task(Protocol):
         scenario = self.scenario
         moving = np.isfinite(state.velocity).reshape(len(state.velocity), scenario.n_floes, -1)
         lost = (scenario.present(state.position) & ~moving.all(axis=2)).any(axis=1)
-        return lost | (scenario.violations(state.position, state.rest) > 0)
+        return lost | (scenario.violations(state.position, state.rest, state.angle) > 0)
 
     def info(self, state: State) -> Mapping[str, ArrayLike]:
         """(runs,) values for ``info``, after a reset and after a step."""

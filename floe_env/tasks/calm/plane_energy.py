@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from floe_env.physics.plane.contacts import rest_tables
-from floe_env.physics.plane.neighbours import find_overlaps
+from floe_env.physics.plane.collide import contacts_in
+from floe_env.physics.plane.contacts import Records, rest_tables
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Indices
 from floe_env.runtime.compiler.jit import kernel
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ class PlaneEnergy:
 
     def __init__(self, scenario: Scenario2D, *, kinetic_only: bool) -> None:
         self._domain, self._radii = scenario.domain, scenario.radii
+        self._bodies, self._is_shaped = scenario.bodies, scenario.polygons is not None
         stiffness = (not kinetic_only) * scenario.youngs_modulus * scenario.thicknesses
         self._floes = np.stack([scenario.masses, scenario.inertias, stiffness, self._radii])
         self._kind = scenario.contact == "hertz", scenario.edges == "open"
@@ -32,8 +34,11 @@ class PlaneEnergy:
             np.ascontiguousarray(a, np.float64).reshape(s) for a, s in motion
         )
         rest = rest_tables(state.rest, *shape)
-        found = find_overlaps(position, self._radii, self._domain, rest)
-        _add_up(position, velocity, spin, found, self._floes, *self._kind, out)
+        angle = np.zeros((len(out), shape[1] * self._is_shaped))
+        if self._is_shaped and state.angle is not None:
+            angle[:] = state.angle
+        found = contacts_in(self._domain, self._bodies, position, angle, rest, 0.0)
+        _add_up(position, velocity, spin, *found, self._floes, *self._kind, out)
 
 
 @kernel
@@ -41,7 +46,8 @@ def _add_up(
     position: Array,
     velocity: Array,
     spin: Array,
-    found: Array,
+    runs: Indices,
+    found: Records,
     floes: Array,
     hertz: bool,
     is_open: bool,
@@ -58,8 +64,8 @@ def _add_up(
                 total = np.nan
         out[run] = total / 2
     for k in range(len(found)):
-        run, i, j, overlap = int(found[k, 0]), int(found[k, 1]), int(found[k, 2]), found[k, 3]
+        run, i, j, overlap = runs[k], found[k]["first"], found[k]["second"], -found[k]["gap"]
         j = j if j < floes.shape[1] else i
-        stored = min(floes[2, i], floes[2, j]) * overlap * overlap
+        stored = min(floes[2, i], floes[2, j]) * overlap * overlap * found[k]["share"]
         stored *= np.sqrt(overlap * (1 / floes[3, i] + 1 / floes[3, j]) / 2) / 2.5 if hertz else 0.5
         out[run] += np.nan if overlap > min(floes[3, i], floes[3, j]) else stored

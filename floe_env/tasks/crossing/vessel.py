@@ -27,7 +27,7 @@ class Vessel:
     def __init__(self, scenario: Scenario2D, acceleration: float, top_speed: float) -> None:
         self._scenario, self._domain = scenario, scenario.domain
         self._forcings = Forcings(scenario)
-        self._surfaces = surfaces_of(scenario.radii, scenario.masses)
+        self._surfaces = surfaces_of(scenario.radii, scenario.masses, scenario.polygons)
         self._radius, self._mass = float(scenario.radii[0]), float(scenario.masses[0])
         self._engine = acceleration, top_speed
 
