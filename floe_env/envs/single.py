@@ -29,9 +29,9 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
 
     ## Start
 
-    The task's, or ``reset(options={"position": x, "velocity": v})``. ``spin``, ``angle``, ``time`` and
-    the parameters of ``State.with_parameters`` are options too. Floes may be in contact, but not out
-    of order. In 2D, ``"rest": True`` takes their overlaps as rest overlaps.
+    The task's, or ``reset(options={"position": x, "velocity": v})``. ``spin``, ``angle``, ``time``
+    and the parameters of ``State.with_parameters`` are options too. Floes may be in contact, but
+    not out of order. In 2D, ``"rest": True`` takes their overlaps as rest overlaps.
 
     ## End
 
