@@ -82,10 +82,10 @@ def test_the_calm_reward_counts_the_energy_between_outlines():
 
 
 def test_a_vessel_loses_energy_to_shaped_floes_and_turns_them():
-    env = gym.make("FloeCrossing-v0", shape="natural", backend="rigid", length=200, width=150)
+    env = gym.make("FloeCrossing-v0", shape="natural", backend="rigid", length=200, width=180)
     scenario = env.unwrapped.scenario
     assert len(scenario.polygons[0]) == 0 < len(scenario.polygons[1])
-    assert scenario.polygons.areas.sum() / (200 * 150) == pytest.approx(0.3)
+    assert scenario.polygons.areas.sum() / (200 * 180) == pytest.approx(0.3)
     env.reset(seed=0)
     angle = env.unwrapped.state.angle.copy()
     for _ in range(15):
