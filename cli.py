@@ -318,6 +318,30 @@ def track(
 
 
 @_command(
+    "link",
+    [
+        "floes.csv --out linked.csv --plot links.png",
+        "masks/*.tif --out linked.csv",
+        "fram-strait --columns floe= --plot links.png",
+    ],
+    json="Running",
+)
+def link(
+    observations: Annotated[
+        list[str], Argument(metavar="FILE...", help="Tables of detections, or dated scenes.")
+    ],
+    out: Annotated[Text, _file("The rows with their tracks, as .csv.")] = None,
+    plot: Annotated[Text, _file("A map of the links.")] = None,
+    max_gap: Annotated[Text, _span("The longest time that a link spans (4.5d).")] = None,
+    min_probability: Annotated[Number, Option(help="Leave less sure links open (0.5).")] = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Link detections into tracks, and join broken ones."""
+    _run("filters:link", locals())
+
+
+@_command(
     "assimilate",
     [
         "--backend cn --floes 30 --plot twin.png",

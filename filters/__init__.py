@@ -6,6 +6,7 @@ from floe_env.runtime.imports import lazy_getattr
 
 if TYPE_CHECKING:
     from filters.assimilation import assimilate
+    from filters.drift.linking import link
     from filters.drift.tracking import track
     from filters.ensemble.adapter import FilterpyModel
     from filters.ensemble.filter import EnsembleFilter
@@ -25,6 +26,7 @@ __all__ = [
     "enkf",
     "etkf",
     "gaspari_cohn",
+    "link",
     "paper_grid",
     "track",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "enkf": ".ensemble.schemes",
     "etkf": ".ensemble.schemes",
     "gaspari_cohn": ".ensemble.localisation",
+    "link": ".drift.linking",
     "paper_grid": ".paper.grid",
     "track": ".drift.tracking",
 }

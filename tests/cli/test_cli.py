@@ -17,6 +17,7 @@ CALLS = {
     cli.assimilate: ["filters:assimilate", "filters:paper_grid"],
     cli.dataset: ["surrogates:dataset"],
     cli.track: ["filters:track"],
+    cli.link: ["filters:link"],
     cli.control: ["floe_env.control:control"],
     cli.reproduce: ["surrogates:reproduce"],
 }

@@ -54,14 +54,19 @@ def still_figure(content: Content) -> Figure:
         rows = rows.select(np.argsort(rows.time, kind="stable"))
         marks.dots(base, rows.position, 2.2 * stroke, 5.5, c=base.date_colours(rows.time), lw=0)
     if has_ends:
-        marks.dots(base, ends.position, 1.5 + 2 * stroke, 6, fc=WHITE, ec=INK, lw=0.8)
+        unshaped = ends if content.polygons is None else ends.select(~marks.is_to_scale(base, ends))
+        marks.dots(base, unshaped.position, 1.5 + 2 * stroke, 6, fc=WHITE, ec=INK, lw=0.8)
     marks.crosses(base, content.rejected.position)
     marks.names(base, ends)
 
     if content.flow is not None and len(points := base.points_at_sea(_STILL_ARROWS)):
         flows = content.flow(points, None)[None]
         base.add_arrows(points, flows, _STILL_ARROWS, "mean flow", bold=not has_ends)
-    base.add_legend(marks.legend_entries(content, position="last position" if has_ends else None))
+    base.add_legend(
+        marks.legend_entries(
+            content, position="last position" if has_ends and len(unshaped) else None
+        )
+    )
     return base.figure
 
 
@@ -70,7 +75,8 @@ def _draw_tracks(base: BaseMap, paths: Paths, stroke: float) -> None:
     steps = paths.steps[~ahead[paths.steps]]
     steps = steps[np.argsort(paths.time[steps], kind="stable")]
     colours = base.date_colours((paths.time[steps - 1] + paths.time[steps]) / 2)
-    marks.lines(base, paths.segments(steps), 5, colors=colours, lw=stroke, capstyle="round")
+    depth = 5 if base.content.polygons is None else 3.4
+    marks.lines(base, paths.segments(steps), depth, colors=colours, lw=stroke, capstyle="round")
     # A forecast starts from the row before it.
     ahead[paths.steps[ahead[paths.steps]] - 1] = True
     dashed = {"colors": marks.FORECAST, "lw": stroke, "linestyles": [(0, (3, 1.5))]}
@@ -170,6 +176,8 @@ class _Film:
         # Fading towards white, since short segments that overlap would add up their opacity.
         strength = np.clip(1 - age, 0.35 * self._has_trails + 0.1, 1)[:, None]
         colours = 1 - strength * (1 - colours)
+        # Behind outlines, which are what such a video is about.
+        depth = 5 if self._base.content.polygons is None else 3.4
         return marks.lines(
-            self._base, segments, 5, colors=colours, lw=self._stroke, capstyle="round"
+            self._base, segments, depth, colors=colours, lw=self._stroke, capstyle="round"
         )
