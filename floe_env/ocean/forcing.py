@@ -232,17 +232,3 @@ def accelerate(
         for k in range(count):
             velocity[floe[k], 0], velocity[floe[k], 1] = work[_VX + k], work[_VY + k]
             spin[floe[k]] = work[_SPIN + k]
-
-
-@inlined
-def apply_forcing(  # forward
-    forcing: Any, box: Any, radius: Any, mobility: Any, pack: Any, time: Any, dt: Any, lead: Any
-) -> None:
-    surfaces = Surfaces(radius, np.pi * radius**2 * mobility, np.empty((0, 0, 2)))
-    accelerate(forcing, box, surfaces, pack, (np.int64(0), len(radius)), time, dt, lead)
-
-
-def Forcings(scenario: Any) -> Any:  # forward
-    import importlib
-
-    return importlib.import_module("floe_env.physics.plane.batch").Forcings(scenario)

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from floe_env.errors import FloeError, unknown_name
-from floe_env.physics.scenario import MIN_RESTITUTION
+from floe_env.physics.scenario import MIN_RESTITUTION, BaseScenario
 from floe_env.physics.state import Array, State
-
-if TYPE_CHECKING:
-    from floe_env.physics.scenario import BaseScenario
 
 
 class Parameter(NamedTuple):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +14,8 @@ from floe_env.physics.plane.bodies import (
     Batch,
 )
 from floe_env.physics.plane.contacts import rest_tables
+from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
-
-if TYPE_CHECKING:
-    from floe_env.physics.plane.scenario import Scenario2D
 
 # Between so many nodes across a whole ocean, f is linear to one part in ten thousand.
 _CORIOLIS_NODES = 33

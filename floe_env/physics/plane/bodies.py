@@ -89,6 +89,14 @@ def inscribed_radii(radii: Array, polygons: Outlines) -> Array:
     return np.where((winding > np.pi) | (polygons.areas == 0), inner, 0.0)
 
 
+def mean_square_levers(polygons: Outlines) -> Array:
+    """How far a push at the end of an edge passes from the centre: the mean square over a rim."""
+    floe, start, end = _edges_of(polygons)
+    length, count = np.abs(end - start), len(polygons)
+    squares = sum((each * (end - start).conj()).real ** 2 for each in (start, end)) / (2 * length)
+    return np.bincount(floe, squares, count) / np.maximum(np.bincount(floe, length, count), 1e-300)
+
+
 def _turning_radii(radii: Array, polygons: Outlines | None) -> Array:
     """Of disks with the floes' masses and moments of inertia."""
     if polygons is None:

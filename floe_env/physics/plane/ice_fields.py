@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +10,12 @@ from floe_env.errors import FloeError
 from floe_env.physics.backends import Backend, make_backend, scenario_of
 from floe_env.physics.plane.domain import WALLS
 from floe_env.physics.plane.engine import ContactForces, ReportsForces
+from floe_env.physics.plane.outlines import placed
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Indices
-
-if TYPE_CHECKING:
-    from floe_env.physics.scenario import BaseScenario
 
 _WALL_NAMES = ("left", "right", "bottom", "top")
 _MOST_CELLS = 4096
@@ -33,8 +31,10 @@ class IceFields:
         velocity: (rows, columns, 2) the floes' mean, weighted by area. NaN where there is none.
         stress: (rows, columns, 2, 2) contact stress times thickness, in N/m. It is negative in
             compression.
-        boundaries: The walls, if any, then "coast 0", "coast 1", … for the polygons of ``land``.
-        boundary_force: (boundaries, 2) the force of the ice on each.
+        boundaries: The walls, if any, then "coast 0", "coast 1", … for the pieces of land, and
+            the names of the coast's features that have one.
+        boundary_force: (boundaries, 2) the force of the ice on each. The ice does not crush, so a
+            peak is an upper bound.
     """
 
     x: Array
@@ -72,11 +72,11 @@ def ice_fields(
         )
     runs, (columns, rows) = len(batch.position), _grid(scenario, cells)
     size = np.divide(scenario.extent, (columns, rows))
-    covered = np.prod(2 * scenario.radii[:, None] / size + 2, axis=1).sum()
+    covered = np.prod(2 * scenario.bounding_radii[:, None] / size + 2, axis=1).sum()
     limits.check_size(
         "The fields", runs * (128 * rows * columns + 256 * covered), "Use fewer cells."
     )
-    floe, cell, area = _areas(scenario, batch.position, columns, rows)
+    floe, cell, area = _areas(scenario, batch, columns, rows)
 
     def on_grid(per_floe: Array) -> Array:
         """(runs, rows, columns, ...) the integral over each cell of (runs·floes, ...) values."""
@@ -87,8 +87,7 @@ def ice_fields(
     cover = on_grid(np.ones(runs * scenario.n_floes))
     with np.errstate(invalid="ignore"):
         velocity = on_grid(np.reshape(batch.velocity, (-1, 2))) / cover[..., None]
-    coasts = 0 if scenario.land is None else len(scenario.land.geoms)
-    names = _WALL_NAMES * (scenario.edges == "wall") + tuple(f"coast {k}" for k in range(coasts))
+    names = _WALL_NAMES * (scenario.edges == "wall") + tuple(dict(scenario.land_parts))
     stress = np.full((runs, rows, columns, 2, 2), np.nan)
     load = np.full((runs, len(names), 2), np.nan)
     if isinstance(backend, ReportsForces):
@@ -113,13 +112,13 @@ def _grid(scenario: Scenario2D, cells: int | tuple[int, int]) -> tuple[int, int]
 
 
 def _areas(
-    scenario: Scenario2D, position: Array, columns: int, rows: int
+    scenario: Scenario2D, batch: State, columns: int, rows: int
 ) -> tuple[Indices, Indices, Array]:
     """Each floe's exact area in each cell that it covers. Both indices count on over the runs."""
     counts, size = np.array([columns, rows]), np.divide(scenario.extent, (columns, rows))
-    centre = np.reshape(position, (-1, 2)) - scenario.origin
+    centre = np.reshape(batch.position, (-1, 2)) - scenario.origin
     known = np.flatnonzero(np.isfinite(centre).all(axis=1))
-    radius = scenario.radii[known % scenario.n_floes, None]
+    radius = scenario.bounding_radii[known % scenario.n_floes, None]
     centre = centre[known] % scenario.extent if scenario.periodic else centre[known]
     low, high = np.floor((centre - radius) / size), np.floor((centre + radius) / size) + 1
     if not scenario.periodic:
@@ -133,10 +132,25 @@ def _areas(
     share = (
         _corner_area(x1, y1) - _corner_area(x0, y1) - _corner_area(x1, y0) + _corner_area(x0, y0)
     )
+    if (polygons := scenario.polygons) is not None:
+        shaped = polygons.areas[known[owner] % scenario.n_floes] > 0
+        corners = np.hstack([(cell + k) * size - centre[owner] for k in (0, 1)])[shaped]
+        share[shaped] = _outline_areas(scenario, batch, known[owner][shaped], corners)
+        share[shaped] /= radius[owner[shaped], 0] ** 2
     column, row = (cell % counts).T
     flat = (known[owner] // scenario.n_floes * rows + row) * columns + column
     inside = share > 1e-12
     return known[owner][inside], flat[inside], (share * radius[owner, 0] ** 2)[inside]
+
+
+def _outline_areas(scenario: Scenario2D, batch: State, floe: Indices, corners: Array) -> Array:
+    """The area of each floe in a box, whose two corners count from that floe's centre."""
+    import shapely
+
+    angles = np.zeros(np.shape(batch.position)[:2]) if batch.angle is None else batch.angle
+    centres, radii = np.zeros(scenario.floe_shape), scenario.radii
+    shapes = np.concatenate([placed(scenario.polygons, radii, centres, each) for each in angles])
+    return shapely.area(shapes[floe] & shapely.box(*corners.T))
 
 
 def _corner_area(x: Array, y: Array) -> Array:
@@ -163,16 +177,16 @@ def _boundary_forces(
     scenario: Scenario2D, position: Array, forces: ContactForces, count: int
 ) -> Array:
     run, first, second, force, arm = forces.where(forces.second >= scenario.n_floes)
-    which, land = second - scenario.n_floes, scenario.land
+    which, land = second - scenario.n_floes, [shape for _, shape in scenario.land_parts]
     ashore = which >= WALLS
     load = np.zeros((len(position), count, 2))
     np.add.at(load, (run[~ashore], which[~ashore]), force[~ashore])
-    if land is not None and not land.is_empty and ashore.any():
+    if land and ashore.any():
         import shapely
 
         points = (position[run, first] + arm)[ashore]
         if scenario.periodic:
             points = scenario.origin + (points - scenario.origin) % scenario.extent
-        nearest = shapely.STRtree(land.geoms).nearest(shapely.points(points))
-        np.add.at(load, (run[ashore], count - len(land.geoms) + nearest), force[ashore])
+        nearest = shapely.STRtree(land).nearest(shapely.points(points))
+        np.add.at(load, (run[ashore], count - len(land) + nearest), force[ashore])
     return load

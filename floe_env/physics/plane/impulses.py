@@ -53,7 +53,7 @@ MOST_STEPS = 1e10
 SURPRISE = 1.5
 # It is also taken again if contacts jolt a floe so that it could get this far, in sizes of the
 # smallest floe, into one that was not listed. The jolt may then cover so many of a step's travels.
-_UNFORESEEN, _JOLT_TRAVELS = 0.05, 3.0
+UNFORESEEN, JOLT_TRAVELS = 0.05, 3.0
 _DIRECT_SOLVES = 2
 # A closing speed under this share of the load is what the last sweeps left over, and no impact.
 _RESTING = 0.02
@@ -74,10 +74,13 @@ class StepTuning(NamedTuple):
         travel: The furthest that a floe moves in a step.
         fall: The most that the forcing's acceleration times the square of a step may be.
         tolerance: The change of a speed, as a share of the step's pace, that sweeps pass over.
-        sweeps: The most sweeps for the move, for parting overlaps, and for the end. With too few, a
-            jammed pack never comes to rest.
-        unsettled, crushed: An island is solved directly if the sweeps leave a contact this share
-            of the pace off its target, or sinking past this share of its smaller floe's size.
+        sweeps: The most sweeps for the move, for parting overlaps, and for the end.
+        crushed: An island is solved directly where the sweeps leave a contact sinking past this
+            share of its smaller floe's size.
+        unsettled, mass_ratio: So it is where they leave one this share of the pace off its target,
+            if its mass is that many times less than the heaviest floe's.
+        jammed, patience: So it is, too, once they have run out in so many steps while no floe
+            had this share of the pace. Their errors would keep such a pack creeping.
         allowed: The overlap that is left alone.
         parting: The share of any more that a step takes away.
         steps_per_list: How long a list of neighbours should last. It changes no result.
@@ -87,11 +90,11 @@ class StepTuning(NamedTuple):
     fall: float = 0.005
     tolerance: float = 2e-4
     sweeps: tuple[int, int, int] = (32, 8, 24)
-    unsettled: float = 0.05
     crushed: float = 0.04
+    unsettled: float = 0.05
     mass_ratio: float = 256.0
-    resting: float = 0.02
-    creep: float = 3e-3
+    jammed: float = 0.5
+    patience: float = 32.0
     allowed: float = 4e-4
     parting: float = 0.5
     steps_per_list: float = 8.0
@@ -259,9 +262,10 @@ def _take_step(
 
     for_the_move, for_parting, for_the_end = tuning.sweeps
     _aim_for_the_move(plan, pack, work, count, step)
-    _solve(bodies, tuning, work, count, step, for_the_move)
+    exactly = summary["creeping"] >= tuning.patience
+    unsettled = _solve(bodies, tuning, work, count, step, for_the_move, exactly)
     jolt = _largest_jolt(bodies, work)
-    if np.inf > (jolt - step.spare_speed) * dt > _UNFORESEEN * step.smallest:
+    if np.inf > (jolt - step.spare_speed) * dt > UNFORESEEN * step.smallest:
         _restore(pack, work.saved)
         return -1, jolt
     waiting = _aim_to_part(work, count, tuning, step)
@@ -273,13 +277,15 @@ def _take_step(
     move(world.domain, pack, everyone, dt)
 
     waiting, left = _aim_for_the_end(world, pack, work, count, step)
-    _solve(bodies, tuning, work, waiting, step, for_the_end)
+    _solve(bodies, tuning, work, waiting, step, for_the_end, exactly)
     if not world.forced:
         _limit_energy(bodies, pack, motion, most)
     _store(pack, motion)
     if not world.forced:
         summary["lost_energy"] = most - _twice_the_energy(bodies, pack)
     _remember_loads(work, count, dt, held)
+    jammed = step.speed < tuning.jammed * step.pace and not exactly
+    summary["creeping"] = summary["creeping"] + unsettled * dt / step.natural if jammed else 0.0
     progress["deepest_overlap"] = max(progress["deepest_overlap"], deepest, left)
     return count, 0.0
 
@@ -319,7 +325,7 @@ def _next_step(
             work.saved[i, axis] = pack.position[i, axis]
             work.saved[i, 3 + axis] = pack.velocity[i, axis]
         work.saved[i, 2], work.saved[i, 5] = pack.angle[i], pack.spin[i]
-    natural, fastest = plan.longest, max(speed, jolt / _JOLT_TRAVELS)
+    natural, fastest = plan.longest, max(speed, jolt / JOLT_TRAVELS)
     if plan.chooses and fastest > 0:
         natural = min(natural, plan.tuning.travel * smallest / fastest)
     if plan.chooses and acceleration > 0:
@@ -356,7 +362,7 @@ def _largest_jolt(bodies: Bodies, work: Workspace) -> float:
     return np.sqrt(most)
 
 
-@borrowing
+@separate
 def _restore(pack: Pack, saved: Array) -> None:
     for i in range(len(saved)):
         for axis in range(2):
@@ -373,7 +379,7 @@ def _smaller_size(bodies: Bodies, contact: Any) -> float:
 @borrowing
 def _deeper(deepest: float, bodies: Bodies, contact: Any, step: LongStep) -> float:
     """The contact's overlap over the smaller size, if that is more and worth the look."""
-    if contact["gap"] < -_UNFORESEEN * step.smallest:
+    if contact["gap"] < -UNFORESEEN * step.smallest:
         return max(deepest, -contact["gap"] / _smaller_size(bodies, contact))
     return deepest
 
@@ -385,6 +391,7 @@ def _load(bodies: Bodies, pack: Pack, motion: Records) -> tuple[float, float, fl
     Returns, of those present, the top speed, the largest change of velocity from what ``motion``
     held, and the smallest size.
     """
+    out_of_line()
     position, velocity, spin = pack.position, pack.velocity, pack.spin
     fastest, change, smallest = 0.0, 0.0, np.inf
     for i in range(len(spin)):
@@ -405,6 +412,7 @@ def _load(bodies: Bodies, pack: Pack, motion: Records) -> tuple[float, float, fl
 @borrowing
 def _store(pack: Pack, motion: Records) -> None:
     """The reverse of ``_load``, for the floes that are present."""
+    out_of_line()
     for i in range(len(pack.spin)):
         if np.isfinite(pack.position[i, 0]):
             pack.velocity[i, 0], pack.velocity[i, 1] = motion[i]["vx"], motion[i]["vy"]
@@ -419,6 +427,7 @@ def _gather(
 
     Returns their number and the deepest overlap.
     """
+    out_of_line()
     motion, start, contacts, floes = work.motion, work.start, work.contacts, len(pack.spin)
     poses, margin = (pack.position, pack.angle, pack.rest), 0.999 * step.reach
     near = find_contacts(world.domain, world.bodies, poses, pairs, margin, contacts, work.sides)
@@ -451,6 +460,7 @@ def _aim_for_the_move(
     plan: AdvancePlan, pack: Pack, work: Workspace, count: int, step: LongStep
 ) -> None:
     """Ask the law about each impact, set the targets of the mean motion, and queue all contacts."""
+    out_of_line()
     motion, start, _, contacts, targets, approach, response, agenda, _ = work
     chosen, floes, material = agenda.chosen, len(pack.spin), pack.material
     for row in range(_STANDING):
@@ -510,29 +520,38 @@ def _aim_for_the_move(
 
 @borrowing
 def _solve(
-    bodies: Bodies, tuning: StepTuning, work: Workspace, count: int, step: LongStep, sweeps: int
-) -> None:
-    """Sweep over the ``count`` chosen contacts, and solve directly where that falls far short."""
+    bodies: Bodies,
+    tuning: StepTuning,
+    work: Workspace,
+    count: int,
+    step: LongStep,
+    sweeps: int,
+    exactly: bool,
+) -> bool:
+    """Sweep over the ``count`` chosen contacts, and solve directly where that falls far short.
+
+    With ``exactly`` that is wherever the sweeps run out. Returns whether they did.
+    """
+    out_of_line()
     motion, contacts, targets, agenda = work.motion, work.contacts, work.targets, work.agenda
-    horizon = step.natural if step.natural < np.inf else step.dt
-    still = tuning.creep * step.pace if step.speed < tuning.resting * step.pace else np.inf
-    for solves_left in range(_DIRECT_SOLVES, -1, -1):
+    horizon, solves = step.natural if step.natural < np.inf else step.dt, 0
+    while True:
         waiting = settle(motion, contacts, targets, agenda, count, count, step.tolerance, sweeps)
         troubled = 0
         for k in agenda.queue[:waiting]:
             contact = contacts[k]
             closing, _ = speeds_at(contact, motion[contact["first"]], motion[contact["second"]])
             excess = closing - targets[k]["closing"]
-            wrong = max(excess, -excess if contact["normal"] else 0.0)
             limit = tuning.crushed * _smaller_size(bodies, contact)
             sinking = excess * horizon > max(limit + min(contact["gap"], 0.0), limit / 100)
+            off = max(excess, -excess if contact["normal"] else 0.0) > tuning.unsettled * step.pace
             light = step.heaviest > tuning.mass_ratio * contact["mass"]
             agenda.queue[troubled] = k
-            troubled += sinking | (light & (wrong > tuning.unsettled * step.pace)) | (wrong > still)
-        if not (troubled and solves_left):
-            return
+            troubled += sinking | (light & off) | (exactly & (solves == 0))
+        if not troubled or solves == _DIRECT_SOLVES:
+            return waiting > 0
         chosen, seeds = agenda.chosen[:count], agenda.queue[:troubled]
-        tolerance = tuning.tolerance * step.pace
+        tolerance, solves = tuning.tolerance * step.pace, solves + 1
         solve_islands(motion, contacts, targets, chosen, seeds, step.pace, tolerance)
         for place in range(count):
             agenda.queue[place] = chosen[place]
@@ -585,15 +604,20 @@ def _aim_for_the_end(
     Impulses from here on act in the new frames, as they must to conserve angular momentum. Returns
     how many are queued, and their deepest overlap.
     """
+    out_of_line()
     (domain, bodies), poses = world[:2], (pack.position, pack.angle, pack.rest)
     kept, deepest = 0, 0.0
     for k in work.agenda.chosen[:count]:
         contact, target = work.contacts[k], work.targets[k]
         normal, tangential = target["unparted_normal"], target["unparted_tangential"]
-        if not (contact["normal"] or normal):
-            continue
         first, second = work.motion[contact["first"]], work.motion[contact["second"]]
-        if is_shaped(bodies, contact["first"]) or is_shaped(bodies, contact["second"]):
+        # Of two corners that land together, rounding may leave the push to one.
+        lands = contact["feature"] != 0 and (
+            speeds_at(contact, first, second)[0] > target["closing"] - step.tolerance
+        )
+        if not (contact["normal"] or normal or lands):
+            continue
+        if contact["feature"]:
             gap = carry_along(domain, bodies, pack, contact, step.dt)
         else:
             gap = place_disks(domain, bodies, poses, contact, 2 * step.reach, work.sides, False)
@@ -605,7 +629,7 @@ def _aim_for_the_end(
         contact["normal"], contact["tangential"] = normal, tangential
         target["closing"], target["slip"] = target["end_closing"], target["end_slip"]
         work.agenda.chosen[kept] = work.agenda.queue[kept] = k
-        kept += np.isfinite(gap) & (normal > 0)
+        kept += np.isfinite(gap) & ((normal > 0) | lands)
     return kept, deepest
 
 
@@ -625,7 +649,7 @@ def _remember_loads(work: Workspace, count: int, dt: float, held: Records) -> No
     clear_from(held, row)
 
 
-@borrowing
+@separate
 def _twice_the_energy(bodies: Bodies, pack: Pack) -> float:
     total = 0.0
     for i in range(len(pack.spin)):
@@ -635,7 +659,7 @@ def _twice_the_energy(bodies: Bodies, pack: Pack) -> float:
     return total
 
 
-@borrowing
+@separate
 def _limit_energy(bodies: Bodies, pack: Pack, motion: Records, most: float) -> None:
     """Scale back the impulses that lead from ``pack`` to ``motion``, until energy is at ``most``.
 

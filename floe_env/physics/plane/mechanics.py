@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.normal_force import damping_ratio
-from floe_env.physics.plane.bodies import Bodies, bodies_of, inscribed_radii
+from floe_env.physics.plane.bodies import Bodies, bodies_of, inscribed_radii, mean_square_levers
 from floe_env.physics.plane.collide import contacts_in
 from floe_env.physics.plane.contacts import (
     NO_REST,
@@ -126,15 +126,15 @@ class PlaneMechanics(PlaneSettings):
 
         There the fastest mode has ω² = 6k/m for pushing and 24·k_t/m for turning, and
         semi-implicit Euler needs ω·dt < 2(√(1 + ζ²) − ζ). Hertz contacts count at their
-        stiffest, in the fastest head-on collision that ``speed`` allows. A corner at R from the
-        centre is as lively as a mass of m/(1 + m·R²/I), which a disk would share between its faces.
+        stiffest, in the fastest head-on collision that ``speed`` allows. Flat faces add a mode of
+        rocking, with ω² up to 15·k·b²/I for pushes that pass the centre at b.
         """
         masses, stiffness = self.masses, self.youngs_modulus * self.thicknesses
         if self.contact == "hertz":
             stiffness = 1.5 * stiffness * np.sqrt(self.deepest_overlaps() / self.radii)
         if self.polygons is not None:
-            corner = 1 + masses * self.bounding_radii**2 / self.inertias
-            stiffness = stiffness * np.where(self.polygons.areas > 0, corner / 2, 1.0)
+            rocking = masses * mean_square_levers(self.polygons) / self.inertias
+            stiffness = stiffness * np.maximum(2.5 * rocking, 1.0)
         ratio = float(damping_ratio(self.restitution if restitution is None else restitution))
         frequency = math.sqrt(np.max(stiffness / masses))
         # The factor by which ``damped_force`` makes up for the lag of the solver's velocity.

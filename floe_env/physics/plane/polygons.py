@@ -20,7 +20,14 @@ from floe_env.physics.plane.coast import foot, segments_near
 from floe_env.physics.plane.contacts import Poses, Records, rest_overlap
 from floe_env.physics.plane.domain import WALLS, Domain, nearest_image, towards_wall, wrapped
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel, separate
+from floe_env.runtime.compiler.jit import (
+    as_index,
+    borrowing,
+    inlined,
+    kernel,
+    out_of_line,
+    separate,
+)
 
 # A pair keeps so many points, those with the smallest gaps.
 MOST_POINTS = 12
@@ -108,9 +115,11 @@ def place_outlines(
     cos, sin = _turn(angle[i], ux, uy)
     _, high = _project(bodies, i, cos, sin, 0.0, scratch.along[0])
     own, other, points, count = scratch.own, scratch.other, scratch.points, as_index(0)
-    window, n_other = (distance - margin, high + margin, np.inf), as_index(0)
+    tiny = _ROUNDING * size
+    wide = margin + 4 * tiny
+    window, n_other = (distance - wide, high + wide, np.inf), as_index(0)
     if j >= floes + WALLS:
-        reach = bodies.bound[i] + margin
+        reach = bodies.bound[i] + wide
         window = -reach, reach, reach
         n_other = _coast_edges(domain, x, y, reach, len(bodies.vertices), scratch)
     elif is_shaped(bodies, j):
@@ -118,7 +127,7 @@ def place_outlines(
         low, _ = _project(bodies, j, other_cos, other_sin, distance, scratch.along[1])
         if not low - high < margin:
             return 0
-        window = low - margin, high + margin, np.inf
+        window = low - wide, high + wide, np.inf
         n_other = _edges(bodies, j, other_cos, other_sin, scratch.along[1], window, other)
     elif paired:
         if not distance - bodies.bound[j] - high < margin:
@@ -131,9 +140,7 @@ def place_outlines(
             tips, edges = (
                 (own[:n_own], other[:n_other]) if sign < 0 else (other[:n_other], own[:n_own])
             )
-            count = _tips_on_edges(
-                tips, edges, sign, window, margin, _ROUNDING * size, points, count
-            )
+            count = _tips_on_edges(tips, edges, sign, window, margin, tiny, points, count)
     elif paired and not is_shaped(bodies, j):
         count = _disk_on_edges(own[:n_own], distance, bodies.bound[j], margin, points)
     elif floes <= j < floes + WALLS:
@@ -196,6 +203,7 @@ def _edges(
     bodies: Bodies, floe: int, cos: float, sin: float, along: Array, window: Window, edges: Array
 ) -> int:
     """Fill in the rows of a floe's edges that reach into the window, and count them."""
+    out_of_line()
     start, count = bodies.rings[floe, 0], 0
     ring = bodies.vertices[start : bodies.rings[floe, 1]]
     before, here = np.uint64(len(ring) - 2), np.uint64(len(ring) - 1)
@@ -287,6 +295,7 @@ def _tips_on_edges(
     count: int,
 ) -> int:
     """Add the contacts of one outline's vertices. ``sign`` turns an edge's normal into theirs."""
+    out_of_line()
     for row in range(len(tips)):
         x, y, vertex = tips[row, 0], tips[row, 1], tips[row, _NUMBER] * _EDGES
         if not (_within(x, y, window) and _bend(tips, row) > -tiny):
@@ -352,6 +361,7 @@ def _add(
     feature: float,
 ) -> int:
     """Keep the points in the order of their features, and none twice. Returns their new count."""
+    out_of_line()
     widest = 0
     for k in range(count):
         if points[k, _FEATURE] == feature:
@@ -400,6 +410,7 @@ def _share_stiffness(bodies: Bodies, contacts: Records, points: Array, size: flo
     distance. The forces are the least that account for every overlap, and none pulls. So the
     number of vertices does not set the stiffness, and a many-sided floe acts as a disk.
     """
+    out_of_line()
     for k in range(len(contacts)):
         points[k, _FORCE], points[k, _LEFT] = 0.0, -points[k, _GAP]
     enough = 0.0

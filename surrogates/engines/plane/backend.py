@@ -14,8 +14,8 @@ from floe_env.errors import FloeError
 from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import FORCING_PARAMETERS
 from floe_env.physics.plane.contacts import Records
-from floe_env.physics.plane.dem import SoftFloes
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.plane.soft import SoftFloes
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array, Indices, Mask

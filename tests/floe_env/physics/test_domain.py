@@ -14,7 +14,7 @@ from floe_env import (
     simulate,
 )
 from floe_env.envs import FloeVecEnv, make_vector_env
-from floe_env.physics.plane import dem
+from floe_env.physics.plane import soft
 from surrogates.checkpoint import load_checkpoint, shipped_checkpoint
 from surrogates.models.network import TorchBackend
 
@@ -195,5 +195,5 @@ def test_a_large_run_obeys_currents_rest_and_open_edges(monkeypatch, assert_iden
     start = scenario.at_rest(State(position, current).with_parameters(current=current))
     expected = make_backend("dem", scenario).advance(start, 150)
     assert np.isnan(expected.position).any()
-    monkeypatch.setattr(dem, "LARGE", 1)
+    monkeypatch.setattr(soft, "LARGE", 1)
     assert_identical(make_backend("dem", scenario).advance(start, 150), expected)

@@ -13,7 +13,7 @@ from floe_env import (
     simulate,
     use_threads,
 )
-from floe_env.physics.plane import dem, large
+from floe_env.physics.plane import large, soft
 from floe_env.runtime.threads import in_lockstep
 
 PACK = load_scenario("unequal-pack")
@@ -113,7 +113,7 @@ def test_a_large_run_is_the_same_on_any_threads(backend, settings, monkeypatch, 
     for threads in (1, 3):
         with use_threads(threads):
             results.append(made.advance(start, 40))
-    monkeypatch.setattr(dem, "LARGE", 10**6)
+    monkeypatch.setattr(soft, "LARGE", 10**6)
     for result in results:
         assert_identical(result, made.advance(start, 40))
     assert np.count_nonzero(results[0].memory[0, :, 0]) > 1000

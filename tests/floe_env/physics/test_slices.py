@@ -7,7 +7,7 @@ import pytest
 
 from floe_env import Scenario, Scenario2D, make_backend, random_starts, use_threads
 from floe_env.envs import make_vector_env
-from floe_env.physics.plane import dem
+from floe_env.physics.plane import soft
 from floe_env.runtime import threads as slices
 
 
@@ -31,7 +31,7 @@ def test_slicing_changes_no_bit(scenario, monkeypatch, assert_identical):
 )
 def test_ctrl_c_stops_a_long_environment_step(backend, scenario, large, threads, monkeypatch):
     if large:
-        monkeypatch.setattr(dem, "LARGE", 1)
+        monkeypatch.setattr(soft, "LARGE", 1)
     env = make_vector_env(scenario, 16, backend=backend)
     env.reset(seed=0)
     action = np.zeros(env.action_space.shape)
