@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/has-package
-	$(BIN)/floe assimilate --observations fram-strait --smooth --hold-out 0.2 --out out/filled.csv --plot out/map.png
+	$(BIN)/floe track fram-strait --smooth --hold-out 0.2 --out out/filled.csv --plot out/map.png
 	$(BIN)/floe eval --backend cn
 	$(BIN)/floe assimilate --backend cn --plot out/demo.png
 	@echo "The figures are out/map.png and out/demo.png."

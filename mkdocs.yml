@@ -1,5 +1,5 @@
 site_name: floe-env
-site_description: Track, simulate, learn and control sea-ice floes
+site_description: A Gymnasium environment of colliding sea-ice floes, with surrogate models and filters
 use_directory_urls: false
 
 theme:
@@ -36,37 +36,35 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Real ice:
-      - real-ice.md
-      - drift.md
-      - forcing.md
-      - coasts.md
-      - maps.md
-  - Laboratory tracks:
-      - assimilation.md
-      - own-tracks.md
-      - collisions.md
-  - Simulation and learning:
-      - scenarios.md
-      - backends.md
-      - training.md
-      - evaluation.md
-      - scaling.md
-  - Control:
+  - Simulation and control:
       - environment.md
       - tasks.md
       - control.md
+      - scenarios.md
+      - backends.md
+      - pictures.md
+  - Models and filters:
+      - training.md
+      - evaluation.md
+      - collisions.md
+      - assimilation.md
+  - Real ice:
+      - drift.md
+      - forcing.md
+      - real-ice.md
+      - linking.md
   - Explanations:
       - physics.md
-      - two-dimensions.md
       - cn.md
-      - models.md
+      - long-steps.md
       - other-tools.md
   - Results:
-      - real-ice-results.md
-      - assimilation-results.md
+      - model-results.md
       - speed.md
-      - reproduction.md
+      - plane-results.md
+      - assimilation-results.md
+      - real-ice-results.md
+      - control-results.md
   - Reference:
       - command.md
       - files.md
