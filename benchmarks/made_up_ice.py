@@ -14,6 +14,7 @@ from floe_env.ocean.projection import projection_of, suited_crs
 HOUR, DAY = 3600.0, 86400.0
 STEP = 1200.0
 START = pd.Timestamp("2024-04-01")
+CENTRE = (-4.0, 78.5)
 RESPONSE = 0.02 * np.exp(-0.5j)
 
 
@@ -42,7 +43,47 @@ def drift(rng, floes, days, *, side=100e3, response=RESPONSE, current=-0.05j):
     return position, wind
 
 
-def as_table(position, step, floe, centre=(-4.0, 78.5), **columns):
+class Eddies:
+    """A steady flow that turns and spreads, from waves 125 to 375 km long, and floes that ride it.
+
+    Each floe also has a motion of its own, and is seen at noon on four days in five.
+    """
+
+    def __init__(self, rng, floes=400, days=5, *, side=200e3):
+        self._waves = np.exp(2j * np.pi * rng.random(12)) / rng.uniform(20e3, 60e3, 12)
+        self._sizes = 0.02 * self._waves / abs(self._waves) * (1j + rng.normal(0, 0.5, 12))
+        self._phases = 2 * np.pi * rng.random(12)
+        own = wandering(rng, 72 * days + 37, 0.002, DAY, (floes,))
+        place, places = side * (rng.random((floes, 2)) - 0.5).view(complex)[:, 0], []
+        for step, its_own in enumerate(own):
+            places += [place] * (step % 72 == 36)
+            place = place + STEP * (self.at(place + STEP / 2 * self.at(place)[0])[0] + its_own)
+        day, floe = np.indices((days + 1, floes)).reshape(2, -1)
+        seen = np.ravel(places) + 100 * rng.standard_normal((len(day), 2)).view(complex)[:, 0]
+        self.sightings = as_table(seen, 72 * day + 36, floe)[rng.random(len(day)) < 0.8]
+
+    def at(self, place):
+        """The velocity, and its derivatives by x and by y."""
+        phase = (place[..., None] * self._waves.conj()).real + self._phases
+        slope = -np.sin(phase) * self._sizes
+        return (
+            np.cos(phase) @ self._sizes - 0.03j,
+            slope @ self._waves.real,
+            slope @ self._waves.imag,
+        )
+
+    def on(self, field):
+        """The truth on a drift field's grid, by the field's names, and the gradient's norm."""
+        plane = projection_of(suited_crs(*CENTRE))
+        points = plane.to_plane(field.lon, field.lat)
+        flow, by_x, by_y = self.at(points @ [1, 1j])
+        flow, turning = flow * np.exp(-1j * plane.bearing(points)), by_x - 1j * by_y
+        truth = {"u": flow.real, "v": flow.imag, "shear": abs(by_x + 1j * by_y)}
+        truth |= {"divergence": turning.real, "vorticity": turning.imag}
+        return truth, np.hypot(abs(by_x), abs(by_y))
+
+
+def as_table(position, step, floe, centre=CENTRE, **columns):
     """Rows of date, floe, lon and lat, for points in a plane around ``centre``."""
     plane = projection_of(suited_crs(*centre))
     lon, lat = plane.to_degrees(np.column_stack([position.real, position.imag]))
@@ -50,7 +91,7 @@ def as_table(position, step, floe, centre=(-4.0, 78.5), **columns):
     return pd.DataFrame({"date": date, "floe": floe, "lon": lon, "lat": lat, **columns})
 
 
-def satellite(rng, floes=150, days=12, *, side=100e3, life=6.0, centre=(-4.0, 78.5)):
+def satellite(rng, floes=150, days=12, *, side=100e3, life=6.0, centre=CENTRE):
     """Two passes a day, under a patch of cloud. Returns sightings, and each pass's truth."""
     position = drift(rng, floes, days, side=side)[0]
     passes = (np.arange(days)[:, None] * 72 + [36, 40]).ravel()

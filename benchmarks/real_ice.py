@@ -18,8 +18,8 @@ import made_up_ice
 import numpy as np
 from peers import gaussian_process
 
+from filters import track
 from filters.drift.evidence import as_vectors
-from filters.drift.tracking import track
 from filters.problems.hold_out import as_requests, interpolation, persistence
 from filters.problems.innovations import REGION_90
 from filters.problems.ragged import brackets

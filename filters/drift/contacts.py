@@ -223,8 +223,8 @@ def flow_errors(
     Each part counts by how far it moves a floe in a day. The shared ones are sums of waves, whose
     numbers come from the spectrum of 1/(1 + r²/length²): a normal with an exponential variance.
     """
-    size, length, memory, frequency = model.parts.T
-    weight = size**2 * np.minimum(2 * memory / (1 + (frequency * memory) ** 2), DAY)
+    variance, length, memory, frequency = model.parts.T
+    weight = variance.clip(0) * np.minimum(2 * memory / (1 + (frequency * memory) ** 2), DAY)
     shared = weight * (length > 0)
     lengths = rng.choice(length, _WAVES, p=shared / shared.sum())
     waves = _normal(rng, _WAVES) * np.sqrt(2 * rng.exponential(size=_WAVES)) / lengths

@@ -6,6 +6,7 @@ Along each axis, a part is an Ornstein–Uhlenbeck process in time with a Cauchy
     k(Δt, r) = size² · exp(−|Δt|/memory) · cos(frequency·Δt) / (1 + r²/length²),
 
 where r is the distance between the legs' middles. A part of length 0 belongs to one floe alone.
+The weather is smoother, since ice has inertia: its k is the difference of two such terms.
 Integrated over the legs (a, b) and (c, d), the factor in time is
 
     G(b − c) + G(a − d) − G(a − c) − G(b − d),   G(x) = Re[|x|/λ + exp(−λ|x|)/λ²],
@@ -41,6 +42,7 @@ PRIORS = {
     "weather_size": LogNormal(10 * KM / DAY, 1.0),
     "weather_length": LogNormal(345 * KM, 0.6),
     "weather_memory": LogNormal(12 * HOUR, 1.0),
+    "weather_smoothness": LogNormal(2 * HOUR, 1.0),
     "currents_size": LogNormal(7.2 * KM / DAY, 1.0),
     "currents_length": LogNormal(86 * KM, 0.6),
     "currents_memory": LogNormal(34 * DAY, 0.7),
@@ -71,13 +73,15 @@ TIME, PLACE, SIGHTING, IMAGE, ERROR, WALK, FLOE = 0, 2, 4, 6, 8, 10, 12
 _APART, _OWN, _TOGETHER, _CLOCKS = 13, 14, 15, 16
 # Beyond this many memories from the first leg, a part counts as white noise. That is exact enough,
 # and lets exp(−|s − t|) be a product of factors that are computed once for each end.
+# The negative part is the exception, since negative noise is no covariance.
 _FARTHEST = 300.0
+_NEARLY_FARTHEST = np.exp(_FARTHEST - 40)
 _Ends = tuple[float, float]
 _Clock = tuple[float, float, float, float]
 
 
 class Covariance(NamedTuple):
-    """``FlowScales`` as kernels see them. ``parts`` has rows of size, length, memory, frequency."""
+    """``FlowScales`` for kernels. ``parts`` has rows of size², length, memory and frequency."""
 
     parts: Array
     error: float
@@ -104,13 +108,18 @@ class FlowScales:
         scale = self.values
         parts = [
             (
-                scale[f"{part}_size"],
+                scale[f"{part}_size"] ** 2,
                 scale.get(f"{part}_length", 0.0),
                 scale[f"{part}_memory"],
                 2 * np.pi / scale.get(f"{part}_period", np.inf),
             )
             for part in PARTS
         ]
+        if smoothness := scale["weather_smoothness"]:
+            variance, length, memory, _ = parts[0]
+            share = smoothness / memory
+            parts[0] = (1 + share) * variance, length, memory, 0.0
+            parts.append((-share * variance, length, smoothness / (1 + share), 0.0))
         stretch = complex(np.log(scale["stretch"]), np.log(scale["skew"])) / 2
         return Covariance(
             np.array(parts),
@@ -166,8 +175,10 @@ def prepare(model: Covariance, legs: Array, count: int, variances: Array) -> Non
                 legs[row + 2, leg], legs[row + 3, leg] = cosine, sine
         for leg in range(count):
             a, b = _clock(legs, clock, leg), _clock(legs, clock + 4, leg)
-            variances[leg] += steady * abs(legs[TIME + 1, leg] - legs[TIME, leg])
-            variances[leg] += 2 * (_circling(a, b, even, odd) - even)
+            took, ends = abs(legs[TIME + 1, leg] - legs[TIME, leg]), _circling(a, b, even, odd)
+            if steady < 0:
+                ends = even * np.exp(-took / memory)
+            variances[leg] += steady * took + 2 * (ends - even)
 
 
 @kernel
@@ -201,6 +212,11 @@ def covariances(model: Covariance, legs: Array, count: int, one: int, out: Array
         apart, per_area = (_APART, 1 / length**2) if length else (_OWN, 1.0)
         steady, even, odd = _weights(model.parts, part)
         a, b = _clock(legs, clock, one), _clock(legs, clock + 4, one)
+        if steady < 0 and max(a[0], a[1], b[0], b[1]) > _NEARLY_FARTHEST:
+            for leg in range(count):
+                in_time = model.parts[part, 0] * _in_time(model.parts, part, legs, one, leg)[0]
+                out[leg] += in_time / (1 + per_area * legs[apart, leg])
+            continue
         if odd == 0:
             for leg in range(count):
                 c, d = _clock(legs, clock, leg), _clock(legs, clock + 4, leg)
@@ -240,18 +256,18 @@ def add_gradient(model: Covariance, legs: Array, one: int, weights: Array, out: 
         by_square = -same * near * (model.shift / model.shift_length) ** 2
         others[2] -= by_square * 2 * square / model.shift_length
         for part in range(len(model.parts)):
-            size, length, memory = model.parts[part, 0], model.parts[part, 1], model.parts[part, 2]
+            variance, length = model.parts[part, 0], model.parts[part, 1]
             if not length and legs[FLOE, leg] != legs[FLOE, one]:
                 continue
             per_area = 1 / length**2 if length else 0.0
             near = 1 / (1 + square * per_area)
             value, by_rate = _in_time(model.parts, part, legs, one, leg)
-            value, by_rate = weight * near * size * value, weight * near * size**2 * by_rate
-            out[4 * part] += 2 * value
-            out[4 * part + 1] += 2 * size * value * near * square * per_area**2 * length
-            out[4 * part + 2] -= by_rate.real / memory**2
+            value, by_rate = weight * near * value, weight * near * variance * by_rate
+            out[4 * part] += value
+            out[4 * part + 1] += 2 * variance * value * near * square * per_area**2 * length
+            out[4 * part + 2] -= by_rate.real / model.parts[part, 2] ** 2
             out[4 * part + 3] += by_rate.imag
-            by_square -= size * value * near * per_area
+            by_square -= variance * value * near * per_area
         unstretched = (apart - model.stretch * np.conj(apart)) / (1 - abs(model.stretch) ** 2)
         others[3] += 2 * by_square * (apart * unstretched).real
         others[4] += 2 * by_square * (apart * unstretched).imag
@@ -262,7 +278,9 @@ def _in_time(parts: Array, part: int, legs: Array, one: int, leg: int) -> tuple[
     """A part's factor in time for two legs, and its derivative by λ before Re is taken."""
     rate, frequency, clock = 1 / parts[part, 2], parts[part, 3], _CLOCKS + 8 * part
     inverse = complex(rate, frequency) * (1 / (rate**2 + frequency**2))
-    low, high = legs[TIME + 1, 0] - _FARTHEST / rate, legs[TIME + 1, 0] + _FARTHEST / rate
+    exact = parts[part, 0] < 0
+    reach = np.inf if exact else _FARTHEST / rate
+    low, high = legs[TIME + 1, 0] - reach, legs[TIME + 1, 0] + reach
     decay = lagged = 0j
     for ends in range(4):
         mine, theirs = ends // 2, ends % 2
@@ -271,7 +289,8 @@ def _in_time(parts: Array, part: int, legs: Array, one: int, leg: int) -> tuple[
         lag -= min(max(legs[TIME + theirs, leg], low), high)
         sine = a[3] * b[2] - a[2] * b[3]
         term = complex(a[2] * b[2] + a[3] * b[3], sine if lag > 0 else -sine)
-        term *= _fading(a, b) if mine != theirs else -_fading(a, b)
+        term *= np.exp(-rate * abs(lag)) if exact else _fading(a, b)
+        term = term if mine != theirs else -term
         decay, lagged = decay + term, lagged + abs(lag) * term
     together = 2 * _shared(_ends(legs, TIME, one), _ends(legs, TIME, leg))
     value = inverse * (together + inverse * decay)
@@ -281,10 +300,10 @@ def _in_time(parts: Array, part: int, legs: Array, one: int, leg: int) -> tuple[
 @inlined
 def _weights(parts: Array, part: int) -> tuple[float, float, float]:
     """size² times 2·Re(1/λ), Re(1/λ²) and −Im(1/λ²)."""
-    size, rate, frequency = parts[part, 0], 1 / parts[part, 2], parts[part, 3]
+    variance, rate, frequency = parts[part, 0], 1 / parts[part, 2], parts[part, 3]
     scale = 1 / (rate**2 + frequency**2)
-    square = (size * scale) ** 2
-    steady = 2 * size**2 * rate * scale
+    square = variance * scale**2
+    steady = 2 * variance * rate * scale
     return steady, square * (rate**2 - frequency**2), -2 * square * rate * frequency
 
 

@@ -86,16 +86,20 @@ def _frozen(time: Array, position: Complex, floe: Indices) -> Mask:
 
     Ice that really stood still, or whose fixes are rounded, goes on at about its usual speed.
     """
-    same, step, wait = np.diff(floe) == 0, np.abs(np.diff(position)), np.diff(time)
-    repeats = np.diff((same & (step == 0)).astype(int), prepend=0, append=0)
+    step, wait = np.abs(np.diff(position)), np.where(np.diff(floe) == 0, np.diff(time), np.nan)
+    wait = np.append(wait, [np.nan] * 4)
+    speed = np.append(step, [0.0] * 4) / wait
+    repeats = np.diff((speed == 0).astype(int), prepend=0)
     first, last = np.flatnonzero(repeats == 1), np.flatnonzero(repeats == -1)
-    speed = np.divide(step, wait, out=np.full(len(step), np.nan), where=same)
-    speed, wait = np.append(speed, [np.nan] * 2), np.append(wait, np.nan)
-    usual = np.fmax(speed[first - 1], speed[last + 1])
+    before, after = speed[first - np.arange(1, 4)[:, None]], speed[last + np.arange(1, 4)[:, None]]
+    usual = np.fmax.reduce([*before, *after], axis=0)
     # By how much a floe that kept its speed throughout would seem to speed up.
     factor = 1 + (time[last] - time[first]) / wait[last]
-    stuck = (speed[last] > usual * np.sqrt(factor)) & (speed[last] < _CATCHING_UP * usual * factor)
-    stuck &= speed[last] * wait[last] > _LEAST_CATCH_UP
+    stuck = (before > 0).all(axis=0) | (after > 0).all(axis=0)
+    stuck &= (speed[last] > usual * np.sqrt(factor).clip(2)) & (
+        speed[last] * wait[last] > _LEAST_CATCH_UP
+    )
+    stuck &= speed[last] < _CATCHING_UP * usual * factor
     edges = np.zeros(len(time) + 1, int)
     edges[first[stuck] + 1], edges[last[stuck] + 1] = 1, -1
     return np.cumsum(edges[:-1]) > 0
@@ -197,7 +201,7 @@ def other_legs(
             else:
                 break
             other = evidence.floe[pivot]
-            if other == floe or taken[other] or not accepted[pivot]:
+            if other == floe or taken[other] or not accepted[pivot] or evidence.landfast[pivot]:
                 continue
             taken[other], visited[found], found = True, other, found + 1
             low = evidence.starts[other]

@@ -28,7 +28,7 @@ _BLEND, _HALO = 1 / 16, 1 / 5
 _LEGS_PER_WINDOW, _POINTS_AT_ONCE = 4, 512
 # The field is known this long before and after a floe was near.
 _LASTS = 1.5 * DAY
-_NEAREST_REACH, _FARTHEST_REACH = 25 * KM, 100 * KM
+_NEAREST_REACH, _FARTHEST_REACH = 25 * KM, 60 * KM
 # The step of the forcing's differences, and the most times in a window at which it is sampled.
 _STEP, _MOST_SAMPLES = 2 * KM, 8
 
@@ -51,10 +51,11 @@ class DriftField:
     def __init__(self, regions: Sequence[Estimates], window: float, epoch: float = 0.0) -> None:
         self._regions = [_RegionField(each, window, epoch) for each in regions]
 
-    @property
-    def reach(self) -> float:
-        """How far from the floes the field is known at most."""
-        return max(region.reach for region in self._regions)
+    def bounds(self) -> Array:
+        """(2, 2) the least and the greatest x and y at which the field is ever known."""
+        lows = [region.places.min(axis=0) - region.reach for region in self._regions]
+        highs = [region.places.max(axis=0) + region.reach for region in self._regions]
+        return np.array([np.min(lows, axis=0), np.max(highs, axis=0)])
 
     def at(self, points: Complex, time: float) -> Flow:
         mean, variance = np.zeros((3, len(points)), complex), np.zeros((3, len(points)))
@@ -98,7 +99,7 @@ class _RegionField:
         time = np.concatenate([evidence.time[rows], sure.time])
         order = np.argsort(time, kind="stable")
         self._times = time[order]
-        self._places = np.concatenate([as_pairs(evidence.position[rows]), sure.position])[order]
+        self.places = np.concatenate([as_pairs(evidence.position[rows]), sure.position])[order]
 
     def nearness(self, points: Complex, time: float) -> Array:
         """From 1 at a floe down to 0 where the sightings say nothing."""
@@ -108,7 +109,7 @@ class _RegionField:
         first, last = np.searchsorted(self._times, [time - lasts, time + lasts])
         if first == last or not len(self._middle):
             return np.zeros(len(points))
-        tree = cKDTree(self._places[first:last])
+        tree = cKDTree(self.places[first:last])
         distance = tree.query(as_pairs(points), distance_upper_bound=self.reach)[0]
         return np.maximum(1 - distance / self.reach, 0.0) ** 2
 
@@ -157,8 +158,8 @@ class _RegionField:
             for half, ends in ((-window / 2, start), (window / 2, end))
         )
         table, in_time = table_between(model, start, end), np.empty((len(shared), len(legs) + 1))
-        for index, (size, _, memory, frequency) in enumerate(shared):
-            alone = model._replace(parts=np.array([[size, np.inf, memory, frequency]]))
+        for index, (square, _, memory, frequency) in enumerate(shared.tolist()):
+            alone = model._replace(parts=np.array([[square, np.inf, memory, frequency]]))
             in_time[index] = covariance_matrix(alone, table, 1)[0] / window
         own, in_time, lengths = in_time[:, 0] / window, in_time[:, 1:].copy(), shared[:, 1].copy()
         steepness = 2 * np.sum(own / lengths**2)
@@ -179,6 +180,9 @@ class _RegionField:
             whitened = posterior.whitened(rows)
             left = prior - np.einsum("ij,ij->i", whitened, whitened).reshape(3, -1)
             variance[:, part] = np.maximum(left, 0.0) * posterior.variance_scale(cross[3] * overlap)
+        # It takes three floes to show a gradient.
+        if len(np.unique(start.floe[1:])) < 3:
+            mean[1:], variance[1:] = complex(np.nan, np.nan), np.nan
         return Flow(mean, variance)
 
     def _driven(self, points: Complex, time: float) -> Complex | float:

@@ -40,7 +40,7 @@ from filters.drift.kriging import (
     scaling_weight,
     workspace_for,
 )
-from filters.drift.screening import screened
+from filters.drift.screening import STILL_FOR, screened
 from filters.problems.innovations import REGION_90
 from filters.problems.ragged import along_tracks, brackets
 from floe_env.physics.trajectory import Sightings
@@ -51,7 +51,8 @@ from floe_env.runtime.threads import in_parallel
 _EARLY_TRIALS, _MOST_TRIALS, _PICKS, _FEW_PICKS = 600, 3000, 24, 12
 _LONGEST_LEAD = 2 * DAY
 _ALONE = 0.2
-_TAIL = 5.0
+# Student's t with this many degrees of freedom fits a unit normal with this squared scale.
+_TAIL, _SCALE_OF_NORMAL = 5.0, 0.76
 _USUAL_WIDENING = _TAIL * (0.1 ** (-2 / _TAIL) - 1) / REGION_90[2]
 _WEIGHT_OF_USUAL_WIDENING = 30
 _ROUNDS, _STEPS_PER_ROUND, _LONGEST_STEP, _NUDGE = 3, 5, 1.0, 1e-6
@@ -246,7 +247,7 @@ def _descend(
     """A few steps on the scales' logarithms, with the curvature from the trials' own slopes."""
 
     def evaluate(logs: Array) -> tuple[float, Array]:
-        model = model_of(logs)._replace(prior_weight=_PRIOR_WEIGHT)
+        model = model_of(logs)._replace(prior_weight=_PRIOR_WEIGHT, widening=_SCALE_OF_NORMAL)
         _, costs, gradients = trials.scores(model)
         nudged = [model_of(point).flat() for point in logs + _NUDGE * np.eye(len(logs))]
         slopes = (np.array(nudged) - model.flat()) / _NUDGE @ gradients.T
@@ -274,7 +275,9 @@ def _first_scales(evidence: Evidence, fixed: Mapping[str, float]) -> tuple[FlowS
     # A buoy's fix is a hundred times better than an image's, which is too far for the prior.
     for name in ("sighting_error", "image_shift"):
         values[name] = max(min(values[name], scatter), _LEAST_ERROR)
-    if not _in_paired_images(evidence):
+    if _in_paired_images(evidence):
+        fixed = {"weather_smoothness": 0.0} | fixed
+    else:
         fixed = {"image_shift": 0.0, "image_length": values["image_length"]} | fixed
     return FlowScales(values | fixed, _USUAL_WIDENING), [n for n in values if n not in fixed]
 
@@ -308,12 +311,15 @@ def _sample(evidence: Evidence, most: int) -> tuple[Indices, Indices, Mask]:
     """
     sound = np.flatnonzero(evidence.accepted)
     time, floe = evidence.time[sound], evidence.floe[sound]
-    rows = np.flatnonzero((np.diff(floe) == 0) & ~evidence.landfast[sound[1:]]) + 1
+    # A floe is known to be landfast only once it has been still for a while.
+    still = evidence.landfast[sound]
+    still = still | still[brackets(floe, time, floe, time + STILL_FOR)[1]]
+    rows = np.flatnonzero((np.diff(floe) == 0) & ~still[1:]) + 1
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
     far, lonely = (np.arange(1, len(rows) + 1) * step % 1 for step in _EVEN_STEPS)
     wait = time[rows] - time[rows - 1]
     lead = wait * np.maximum(_LONGEST_LEAD / wait, 1) ** np.maximum(1.5 * far - 0.5, 0)
     anchors = brackets(floe, time, floe[rows], time[rows] - lead + 1e-3)[0]
-    anchors = sound[np.minimum(anchors, rows - 1)]
-    moving = ~evidence.landfast[anchors]
-    return sound[rows][moving], anchors[moving], lonely[moving] < _ALONE
+    anchors = np.minimum(anchors, rows - 1)
+    moving = ~still[anchors]
+    return sound[rows[moving]], sound[anchors[moving]], lonely[moving] < _ALONE

@@ -67,7 +67,7 @@ class KnownForcing:
             self._add_up(nodes)
 
     def follow_forecast(
-        self, floes: Indices, since: Array, until: float, place: Complex, velocity: Complex
+        self, floes: Indices, since: Array, until: Array | float, place: Complex, velocity: Complex
     ) -> None:
         """Take the values after each floe's time ``since`` along a straight path from ``place``."""
         if self.known:
@@ -200,22 +200,29 @@ class WindRegression:
             variance = squares / (moments[1, 1].real + _WEIGHT_OF_USUAL_SCATTER)
         return WindFactor(complex(best[0]), float(covariance[0, 0].real))
 
-    def _moments_of(self, evidence: Evidence, legs: slice) -> np.ndarray:
-        """The products of (wind, 1, velocity), weighted in days of independent motion."""
-        first, last, ends = self._first[legs], self._last[legs], self._ends[legs]
+    def least_squares(self, evidence: Evidence, now: float) -> Complex:
+        """The factor and the intercept of a plain regression on all the legs so far."""
+        terms = self._terms(evidence, slice(np.searchsorted(self._ends, now, side="right")))[0]
+        return np.linalg.lstsq(terms[:2].T, terms[2])[0]
+
+    def _moments_of(self, evidence: Evidence, legs: slice) -> Complex:
+        """The products of the terms, weighted in days of independent motion."""
+        (terms, took), ends = self._terms(evidence, legs), self._ends[legs]
+        # Floes at one time share most of their motion, so many say little more than one.
+        crowd = np.searchsorted(self._ends, ends, "right")
+        crowd -= np.searchsorted(self._ends, ends - _LEG / 2)
+        return (terms.conj() * np.minimum(took / DAY, 1) / np.sqrt(crowd)) @ terms.T
+
+    def _terms(self, evidence: Evidence, legs: slice) -> tuple[Complex, Array]:
+        """Each leg's (wind, 1, velocity), which are zero if it is not sound, and its duration."""
+        first, last = self._first[legs], self._last[legs]
         took = evidence.time[last] - evidence.time[first]
-        moved = np.diff(
-            (evidence.position[[first, last]] - evidence.advection[[first, last]]), axis=0
-        )
+        moved = evidence.position[last] - evidence.position[first]
+        moved -= evidence.advection[last] - evidence.advection[first]
         wind = (evidence.wind_run[last] - evidence.wind_run[first]) / took
         sound = evidence.accepted[first] & evidence.accepted[last] & ~evidence.landfast[last]
         sound &= evidence.walk[last] - evidence.walk[first] < (_JUMP * took) ** 2
-        # Floes at one time share most of their motion, so many say little more than one.
-        crowd = np.searchsorted(self._ends, ends, "right") - np.searchsorted(
-            self._ends, ends - _LEG / 2
-        )
-        terms = np.stack([wind, np.ones(len(wind)), moved[0] / took])
-        return (terms.conj() * sound * np.minimum(took / DAY, 1) / np.sqrt(crowd)) @ terms.T
+        return sound * np.stack([wind, np.ones(len(wind)), moved / took]), took
 
 
 def overall_wind_factor(prior: complex | None, evidence: Evidence) -> WindFactor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,8 @@ METHOD = "Gaussian process (kriging)"
 # The filter is lost if it refuses or doubts this share of the sightings that it could predict.
 _LOST_SHARE, _FEWEST_TO_JUDGE = 0.25, 20
 _DAYS_IN_A_MEAN, _NAMED = 12, 5
+_FILES = {"out": "tracks", "plot": "map", "field": "field", "field_plot": "maps of the field"}
+_FILES["strain"] = "strain rates"
 _PART_NAMES = {"tides": "tides and inertial circles", "own": "a floe's own motion"}
 
 
@@ -38,12 +41,16 @@ class IceAssimilation(Assimilation):
     Attributes:
         innovations: (sightings, 2), in the order of ``observations.sightings()``.
         refused: The sightings that the gate left out.
+        field: The drift field as an ``xarray.Dataset``, where one was asked for.
+        strain: The area and the strain rates of an ``array``, as a ``pandas.DataFrame``.
     """
 
     refused: Sightings
     findings: dict[str, Any]
-    estimates: Estimates = field(repr=False)
-    other_regions: Sequence[Estimates] = field(default=(), repr=False)
+    estimates: Estimates = dataclasses.field(repr=False)
+    other_regions: Sequence[Estimates] = dataclasses.field(default=(), repr=False)
+    field: Any = dataclasses.field(default=None, repr=False)
+    strain: Any = dataclasses.field(default=None, repr=False)
 
     def flow(self, points: ArrayLike, time: Moment | None = None) -> Array:
         """The velocity of the ice at (..., 2) points, in m/s along x and y, from all sightings.
@@ -71,6 +78,8 @@ class IceAssimilation(Assimilation):
             tables.append(_gated_table(summary))
         if "hold_out" in summary:
             tables.append(hold_out_table(summary["hold_out"], length_text))
+        if "hindcast" in summary:
+            tables.append(_hindcast_table(summary["hindcast"]))
         return tables
 
     @cached_property
@@ -131,22 +140,25 @@ def gather(
     lost = lost_at(time, judged, far, _LOST_SHARE) if judged.sum() >= _FEWEST_TO_JUDGE else None
     inside = np.abs(innovations[judged]) ** 2 <= REGION_90[2]
     order, frozen = np.lexsort((floe, time)), of_all("frozen")
+    # A track's first sightings are refused by how far the first good one lay from them.
+    sound = np.flatnonzero(accepted)
+    opener = sound[np.diff(floe[sound], prepend=-1) != 0]
+    opens = np.zeros(tracks.n_floes, int)
+    opens[floe[opener]] = opener
+    rank = np.arange(len(time)) - opens[floe]
+    distance = np.abs(np.where(rank < 0, miss[opens[floe]], miss))
 
     def listed(which: Mask) -> list[dict[str, Any]]:
         """Some sightings, in order of time, each with its distance from where it was expected."""
-        rows = order[which[order]]
-        # A first sighting has no prediction, and is refused by how far the next one lay from it.
-        first = np.isnan(miss[rows]) & ~frozen[rows]
-        distance = np.abs(np.where(first, miss.take(rows + 1, mode="clip"), miss[rows]))
         return [
             {
                 "floe": _name_of(tracks, floe[row]),
                 "time": time[row],
                 "date": tracks.start_date and date_after(tracks.start_date, round(time[row])),
-                "miss": metres,
+                "miss": distance[row],
                 "frozen": frozen[row],
             }
-            for row, metres in zip(rows, distance, strict=True)
+            for row in order[which[order]]
         ]
 
     described = [_region(region) for region in regions]
@@ -162,7 +174,7 @@ def gather(
         "landfast_forecasts": assumed_fast,
         "rejected_sightings": np.count_nonzero(~accepted),
         "rejected": listed(~accepted),
-        "jumps": listed(accepted & far & ~landfast),
+        "jumps": listed(accepted & far & ~landfast & (rank > 0)),
     }
     seen = [(region.problem.seen, region.filtered.evidence.accepted) for region in regions]
     return IceAssimilation(
@@ -283,8 +295,17 @@ def _overview(summary: Mapping[str, Any]) -> Table:
     rows.append(("sightings refused", f"{summary['rejected_sightings']:,}"))
     rows.append(("jumps in tracks", f"{len(summary['jumps']):,}"))
     rows.append(("diverged", "yes" if summary["diverged"] else "no"))
-    files = {"out": "tracks", "plot": "map"}
-    rows += [(label, summary[key]) for key, label in files.items() if summary[key]]
+    if grid := summary.get("grid"):
+        cells = f"{grid['x']:,} by {grid['y']:,} cells of {length_text(grid['cell'])}"
+        rows.append(("grid", f"{cells}, at {grid['time']:,} times"))
+    if array := summary.get("array"):
+        step = duration_text(array["step"])
+        rows.append(
+            ("array", f"{len(array['corners'])} corners, {array['times']:,} times {step} apart")
+        )
+        rates = ", ".join(f"{name} {rate:.2g}" for name, rate in array["rms"].items() if rate)
+        rows.append(("its RMS rates, 1/s", rates))
+    rows += [(label, summary[key]) for key, label in _FILES.items() if summary[key]]
     return Table("Tracking", ("quantity", "value"), rows, "\n".join(summary["notes"]))
 
 
@@ -339,6 +360,27 @@ def _gated_table(summary: Mapping[str, Any]) -> Table:
     note = "A refused sighting is not used, nor a fix that a frozen receiver repeated. "
     note += "After a jump, such as a wrong link, the track goes on from there."
     return listing("Gated sightings", ("floe", "date", "miss", "verdict"), rows, note)
+
+
+def _hindcast_table(leads: Sequence[Mapping[str, Any]]) -> Table:
+    methods = next((list(lead["error"]) for lead in leads if lead["error"]), ["filter"])
+    rows, notes = [], ["Mean distances of forecasts from the past alone, with no contacts."]
+    if "wind_regression" in methods:
+        notes.append("The wind ahead is the one that was given.")
+    for lead in leads:
+        time, inside = duration_text(lead["lead"]), lead["coverage"]
+        errors = [length_text(lead["error"].get(name)) for name in methods]
+        rows.append(
+            (time, f"{lead['forecasts']:,}", *errors, "" if inside is None else f"{inside:.0%}")
+        )
+        if not lead["forecasts"]:
+            notes.append(f"No floe with a past is seen again {time} later.")
+        if winners := " and ".join(lead["baselines_that_win"]).replace("_", " "):
+            notes.append(f"At {time}, the filter does no better than plain {winners}.")
+    names = [name.replace("_", " ") for name in methods]
+    return Table(
+        "Hindcasts", ("lead", "forecasts", *names, "inside the 90% region"), rows, " ".join(notes)
+    )
 
 
 def _speed_text(speed: Any) -> str:

@@ -47,7 +47,7 @@ _NEARBY, _WITNESSES, _AGREEMENT = 100e3, 2, 1 / 3
 # How many sightings, and how many jumps among them, are searched for witnesses or an excursion.
 _LOOK_BACK, _MOST_JUMPS = 200, 3
 # A floe is landfast once it only creeps for this long, or while it should have gone far.
-_CREEP, _STILL_FOR, _STILL_WITHIN, _FAR = 0.001, 18 * HOUR, 1e3, 3e3
+_CREEP, STILL_FOR, _STILL_WITHIN, _FAR = 0.001, 18 * HOUR, 1e3, 3e3
 # Stillness alone shows it only where sightings are as good as this.
 _PRECISE = 50.0
 # The stages at one time. Those that only read the evidence can be shared between threads.
@@ -99,7 +99,7 @@ class Screening:
     def __init__(self, evidence: Evidence, model: Covariance) -> None:
         count, floes = len(evidence.time), len(evidence.starts) - 1
         blank = np.full(count, complex(np.nan, np.nan)), np.full(count, np.nan), np.zeros(count)
-        self.evidence, self._model = evidence, model
+        self.evidence, self.model = evidence, model
         self.verdicts = Verdicts(*blank, np.ones(count), np.zeros(count, bool), np.zeros(floes))
         self._spaces: dict[int, tuple[Workspace, Workspace]] = {}
 
@@ -152,7 +152,7 @@ class Screening:
             in_parallel(share, count, worth * count * SECONDS_PER_QUERY)
 
     def _context(self, wind: WindFactor, slot: int) -> _Context:
-        evidence, model = self.evidence, self._model
+        evidence, model = self.evidence, self.model
         if slot not in self._spaces:
             small, large = workspace_for(evidence, model, _PICKS), workspace_for(evidence, model)
             self._spaces[slot] = small, large
@@ -183,6 +183,11 @@ def _run(
         while last < len(queries) and queries[last]["time"] == queries[first]["time"]:
             last += 1
         for stage in range(first_stage, last_stage + 1):
+            # A wild sighting misleads the predictions beside it, so surprises are tested again.
+            # Buoys that slip can hide each other, so one surprise among those brings all back.
+            again = False
+            for row in sightings[first : last if stage == _RETEST else first]:
+                again |= row >= 0 and _is_slip(context.model, verdicts, row)
             for at in range(first, last):
                 query, row, one = queries[at], sightings[at], slice(at, at + 1)
                 if stage == _PREDICT and query["ahead"]:
@@ -193,8 +198,7 @@ def _run(
                     evidence.advection[row] = query["advection"]
                     evidence.wind_run[row] = query["wind_run"]
                     evidence.walk[row] = query["walk"] + verdicts.gathered[query["floe"]]
-                # A wild sighting misleads the predictions beside it, so surprises are retested.
-                if stage == _TEST or (stage == _RETEST and verdicts.excess[row] > 0):
+                if stage == _TEST or (stage == _RETEST and (again or verdicts.excess[row] > 0)):
                     _test(context, queries[one], row, predictions[one])
                 if stage in (_WEIGH, _REWEIGH):
                     _weigh(context, query, row, predictions[at]["anchor"])
@@ -294,7 +298,7 @@ def _weigh(context: _Context, query: np.void, row: int, anchor: int) -> None:
     still, error = _time_at_rest(evidence, model, row), model.error + model.shift
     foreseen = abs(evidence.position[row] - evidence.position[anchor] - verdicts.miss[row])
     evidence.landfast[row] = still > 0 and (
-        evidence.landfast[anchor] or foreseen > _FAR or (still >= _STILL_FOR and error < _PRECISE)
+        evidence.landfast[anchor] or foreseen > _FAR or (still >= STILL_FOR and error < _PRECISE)
     )
     verdicts.witnessed[row] = _is_slip(model, verdicts, row) and _is_witnessed(context, row, anchor)
     accepted = evidence.accepted[row] = evidence.landfast[row] or not _doubted(verdicts, row, WILD)
@@ -304,9 +308,9 @@ def _weigh(context: _Context, query: np.void, row: int, anchor: int) -> None:
 
 @inlined
 def _time_at_rest(evidence: Evidence, model: Covariance, row: int) -> float:
-    """How far back a floe is known to have been still, or 0 if it has moved in ``_STILL_FOR``."""
+    """How far back a floe is known to have been still, or 0 if it has moved in ``STILL_FOR``."""
     lag, span, first = 1, 0.0, evidence.starts[evidence.floe[row]]
-    while span < _STILL_FOR and row - lag >= first:
+    while span < STILL_FOR and row - lag >= first:
         if evidence.accepted[row - lag]:
             span = evidence.time[row] - evidence.time[row - lag]
             within = min(4 * (model.error + model.shift) + _TRIFLE + _CREEP * span, _STILL_WITHIN)

@@ -6,19 +6,23 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from filters.drift.contacts import POINT, EnsembleMethod
 from filters.drift.estimation import Estimates, IceMethod, estimate
+from filters.drift.grid import cell_size, check_field_path, gridded, write_field
+from filters.drift.hindcast import lead_times, score_hindcasts
 from filters.drift.problem import problems_of
 from filters.drift.report import METHOD, IceAssimilation, gather, joined
+from filters.drift.strain import QUANTITIES, Polygon, corners_of
 from filters.drift.timeline import Schedule
 from filters.ensemble.schemes import checked_filter
 from filters.problems.hold_out import as_requests, block_length, choose_hidden, score_hidden
 from filters.problems.options import number_or_word, one_blas_thread, solver_steps
 from filters.reporting.delivery import Output
+from floe_env.drawing import check_figure_path
 from floe_env.errors import FloeError, FloeWarning, unknown_name
 from floe_env.files.checks import warn_of_estimates
 from floe_env.files.matching import MARGIN, match_geographic
@@ -31,7 +35,7 @@ from floe_env.physics.backends import FACTORIES, chosen_backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.runtime import limits
-from floe_env.runtime.atomic import PathArg
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime.seeds import Purpose, stream
 
 Duration = str | timedelta
@@ -58,6 +62,12 @@ def track(
     current: Any = None,
     obs_noise: float | None = None,
     hold_out: float | None = None,
+    hindcast: Duration | Sequence[Duration] | None = None,
+    field: PathArg | None = None,
+    cell: float | str | None = None,
+    field_plot: PathArg | None = None,
+    array: str | Sequence[str | int] | None = None,
+    strain: PathArg | None = None,
     backend: str | None = None,
     checkpoint: PathArg | None = None,
     filter: str | None = None,
@@ -89,6 +99,14 @@ def track(
         obs_noise: The standard deviation, in metres, of a sighting that states no error of its
             own. Left out, it is fitted.
         hold_out: A share of the sightings. A second run hides them, and is scored on them.
+        hindcast: Lead times, such as "1d,3d,7d", at which to score forecasts from the past alone.
+        field: A .nc or .tif file for the drift, divergence, shear and vorticity on a grid, from
+            all sightings. It is daily, unless there is a ``clock``.
+        cell: The side of the grid's cells: metres, or a length such as "10km", which is the
+            default. With this alone, the field is only in the result.
+        field_plot: Maps of the field, at the time at which most floes were seen.
+        array: The floes at the corners of a polygon, in order: a list, or "a,b,c,d".
+        strain: A .csv file for that polygon's area and strain rates, from all sightings.
         backend: The model of contacts, "rigid" unless given.
         checkpoint: The weights of a learned backend.
         filter: "etkf" unless given, or "enkf".
@@ -102,6 +120,7 @@ def track(
     """
     output = Output(out, plot, progress)
     output.check(videos=True)
+    extras = _Extras.checked(hindcast, field, cell, field_plot, array, strain)
     chosen = {"backend": backend, "checkpoint": checkpoint, "filter": filter, "members": members}
     chosen["localisation"] = localisation
     method = IceMethod(
@@ -123,6 +142,7 @@ def track(
     problems = problems_of(physics, rows, schedule)
     if not any(problem.timeline.written.any() for problem in problems):
         raise FloeError("No floe is present at any time of this clock. Give a shorter one.")
+    polygon = None if array is None else Polygon(corners_of(array, tracks), problems, schedule)
     with one_blas_thread():
         scores = None if hold_out is None else _held_out(physics, rows, hold_out, method, progress)
         regions = [estimate(problem, method, progress) for problem in problems]
@@ -142,11 +162,46 @@ def track(
         "seed": method.seed,
         "out": out,
         "plot": plot,
+        "field": field,
+        "field_plot": field_plot,
+        "strain": strain,
         "notes": notes,
     }
     result = gather(regions, tracks, settings, scores)
     output.deliver(result, lambda path: _draw(result, path, progress), _REMEDY)
+    with one_blas_thread():
+        if polygon is not None:
+            result = _with_strain(result, regions, polygon, strain)
+        if extras.cell is not None:
+            data = gridded(regions, result.estimate, schedule, extras.cell, progress)
+            result = _with_field(result, data, field, field_plot)
+        if extras.leads:
+            scored = score_hindcasts(regions, method.fixed, extras.leads, progress)
+            result = replace(result, findings=result.findings | {"hindcast": scored})
     return result
+
+
+class _Extras(NamedTuple):
+    """The lead times of hindcasts, and the cell of a field, where those are wanted."""
+
+    leads: list[float]
+    cell: float | None
+
+    @classmethod
+    def checked(
+        cls, hindcast: Any, field: Any, cell: Any, field_plot: Any, array: Any, strain: Any
+    ) -> _Extras:
+        if field is not None:
+            check_field_path(field)
+        if field_plot is not None:
+            check_figure_path(field_plot)
+        if strain is not None and array is None:
+            raise FloeError("strain needs array: the floes at a polygon's corners, such as a,b,c.")
+        if strain is not None and check_writable(strain).suffix.lower() != ".csv":
+            raise FloeError(f"Cannot write strain rates to {strain}. End its name in .csv.")
+        wanted = any(option is not None for option in (field, cell, field_plot))
+        leads = [] if hindcast is None else lead_times(hindcast)
+        return cls(leads, cell_size(cell) if wanted else None)
 
 
 def _ensemble_method(
@@ -276,6 +331,52 @@ def _method_settings(ensemble: EnsembleMethod, touched: bool) -> dict[str, Any]:
     if touched:
         return {"method": f"{METHOD}, with an ensemble for contacts"} | settings
     return {"method": METHOD} | dict.fromkeys(settings)
+
+
+def _with_strain(
+    result: IceAssimilation, regions: Sequence[Estimates], polygon: Polygon, path: PathArg | None
+) -> IceAssimilation:
+    import pandas as pd
+
+    (columns, crossed), tracks = polygon.strain(regions), result.estimate
+    if crossed:
+        warnings.warn(
+            f"The array's sides cross at {crossed:,} of {len(polygon.times):,} times, where its "
+            "area and rates mean nothing. Give the corners in their order round the polygon.",
+            FloeWarning,
+            stacklevel=5,
+        )
+    when: dict[str, Any] = {"time": polygon.times}
+    if tracks.start_date is not None:
+        after = pd.to_timedelta(polygon.times.round(3), unit="s")
+        when = {"date": pd.Timestamp(tracks.start_date) + after}
+    table = pd.DataFrame(when | columns)
+    if path is not None:
+        with atomic_path(path) as scratch:
+            table.to_csv(scratch, index=False, float_format="%.9g", date_format="%Y-%m-%dT%H:%M:%S")
+    about = {
+        "corners": [tracks.names[k] if tracks.names else k for k in polygon.corners.tolist()],
+        "times": len(table),
+        "step": polygon.step,
+        "rms": {name: np.sqrt(np.mean(columns[name] ** 2)) for name in QUANTITIES[1:]},
+    }
+    return replace(result, strain=table, findings=result.findings | {"array": about})
+
+
+def _with_field(
+    result: IceAssimilation, data: Any, path: PathArg | None, picture: PathArg | None
+) -> IceAssimilation:
+    import xarray as xr
+
+    if path is not None:
+        write_field(path, data)
+    about = {name: data.sizes[name] for name in ("time", "y", "x")} | {"cell": data.attrs["cell"]}
+    result = replace(result, field=xr.decode_cf(data), findings=result.findings | {"grid": about})
+    if picture is not None:
+        from filters.drift.maps import draw_field
+
+        draw_field(picture, result.field, result.observations)
+    return result
 
 
 def _draw(result: IceAssimilation, path: PathArg, progress: bool) -> None:

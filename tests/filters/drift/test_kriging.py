@@ -21,10 +21,10 @@ def by_quadrature(one, other):
     nodes = (np.arange(300) + 0.5) / 300
     lag = np.abs((a + (b - a) * nodes)[:, None] - (c + (d - c) * nodes))
     total = 0.0
-    for size, length, memory, frequency in MODEL.parts:
+    for variance, length, memory, frequency in MODEL.parts:
         reach = 1 / (1 + abs(here - there) ** 2 / length**2) if length else floe == fellow
         in_time = np.mean(np.exp(-lag / memory) * np.cos(frequency * lag)) * (b - a) * (d - c)
-        total += size**2 * reach * in_time
+        total += variance * reach * in_time
     ends = sum(
         sign * (s == t != ASKED_AT) for sign, s, t in ((1, a, c), (-1, a, d), (1, b, d), (-1, b, c))
     )
@@ -79,6 +79,20 @@ def test_a_floe_that_outruns_the_flows_lengths_is_still_bridged_across_a_gap():
     model = FlowScales(SCALES.values | short).covariance()
     found = krige(evidence, model, WindFactor(), queries_at(floe[:1], DAY, 40e3, np.inf))
     assert abs(found["position"][0] - 40e3) < 100
+
+
+def test_a_long_forecast_from_quick_fixes_stays_in_bounds():
+    """A smooth part's terms have opposite signs, so none may be cut off at a long lead."""
+    time = 600.0 * np.arange(200)
+    place = 0.1 * time + 2e3j * np.sin(time / 3e4)
+    evidence = evidence_of(time, place, np.zeros(200, np.int64), np.full(200, 0.01), 1)
+    quick = {"weather_smoothness": 900.0, "image_shift": 0.0}
+    model = FlowScales(SCALES.values | quick).covariance()
+    leads = DAY * np.array([2.5, 3.5, 7.0])
+    asked = queries_at(np.zeros(3, np.int64), time[-1] + leads, place[-1], np.inf)
+    found = krige(evidence, model, WindFactor(), asked)
+    assert (np.abs(found["position"] - place[-1]) < 0.12 * leads).all()
+    assert (np.diff(found["variance"]) > 0).all() and found["variance"][-1] < 100e3**2
 
 
 def test_the_members_flows_differ_by_the_stated_amount_and_agree_nearby():

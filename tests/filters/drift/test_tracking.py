@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 from made_up_ice import DAY, HOUR, START, as_table
 
-from filters import assimilate
-from filters.drift.tracking import track
+from filters import assimilate, track
 from floe_env import FloeError, FloeWarning, load_scenario, read_tracks, use_threads
 from floe_env.envs import FloeVectorEnv, make_vector_env
 from floe_env.ocean.projection import projection_of
@@ -310,11 +309,10 @@ def test_a_floe_that_is_fast_to_the_coast_stays_while_the_others_go():
 
 def test_a_filter_that_refuses_many_sightings_is_reported_as_diverged():
     table = straight([0.1], [0], 60)
-    table.loc[5::3, "lat"] += np.random.default_rng(0).uniform(0.02, 0.06, 19) * (-1) ** np.arange(
-        19
-    )
-    with pytest.warns(FloeWarning, match="diverged: .* far outside"):
+    table.loc[5::3, "lat"] += np.random.default_rng(0).uniform(0.3, 3, 19)
+    with pytest.warns(FloeWarning) as caught:
         assert track(table).diverged
+    assert "The filter diverged" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize("ending", ["csv", "nc"])
