@@ -56,11 +56,6 @@ def use_threads(count: int) -> Iterator[None]:
         _chosen = previous
 
 
-def worth_threads(seconds: float) -> bool:
-    """Whether ``in_parallel`` would share out this much work; a hot path can skip it if not."""
-    return seconds >= 2 * _MIN_SECONDS_PER_THREAD
-
-
 def in_parallel(work: Callable[[int, int], object], items: int, seconds: float) -> None:
     """Call ``work(first, last)`` on shares of ``range(items)``; ``seconds`` is the rough total."""
     shares = min(items, int(seconds / _MIN_SECONDS_PER_THREAD))

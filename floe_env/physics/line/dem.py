@@ -13,6 +13,7 @@ import numpy as np
 
 from floe_env.physics.backends import Traits
 from floe_env.physics.line.scenario import Scenario, Springs, checked_batch
+from floe_env.physics.line.standby import LONGEST_SECONDS, Standby
 from floe_env.physics.normal_force import (
     damped_force,
     damping_ratio,
@@ -30,7 +31,7 @@ from floe_env.runtime.compiler.lanes import (
     right_neighbours,
     store,
 )
-from floe_env.runtime.threads import in_parallel, in_slices, worth_threads
+from floe_env.runtime.threads import in_parallel, in_slices
 
 _SECONDS_PER_FLOE_STEP = 2.5e-10
 # Enough for the kernel to step them side by side.
@@ -61,33 +62,33 @@ class LineDEM:
         self._hertz = scenario.contact == "hertz"
         self._ratio = damping_ratio([scenario.restitution])
         self._constants = _constants(scenario)
+        context = self._constants, scenario.length, scenario.dt, self._hertz
+        self._standby = Standby(_advance_runs, partial(tuple, context))
 
     def advance(self, state: State, n_steps: int) -> State:
         scenario = self.scenario
-        position, velocity = checked_batch(state, scenario.n_floes, n_steps)
-        ratio, own = self._ratio, None
+        x, v = checked_batch(state, scenario.n_floes, n_steps)
+        ratio, own, n_steps = self._ratio, None, int(n_steps)
         if state.restitution is not None or state.parameters:
             own = checked_parameters(state, scenario, self.traits.parameters)["restitution"]
             ratio = damping_ratio(own)
-        settings = (self._constants, scenario.length, scenario.dt, self._hertz)
-        seconds = position.size * n_steps * _SECONDS_PER_FLOE_STEP
+        elif len(ratio) != len(x):
+            ratio = self._ratio = np.full(len(x), ratio[0])
+        seconds = x.size * n_steps * _SECONDS_PER_FLOE_STEP
         if scenario.n_floes + 2 > MAX_NODES:
-            position, velocity = self._advance_long(position, velocity, ratio, int(n_steps))
-        elif worth_threads(seconds):
-            position, velocity = position.copy(), velocity.copy()
-            ratios = np.resize(ratio, len(position))
+            x, v = self._advance_long(x, v, ratio, n_steps)
+        elif seconds < LONGEST_SECONDS:
+            x, v = self._standby.advance(x, v, ratio, n_steps, seconds)
+        else:
+            x, v = x.copy(), v.copy()
 
             def advance_share(first: int, last: int, steps: int) -> None:
-                share = position[first:last], velocity[first:last]
-                _advance_runs(*share, *share, ratios[first:last], *settings, steps)
+                share = slice(first, last)
+                self._standby.advance_in_place(x[share], v[share], ratio[share], steps)
 
             each = scenario.n_floes * _SECONDS_PER_FLOE_STEP
-            in_slices(advance_share, len(position), int(n_steps), each, _RUNS_TOGETHER)
-        else:
-            start = position, velocity
-            position, velocity = np.empty(position.shape), np.empty(position.shape)
-            _advance_runs(*start, position, velocity, ratio, *settings, int(n_steps))
-        return State(position, velocity, restitution=own)
+            in_slices(advance_share, len(x), n_steps, each, _RUNS_TOGETHER)
+        return State(x, v, restitution=own)
 
     def _advance_long(
         self, position: Array, velocity: Array, ratio: Array, n_steps: int
@@ -207,42 +208,37 @@ def _step_chain(
         _steps(chain, nodes, n_steps, dt, False, False, False)
 
 
-@kernel
+@separate
 def _advance_runs(
-    position: Array,
-    velocity: Array,
-    new_position: Array,
-    new_velocity: Array,
-    ratio: Array,
-    constants: Array,
-    length: float,
-    dt: float,
-    hertz: bool,
+    context: tuple[Array, float, float, bool],
+    x: Pointer,
+    v: Pointer,
+    new_x: Pointer,
+    new_v: Pointer,
+    ratio: Pointer,
+    begin: int,
+    end: int,
     n_steps: int,
 ) -> None:
-    """Advance (runs, floes) into the new arrays, which may be the old ones.
-
-    ``ratio`` is ζ for each run, or one value for all.
-    """
-    runs, floes = position.shape
-    nodes = floes + 2
+    """Advance runs ``begin`` to ``end``, as ``Standby`` asks. ``ratio`` is ζ for each run."""
+    constants, length, dt, hertz = context
+    runs, nodes = end - begin, constants.shape[1]
+    floes = nodes - 2
     # Side by side is faster, once there are enough steps to pay for the transposition.
     across = runs >= 4 * WIDTH and n_steps >= 40 and nodes * WIDTH <= MAX_NODES
     together = WIDTH if across else min(runs, MAX_NODES // nodes)
     run_stride, node_stride = (1, WIDTH) if across else (nodes, 1)
     chain = _new_chain(together * nodes)
     row = len(chain) // _ROWS
-    x, v, constant_rows = pointer(position, 0), pointer(velocity, 0), pointer(constants, 0)
-    new_x, new_v = pointer(new_position, 0), pointer(new_velocity, 0)
-    damped = False
-    for run in range(len(ratio)):  # NumPy's max is slow to compile.
+    constant_rows, damped = pointer(constants, 0), False
+    for run in range(begin, end):
         damped |= ratio[run] > 0.0
     for slot in range(together):
         for constant in range(len(constants)):
             at = constant * row + slot * run_stride
             _put(constant_rows, constant * nodes, chain, at, nodes, across)
-    for first in range(0, runs, together):
-        count = min(together, runs - first)
+    for first in range(begin, end, together):
+        count = min(together, end - first)
         for slot in range(count):
             run, left = first + slot, slot * run_stride
             right = left + (nodes - 1) * node_stride
@@ -252,7 +248,7 @@ def _advance_runs(
             chain[_VELOCITY * row + left], chain[_VELOCITY * row + right] = 0.0, 0.0
             if damped:
                 for node in range(left, right, node_stride):
-                    chain[_RATIO * row + node] = ratio[min(run, len(ratio) - 1)]
+                    chain[_RATIO * row + node] = ratio[run]
         moving = (nodes - 1) * WIDTH if across else count * nodes
         _step_chain(chain, moving, n_steps, dt, hertz, damped, across)
         for slot in range(count):
@@ -287,7 +283,7 @@ def _advance_tiles(
         end = min(begin + TILE, nodes)
         low = max(begin - n_steps, 0)
         count = min(end + n_steps, nodes) - low
-        own_ratio = ratio[min(run, len(ratio) - 1)]
+        own_ratio = ratio[run]
         chain[_RATIO * row :] = own_ratio
         for constant in range(len(constants)):
             _copy(pointer(constants, 0), constant * nodes + low, rows, constant * row, count)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from floe_env.errors import FloeError
 from floe_env.physics.backends import Traits
 from floe_env.physics.line.scenario import Scenario, checked_batch
+from floe_env.physics.line.standby import LONGEST_SECONDS, Standby
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.state import Array, State
-from floe_env.runtime.threads import SLICE_SECONDS, in_slices, worth_threads
+from floe_env.runtime.threads import SLICE_SECONDS, in_slices
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import RangeWatch, covered_scenario, too_fast
 from surrogates.engines.line.events import advance_runs
@@ -32,7 +33,7 @@ _TOGETHER = 32
 
 
 class LineCN:
-    """A trained ``cn`` in compiled code. ``docs/backends.md`` describes the method."""
+    """A trained ``cn`` in compiled code. ``docs/cn.md`` describes the method."""
 
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
         self.scenario = covered_scenario(scenario, checkpoint)
@@ -81,10 +82,9 @@ class _Engine:
         depth_scale = 1 / (law.max_overlap + law.contact_range)
         scalars = (tables, law.contact_range, depth_scale, 1 / law.max_closing, scenario.dt)
         shared = _shared_tables(tables, (law.network.tobytes(), kinds[:tables].tobytes(), scalars))
-        self._law = (*shared, law.network, kinds, np.array([scenario.length, *scalars]))
-        self._pack = (scenario.reach + law.contact_range, scenario.masses, kind)
-        # A call takes a set of slots from here, so that no two threads share one.
-        self._free_slots: list[tuple[Any, ...]] = []
+        tabulated = (*shared, law.network, kinds, np.array([scenario.length, *scalars]))
+        pack = (scenario.reach + law.contact_range, scenario.masses, kind)
+        self._standby = Standby(advance_runs, lambda: (*tabulated, *new_slots(*pack)))
         self._together = min(count_slots(scenario.n_floes), _TOGETHER)
 
         taken = 2 * scenario.radii.sum()
@@ -96,27 +96,23 @@ class _Engine:
         """The new positions and velocities, and the greatest depth and speed past the tables."""
         runs, floes = x.shape
         seconds = floes * (_SECONDS_PER_FLOE + n_steps * self._seconds_per_floe_step)
-        if n_steps and not worth_threads(runs * seconds) and _TOGETHER * seconds < SLICE_SECONDS:
-            new_x, new_v = np.empty(x.shape), np.empty(x.shape)
-            return new_x, new_v, *self._advance_here(x, v, new_x, new_v, n_steps)
-        x, v, extremes = x.copy(), v.copy(), [(0.0, 0.0)]
+        if n_steps and runs * seconds < LONGEST_SECONDS and _TOGETHER * seconds < SLICE_SECONDS:
+            outside = np.zeros(2 * runs + 2)
+            x, v = self._standby.advance(x, v, outside, n_steps, runs * seconds)
+            return (x, v, *_extremes([outside])) if outside[0] else (x, v, 0.0, 0.0)
+        x, v, found = x.copy(), v.copy(), [np.zeros(4)]
 
         def advance_share(first: int, last: int, steps: int) -> None:
-            share = x[first:last], v[first:last]
-            extremes.append(self._advance_here(*share, *share, steps))
+            found.append(outside := np.zeros(4))
+            self._standby.advance_in_place(x[first:last], v[first:last], outside, steps)
 
         in_slices(advance_share, runs, n_steps, seconds / max(n_steps, 1), self._together)
-        depth, closing = map(max, zip(*extremes, strict=True))
-        return x, v, depth, closing
+        return x, v, *_extremes(found)
 
-    def _advance_here(self, *arguments: Any) -> tuple[float, float]:
-        try:
-            slots = self._free_slots.pop()
-        except IndexError:
-            slots = new_slots(*self._pack)
-        extremes = advance_runs(*arguments, *self._law, *slots)
-        self._free_slots.append(slots)
-        return extremes
+
+def _extremes(found: list[Array]) -> tuple[float, float]:
+    depth, closing = np.concatenate([each[2:] for each in found]).reshape(-1, 2).max(axis=0)
+    return float(depth), float(closing)
 
 
 def _kinds_by_frequency(edges: Array) -> tuple[Array, NDArray[np.intp]]:

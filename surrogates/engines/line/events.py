@@ -8,11 +8,8 @@ on its company. The pair's nodes are called 1 and 2, and their neighbours 0 and 
 """
 
 import math
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer, separate
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
@@ -79,32 +76,26 @@ def _advance_slots(law: TabulatedLaw, slots: Slots, runs: int, steps: int) -> No
         _play_round(law, slots, events, float(steps))
 
 
-@kernel
+@separate
 def advance_runs(
-    position: Array,
-    velocity: Array,
-    new_position: Array,
-    new_velocity: Array,
+    context: tuple[Any, ...],
+    position: Pointer,
+    velocity: Pointer,
+    new_position: Pointer,
+    new_velocity: Pointer,
+    outside: Pointer,
+    begin: int,
+    end: int,
     n_steps: int,
-    kicks: NDArray[np.float32],
-    jumps: NDArray[np.float32],
-    network: Array,
-    kinds: Array,
-    scalars: Array,
-    extremes: Array,
-    spare: NDArray[np.float32],
-    doubles: Array,
-    singles: NDArray[np.float32],
-    lists: NDArray[np.int32],
-    together: int,
-    stride: int,
-) -> tuple[float, float]:
-    """Advance (runs, floes) by one step or more, and return ``TabulatedLaw.extremes``.
+) -> None:
+    """Advance runs ``begin`` to ``end`` by one step or more, as ``Standby`` asks.
 
-    The new arrays may be the old ones. ``scalars`` is the domain's length, then the last five
-    fields of ``TabulatedLaw``.
+    ``context`` has the tables, the law, and what ``new_slots`` gives. Its ``scalars`` are the
+    domain's length, then the last five fields of ``TabulatedLaw``. If a contact is past the tables,
+    the first row of ``outside`` says so, and row ``begin`` + 1 gets ``TabulatedLaw.extremes``.
     """
-    runs, floes = position.shape
+    kicks, jumps, network, kinds, scalars = context[:5]
+    extremes, spare, doubles, singles, lists, together, stride, floes = context[5:]
     slots = slots_in(doubles, singles, lists, stride, floes)
     extremes[0] = extremes[1] = 0.0
     law = TabulatedLaw(
@@ -120,8 +111,8 @@ def advance_runs(
         scalars[4],
         scalars[5],
     )
-    for first in range(0, runs, together):
-        count = together if first + together < runs else runs - first
+    for first in range(begin, end, together):
+        count = together if first + together < end else end - first
         x, v = pointer(position, first * floes), pointer(velocity, first * floes)
         done, span = 0, _FIRST_SPAN
         while done < n_steps:
@@ -146,7 +137,8 @@ def advance_runs(
                 )
             done += steps
             span = done if done < _LONGEST_SPAN else _LONGEST_SPAN
-    return extremes[0], extremes[1]
+    if extremes[0]:
+        outside[0], outside[2 * begin + 2], outside[2 * begin + 3] = 1.0, extremes[0], extremes[1]
 
 
 @kernel

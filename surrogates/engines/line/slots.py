@@ -101,7 +101,7 @@ def _aligned_rows(rows: int, width: int, dtype: type) -> NDArray[Any]:
 
 
 def new_slots(reach: Array, masses: Array, kind: NDArray[np.intp]) -> tuple[Any, ...]:
-    """The last arguments of ``advance_runs``, for edges of this reach and kind."""
+    """One thread's part of the context of ``advance_runs``, for edges of this reach and kind."""
     floes = len(masses)
     count, stride = count_slots(floes), _stride(floes)
     # An odd number of cache lines keeps the rows out of each other's sets.
@@ -115,7 +115,16 @@ def new_slots(reach: Array, masses: Array, kind: NDArray[np.intp]) -> tuple[Any,
     for row, values in (doubles[_SHARE], share), (singles[_KIND], kind):
         row[_LEAD : _LEAD + count * stride].reshape(count, stride)[:, : floes + 1] = values
     lists = _aligned_rows(_LISTS, width, np.int32)
-    return np.zeros(2), np.zeros(CONTACTS, np.float32), doubles, singles, lists, count, stride
+    return (
+        np.zeros(2),
+        np.zeros(CONTACTS, np.float32),
+        doubles,
+        singles,
+        lists,
+        count,
+        stride,
+        floes,
+    )
 
 
 @inlined

@@ -118,6 +118,8 @@ found = np.concatenate([
     step("dem", f.Scenario(restitution=0.5), 33, 40),
     step("dem", f.Scenario(n_floes=30), 2, 200),
     step("cn", f.Scenario(n_floes=30), 4, 60),
+    step("cn", f.Scenario(length=22.0, long_step=2e-3), 1, 30),
+    step("rigid", f.Scenario(length=22.0), 1, 30),
     step("dem", f.load_scenario("marginal-ice-zone", n_floes=8), 1, 3),
 ])
 """
