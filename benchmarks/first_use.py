@@ -1,15 +1,15 @@
 """The time to the first environment step of each backend, from an empty cache and a full one.
 
-Usage: python benchmarks/first_use.py [OTHER]. OTHER is the folder of another version's source,
-which is then timed in turn. Times are those of the processor, include the imports, and are the
-medians of three.
+Times are those of the processor, include the imports, and are medians.
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from timing import show
@@ -20,6 +20,7 @@ ZONE = {"scenario": "marginal-ice-zone"}
 # The dimensions, the settings, and those of the other version, which may have no long steps.
 CASES = {
     **{f"{n}D {name}": (n, *[{"backend": name}] * 2) for n in (1, 2) for name in ("dem", "cn")},
+    "1D long cn": (1, {"backend": "cn", "long_step": 2e-3}, {"backend": "cn"}),
     **{f"ice {name}": (2, ZONE | {"backend": name}, ZONE) for name in ("dem", "rigid", "cn")},
 }
 FIRST_STEP = """
@@ -31,7 +32,7 @@ print(time.process_time())
 """
 
 
-def first_step(source: Path, dimensions: int, settings: dict[str, str]) -> list[float]:
+def first_step(source: Path, dimensions: int, settings: dict[str, Any]) -> list[float]:
     """The seconds of two new processes: one that compiles, and one that finds that done."""
     command = [sys.executable, "-c", FIRST_STEP.format(dimensions, settings)]
     with tempfile.TemporaryDirectory() as cache:
@@ -39,11 +40,13 @@ def first_step(source: Path, dimensions: int, settings: dict[str, str]) -> list[
         return [float(subprocess.check_output(command, env=env, cwd=source)) for _ in range(2)]
 
 
-def main(other: Path | None) -> None:
+def main(other: Path | None, only: str, rounds: int) -> None:
     columns, rows = ["", "compiling, s", "from the cache, s"], []
     for name, (dimensions, ours, others) in CASES.items():
+        if only not in name:
+            continue
         own, theirs = [], []
-        for _ in range(3):
+        for _ in range(rounds):
             own.append(first_step(Path(__file__).resolve().parents[1], dimensions, ours))
             if other is not None:
                 theirs.append(first_step(other, dimensions, others)[0])
@@ -57,6 +60,9 @@ def main(other: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 2:
-        sys.exit(__doc__)
-    main(Path(sys.argv[1]).resolve() if sys.argv[1:] else None)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", nargs="?", type=Path, help="another version's source, to time too")
+    parser.add_argument("--only", default="", help="the cases whose name holds this, such as 1D")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    main(options.other and options.other.resolve(), options.only, options.rounds)

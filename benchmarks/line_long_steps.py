@@ -185,7 +185,7 @@ def packs() -> bool:
             np.sqrt(np.mean((c().position - true) ** 2, axis=1)).mean() for c in calls
         )
         times = side_by_side(*calls, budget=0.3)
-        speeds = (f"{times[2] / each:.2g}×" for each in times[:2])
+        speeds = (f"{float(f'{times[2] / each:.2g}'):g}×" for each in times[:2])
         rows.append((label, f"{cn:.2g}", f"{rigid:.2g}", f"{dem:.2g}", *speeds))
         passed &= cn < dem
     columns = ("", "RMSE: `cn`", "`rigid`", "the DEM", "speed over the DEM's: `cn`", "`rigid`")

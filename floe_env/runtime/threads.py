@@ -65,7 +65,9 @@ def in_parallel(work: Callable[[int, int], object], items: int, seconds: float) 
         work(0, items)
         return
     bounds = [items * share // shares for share in range(shares + 1)]
-    others = [thread_pool().submit(work, bounds[share], bounds[share + 1]) for share in range(1, shares)]
+    others = [
+        thread_pool().submit(work, bounds[share], bounds[share + 1]) for share in range(1, shares)
+    ]
     try:
         work(0, bounds[1])
     finally:

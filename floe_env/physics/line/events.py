@@ -232,7 +232,7 @@ class RigidLine(EventDrivenLine):
         super().__init__(scenario, EventLaw(_take_impacts, given, _IMPACT_MEMORY))
 
     def _constants(self) -> tuple[object, ...]:
-        return (handle_of(self._rebound), *self._law.constants)
+        return (*self._law.constants, handle_of(self._rebound))
 
 
 @separate
@@ -250,9 +250,9 @@ def _book_impact(chain: Chain, edge: int, now: float) -> None:
 
 @separate
 def _take_impacts(
-    chain: Chain, law: tuple[Handle, Array, float], restitution: float, duration: float
+    chain: Chain, law: tuple[Array, float, Handle], restitution: float, duration: float
 ) -> None:
-    rebound, constants, fastest = law
+    constants, fastest, rebound = law
     origin, velocity, mobility, memory = chain.origin, chain.velocity, chain.mobility, chain.memory
     floes, result = len(origin) - 2, stack_array(1)
     if not chain.progress[UNDER_WAY]:

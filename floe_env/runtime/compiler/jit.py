@@ -115,6 +115,7 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def _call_directly(callee: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+    """This is ``expanded``, or Numba would take a callee that has its own for a recursion."""
     callee(*arguments)
 
 
@@ -172,7 +173,7 @@ if INTERPRETED:
     from floe_env.runtime.compiler.interpreted import interpret, out_of_line, pointer  # noqa: F401
 
 call_handle: Callable[[Handle, tuple[Any, ...]], None] = (
-    _patches.call_handle if _patches else inlined(_call_directly)
+    _patches.call_handle if _patches else expanded(_call_directly)
 )
 
 

@@ -64,14 +64,18 @@ with warnings.catch_warnings(record=True) as notes:
     from floe_env.runtime.compiler.jit import *
 from floe_env.runtime.compiler.lanes import load, smallest
 class Plan(typing.NamedTuple):
-    law: Handle
     amount: float
+    law: Handle
+    relay: Handle
 @separate
 def add(values, amount) -> None:
     values[0] += amount
 @separate
 def scale(values, amount) -> None:
     values[0] *= amount
+@separate
+def relay(values, amount, law) -> None:
+    call_handle(law, (values, amount))
 @borrowing
 def least(values):
     return smallest(load(pointer(values, 0), 0))
@@ -81,9 +85,9 @@ def apply(plan):
     for k in range(8):
         values[k] = 100.0 * k + 1
     add(values, 2.0)
-    call_handle(plan.law, (values, plan.amount))
+    call_handle(plan.relay, (values, plan.amount, plan.law))
     return least(values)
-found = [apply(Plan(handle_of(law), 5.0)) for law in LAWS]
+found = [apply(Plan(5.0, handle_of(law), handle_of(relay))) for law in LAWS]
 print(*found, len(apply.stats.cache_hits), *(str(note.message) for note in notes))
 """
 INTERRUPTED = """
