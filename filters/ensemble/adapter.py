@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.forecast import step_from
+from filters.problems.space import space_of
 from floe_env.envs import FloeEnv
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array, State
@@ -20,8 +21,8 @@ from floe_env.runtime.limits import MAX_MEMBERS, check_number
 class FilterpyModel:
     """``fx`` and ``hx`` for filterpy's ``EnsembleKalmanFilter`` and ``UnscentedKalmanFilter``.
 
-    The state vector is the flattened positions, then the velocities, then in 2D the spins. The
-    measurement is the positions.
+    The state vector is the flattened positions, then the velocities, then in 2D the spins, and
+    last the angles of shaped floes. The measurement is the positions.
 
     Attributes:
         dim_x: The length of the state vector.
@@ -38,14 +39,14 @@ class FilterpyModel:
         self._no_push = np.zeros(native.action_space.shape or ())
         self._ended = True
         self._reached: OrderedDict[int, None] = OrderedDict()
-        self._turns = self._scenario.dimensions == 2
+        self._turns, self._shaped = self._scenario.dimensions == 2, space_of(self._scenario).shaped
         self.dim_z = self._scenario.n_floes * self._scenario.dimensions
-        self.dim_x = 2 * self.dim_z + self._turns * self._scenario.n_floes
+        self.dim_x = 2 * self.dim_z + (self._turns + self._shaped) * self._scenario.n_floes
         self.time = 0.0
 
     def vector(self, state: State) -> Array:
         """One run's state as filterpy's ``x``."""
-        fields = (state.position, state.velocity, state.spin)
+        fields = (state.position, state.velocity, state.spin, state.angle if self._shaped else None)
         return np.concatenate([field for field in fields if field is not None], axis=None)
 
     def state(self, x: ArrayLike) -> State:
@@ -56,8 +57,9 @@ class FilterpyModel:
         position, velocity = flat[: 2 * self.dim_z].reshape(2, *self._scenario.floe_shape)
         if not self._turns:
             return State(position, velocity)
-        spin = flat[2 * self.dim_z :]
-        return State(position, velocity, spin, np.zeros_like(spin), np.array(self.time))
+        spin, angle = np.split(flat[2 * self.dim_z :], [self._scenario.n_floes])
+        angle = angle if self._shaped else np.zeros_like(spin)
+        return State(position, velocity, spin, angle, np.array(self.time))
 
     def hx(self, x: Array) -> Array:
         return x[: self.dim_z]

@@ -142,5 +142,7 @@ def from_columns(columns: Array, like: State) -> State:
         position=np.ascontiguousarray(columns[..., :axes]).reshape(shape),
         velocity=np.ascontiguousarray(columns[..., axes : 2 * axes]).reshape(shape),
         spin=None if like.spin is None else columns[..., 2 * axes].copy(),
-        angle=None if like.angle is None else columns[..., 2 * axes + 1].copy(),
+        angle=None
+        if like.angle is None
+        else columns[..., 2 * axes + (like.spin is not None)].copy(),
     )

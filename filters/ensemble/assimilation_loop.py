@@ -43,7 +43,7 @@ def run_filter(
         closeness: Where the contacts are, for a method with contact noise.
         final: The members' parameters for the time after the last observation.
     """
-    history = History.blank(seen, start, truth, method.smooth)
+    history = History.blank(seen, start, truth, method.smooth, forecaster.space.shaped)
     smoother = parameters = contacts = None
     if history.smoothed is not None:
         smoother = Smoother(seen, constraints_of(forecaster.scenario), history.smoothed)
@@ -98,11 +98,13 @@ def first_members(
     if unknown.any():
         position = constraints.place(position, unknown, rng)
     velocity = guess.speed * _centred(rng.uniform(-np.sqrt(3), np.sqrt(3), shape))
-    start = constraints.repair(State(position, velocity))
+    start = State(position, velocity)
     if scenario.dimensions == 2:
-        start.spin, start.angle = np.zeros((2, *shape[:2]))
-        start.spin += 0.0 if guess.spin is None else guess.spin
-        start.time = np.full(members, guess.time)
+        turning = (
+            np.full(shape[:2], 0.0 if each is None else each) for each in (guess.spin, guess.angle)
+        )
+        start = State(position, velocity, *turning, time=np.full(members, guess.time))
+    start = constraints.repair(start)
     return start if forecaster.space.open else scenario.check_start(start)
 
 

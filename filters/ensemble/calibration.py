@@ -274,8 +274,6 @@ def _closeness(scout: History, observations: Observations, forecaster: Forecaste
     speeds = np.abs(np.nan_to_num(mean["velocity"])).reshape(len(observations.time), -1).max(axis=1)
     travel = 2 * np.maximum(speeds[:-1], speeds[1:]) * np.diff(observations.time)
     most = NEAR_DEVIATIONS * float(scenario.radii.mean())
-    gaps = [
-        forecaster.space.free_space(at, most + far)
-        for at, far in zip(position, travel, strict=True)
-    ]
+    angles = np.nan_to_num(mean["angle"][1:]) if "angle" in mean else [None] * len(position)
+    gaps = list(map(forecaster.space.free_space, position, most + travel, angles))
     return Closeness(np.array(gaps), travel, scenario.radii)

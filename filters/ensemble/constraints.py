@@ -2,26 +2,27 @@
 
 A linear update knows of no such constraint, and a spring would turn the overlap into huge speeds.
 On a line an overlap is a collision that was missed, so the pair is reflected. In a plane the floes
-are pushed apart, as in position-based dynamics (Müller et al., 2007).
+are pushed apart along the normals of their contacts, whatever their shapes, as in position-based
+dynamics (Müller et al., 2007).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from filters.ensemble.alignment import Alignment
-from filters.problems.space import PlaneSpace
 from floe_env.errors import FloeError
 from floe_env.physics.line.scenario import Scenario
-from floe_env.physics.plane.domain import WALLS
-from floe_env.physics.plane.neighbours import coast_overlaps
+from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Indices
 from floe_env.runtime.compiler.jit import kernel
 
 _MOST_SEARCHES = 20
@@ -31,6 +32,10 @@ _OVERSHOOT = 1.3
 _CLEARANCE = 1e-6
 _ROUNDING = 1e-12
 _MOST_DRAWS = 100
+# In radii: how far a search looks, and an overlap of outlines that a start may keep.
+_MARGIN, _SLIGHT = 0.5, 0.25
+
+_Allowed = Callable[[Any, Indices, Indices], Array]
 
 
 class Constraints(Protocol):
@@ -38,7 +43,7 @@ class Constraints(Protocol):
         """The members on the same side of each collision, where there is a way to put them."""
         ...
 
-    def repair(self, members: State, before: Array | None = None) -> State:
+    def repair(self, members: State, before: State | None = None) -> State:
         """A copy in which no floes overlap, or enter a wall, more than they did ``before``.
 
         A contact in progress thus survives, and an analysis cannot load its spring.
@@ -69,11 +74,11 @@ class LineConstraints:
     def align(self, members: State) -> Alignment:
         return Alignment.of(members, self._chain)
 
-    def repair(self, members: State, before: Array | None = None) -> State:
+    def repair(self, members: State, before: State | None = None) -> State:
         position, velocity = members.position.copy(), members.velocity.copy()
         closest = np.tile(self._reach, (len(position), 1))
         if before is not None:
-            _allow_contacts(closest, before, self._length)
+            _allow_contacts(closest, before.position, self._length)
         restitution = members.restitution
         if restitution is None:
             restitution = np.full(len(position), self._restitution)
@@ -155,31 +160,37 @@ def _bounce(
 
 class PlaneConstraints:
     def __init__(self, scenario: Scenario2D) -> None:
-        self._scenario, self._space = scenario, PlaneSpace(scenario)
+        self._scenario, self._radii = scenario, scenario.radii
         self._corner, self._extent = np.array(scenario.corner), np.array(scenario.extent)
-        self._radii, self._mobility = scenario.radii, 1 / scenario.masses
+        # The last entry is that of every boundary.
+        self._mobility = np.append(1 / scenario.masses, 0.0)
+        self._shaped = scenario.polygons is not None
 
     def align(self, members: State) -> None:
         return None
 
-    def repair(self, members: State, before: Array | None = None) -> State:
-        position = members.position.copy()
-        for member in np.flatnonzero(~self._plainly_clear(position)):
-            if self._separate(position[member], None if before is None else before[member]):
-                continue
-            if before is None:
-                raise FloeError(
-                    "The floes cannot be placed at the first observations without overlapping. "
-                    "Check the scenario's radii and size against the observations' units."
-                )
-            # A jam that cannot be cleared would explode, so this member keeps its forecast.
-            position[member] = before[member]
-        return replace(members, position=position)
+    def repair(self, members: State, before: State | None = None) -> State:
+        members = replace(members, position=members.position.copy(), angle=_angle(members).copy())
+        frame, *ends, overlap = self._scenario.overlaps(members.position, angle=members.angle)
+        if not len(frame):
+            return members
+        allowed = self._allowed(before)
+        deep = overlap > allowed(frame, *ends) + self._tolerance(*ends)
+        jammed = [n for n in np.unique(frame[deep]) if not self._separate(members, n, allowed)]
+        if jammed and before is None:
+            return self._at_rest(members)
+        # A jam that cannot be cleared would explode, so such a member goes back to its forecast.
+        for member in jammed:
+            for kept in (0.5, 0.0):
+                _go_back(members, cast(State, before), member, kept)
+                if not kept or self._separate(members, member, allowed):
+                    break
+        return members
 
     def place(self, position: Array, unknown: NDArray[np.bool_], rng: np.random.Generator) -> Array:
         position = position.copy()
-        if self._space.open:
-            queue = 4 * self._radii.max() * np.arange(unknown.sum())[:, None]
+        if self._scenario.edges == "open":
+            queue = 4 * self._scenario.bounding_radii.max() * np.arange(unknown.sum())[:, None]
             position[:, unknown] = self._corner - self._extent - queue
             return position
         unplaced = np.broadcast_to(unknown, position.shape[:2]).copy()
@@ -190,102 +201,87 @@ class PlaneConstraints:
             unplaced &= self._scenario.on_land(position)
         return position
 
-    def _plainly_clear(self, position: Array) -> NDArray[np.bool_]:
-        """(members,) those in which nothing overlaps, where one search serves for all."""
-        centre, radii = position.mean(axis=0), self._radii
-        stray = np.sqrt(((position - centre) ** 2).sum(axis=2).max())
-        clear = np.zeros(len(position), dtype=np.bool_)
-        if not stray < self._space.half_width:
-            return clear
-        near = self._scenario.neighbours(centre, 2 * stray)
-        if (near.second >= len(radii) + WALLS).any():
-            return clear
-        first, second = (floes[near.second < len(radii)] for floes in (near.first, near.second))
-        apart = self._space.shortest(position[:, second] - position[:, first])
-        clear = np.all((apart**2).sum(axis=2) >= (radii[first] + radii[second]) ** 2, axis=1)
-        if self._scenario.edges == "wall":
-            room = self._extent / 2 - np.abs(position - self._corner - self._extent / 2)
-            clear &= np.all(room >= radii[:, None], axis=(1, 2))
-        return clear
+    def _allowed(self, before: State | None) -> _Allowed:
+        """From members' numbers and their pairs, to the deepest overlap that each had before."""
+        if before is None:
+            return lambda member, first, second: np.zeros(len(first))
+        floes = len(self._radii)
 
-    def _separate(self, position: Array, before: Array | None) -> bool:
+        def key(member: Any, first: Indices, second: Indices) -> Indices:
+            # The coast is one boundary, on whichever side of the floe it lies.
+            return (member * floes + first) * (floes + BOUNDARIES) + np.minimum(
+                second, floes + WALLS
+            )
+
+        *ends, overlap = self._scenario.overlaps(before.position, angle=_angle(before))
+        keys, which = np.unique(np.append(key(*ends), np.iinfo(np.intp).max), return_inverse=True)
+        deepest = np.zeros(len(keys))
+        np.maximum.at(deepest, which[:-1], overlap)
+
+        def allowed(member: Any, first: Indices, second: Indices) -> Array:
+            row = np.searchsorted(keys, wanted := key(member, first, second))
+            return np.where(keys[row] == wanted, deepest[row], 0.0)
+
+        return allowed
+
+    def _tolerance(self, first: Indices, second: Indices) -> Array:
+        return _ROUNDING * self._scenario.smaller_radii(first, second)
+
+    def _separate(self, members: State, member: int, allowed: _Allowed) -> bool:
         """Move one member's floes in place. Returns whether they came clear."""
-        scenario, radii = self._scenario, self._radii
-        low, high = np.full_like(position, -np.inf), np.full_like(position, np.inf)
-        if scenario.edges == "wall":
-            low[:] = self._corner + radii[:, None]
-            high[:] = self._corner + self._extent - radii[:, None]
-            if before is not None:
-                low, high = np.minimum(low, before), np.maximum(high, before)
-            np.clip(position, low, high, out=position)
-        margin, box = radii.mean(), self._extent * scenario.periodic
+        position, angle = members.position[member], _angle(members)[member]
+        margin = _MARGIN * self._radii.mean()
         for _ in range(_MOST_SEARCHES):
-            searched = position.copy()
-            near = scenario.neighbours(position, 2 * margin)
-            pairs = np.column_stack([near.first, near.second])[near.second < len(radii)]
-            closest = radii[pairs].sum(axis=1)
-            if before is not None:
-                closest = np.minimum(closest, self._distances(before, pairs))
-            clear = _push_apart(position, pairs, closest, self._mobility, low, high, box)
-            if scenario.coast is not None:
-                clear &= self._push_off_land(position, before)
-            if clear and np.hypot(*(position - searched).T).max() <= margin:
+            first, second, normal, gap = self._scenario.neighbours(position, margin, angle)
+            depth = -gap - allowed(member, first, second)
+            if not (depth > (tolerance := self._tolerance(first, second))).any():
                 return True
+            pairs = np.column_stack([first, np.minimum(second, len(position))])
+            position += _pushes(pairs, normal, depth, tolerance, self._mobility)[:-1]
         return False
 
-    def _push_off_land(self, position: Array, before: Array | None) -> bool:
-        """Move each floe away from its deepest shore. Returns whether none had to move."""
-        scenario, radii = self._scenario, self._radii
-        near = scenario.neighbours(position)
-        rows = np.flatnonzero(near.second >= len(radii) + WALLS)
-        rows = rows[np.argsort(near.gap[rows], kind="stable")]
-        floes, deepest = np.unique(near.first[rows], return_index=True)
-        if not len(floes):
-            return True
-        depth = coast_overlaps(position[floes], radii[floes], scenario.domain)
-        if before is not None:
-            depth -= np.maximum(coast_overlaps(before[floes], radii[floes], scenario.domain), 0.0)
-        push = np.where(depth > _ROUNDING * radii[floes], depth + _CLEARANCE * radii[floes], 0.0)
-        position[floes] -= push[:, None] * near.normal[rows[deepest]]
-        return not push.any()
+    def _at_rest(self, members: State) -> State:
+        """Close-packed outlines seldom fit where they were seen, so a slight overlap is kept."""
+        _, *ends, overlap = self._scenario.overlaps(members.position, angle=members.angle)
+        if self._shaped and (overlap < _SLIGHT * self._scenario.smaller_radii(*ends)).all():
+            return self._scenario.at_rest(members)
+        raise FloeError(
+            "The floes cannot be placed at the first observations without overlapping. Check the "
+            "scenario's sizes, and any outlines' angles, against the observations and their units."
+        )
 
-    def _distances(self, position: Array, pairs: NDArray[np.intp]) -> Array:
-        return np.hypot(*self._space.shortest(position[pairs[:, 1]] - position[pairs[:, 0]]).T)
+
+def _angle(members: State) -> Array:
+    return np.zeros(members.position.shape[:2]) if members.angle is None else members.angle
+
+
+def _go_back(members: State, before: State, member: int, kept: float) -> None:
+    """Keep only this share of the way that a member's floes have come since ``before``."""
+    for now, then in ((members.position, before.position), (_angle(members), _angle(before))):
+        now[member] = then[member] + kept * (now[member] - then[member])
 
 
 @kernel
-def _push_apart(
-    position: Array,
-    pairs: NDArray[np.intp],
-    closest: Array,
-    mobility: Array,
-    low: Array,
-    high: Array,
-    period: Array,
-) -> bool:
-    """Gauss-Seidel sweeps that keep each pair's centre of mass. A period of 0 means walls."""
-    offset = np.empty(2)
+def _pushes(
+    pairs: Indices, normal: Array, depth: Array, tolerance: Array, mobility: Array
+) -> Array:
+    """Each floe's move, by Gauss-Seidel sweeps that keep every pair's centre of mass."""
+    move = np.zeros((len(mobility), 2))
     for _ in range(_MOST_SWEEPS):
         clear = True
-        for pair in range(len(pairs)):
-            i, j = pairs[pair]
-            for axis in range(2):
-                offset[axis] = position[j, axis] - position[i, axis]
-                if period[axis] > 0:
-                    offset[axis] -= period[axis] * np.rint(offset[axis] / period[axis])
-            distance = np.sqrt(offset[0] ** 2 + offset[1] ** 2)
-            depth = closest[pair] - distance
-            if depth <= _ROUNDING * closest[pair]:
+        for k in range(len(pairs)):
+            i, j = pairs[k, 0], pairs[k, 1]
+            opened = (move[j, 0] - move[i, 0]) * normal[k, 0] + (move[j, 1] - move[i, 1]) * normal[
+                k, 1
+            ]
+            if depth[k] - opened <= tolerance[k] / 2:
                 continue
             clear = False
-            if distance == 0:
-                offset[0], offset[1], distance = 0.6, 0.8, 1.0
-            push = (_OVERSHOOT * depth + _CLEARANCE * closest[pair]) / (mobility[i] + mobility[j])
+            push = _OVERSHOOT * (depth[k] - opened) + _CLEARANCE / _ROUNDING * tolerance[k]
             for axis in range(2):
-                move = push * offset[axis] / distance
-                for floe, shift in ((i, -move * mobility[i]), (j, move * mobility[j])):
-                    moved = position[floe, axis] + shift
-                    position[floe, axis] = min(max(moved, low[floe, axis]), high[floe, axis])
+                shift = push * normal[k, axis] / (mobility[i] + mobility[j])
+                move[i, axis] -= shift * mobility[i]
+                move[j, axis] += shift * mobility[j]
         if clear:
-            return True
-    return False
+            break
+    return move

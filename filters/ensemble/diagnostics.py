@@ -27,7 +27,7 @@ Mask = NDArray[np.bool_]
 
 _RANK_BINS = 10
 # With fewer in all of a twin's runs, a spread far below the error may be chance.
-_ENOUGH_COORDINATES = 100
+_ENOUGH_COORDINATES = 50
 # A healthy filter has under 1% of its innovations past 3σ, and a few in a row at a collision.
 _FAR, _FAR_SHARE, _WINDOW = 3.0, 0.3, 20
 

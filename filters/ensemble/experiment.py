@@ -287,7 +287,8 @@ def _estimations(
     first = first._replace(contact_noise=options.contact_noise or 0.0)
     # A twin's model is exact, and a contact_noise asks for the scenario's law with that error.
     wanted = options.contact_noise is None and any(p.name == "restitution" for p in method.priors)
-    film = measured if wanted else None
+    # A rebound is read along the line of centres, which is the normal only between disks.
+    film = measured if wanted and not forecaster.space.shaped else None
     found: list[Estimation] = []
     with progress_bar("Estimating parameters", runs, options.progress) as bar:
 

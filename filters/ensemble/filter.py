@@ -209,7 +209,7 @@ class EnsembleFilter:
         if operator is None and self._waiting is not None:
             values = self._admit(values, noise)
             predicted = self.state.position
-        forecast, before = self.state.position.mean(axis=0), self._members.position
+        forecast, before = self.state.position.mean(axis=0), self._members
         seen, (held, overruled) = np.isfinite(values), np.zeros((2, len(values)), dtype=np.bool_)
         if not seen.any():
             return self._report(forecast, values * np.nan, values * np.nan, held, overruled, 1.0)
@@ -301,7 +301,7 @@ class EnsembleFilter:
                 self._start, position=values + noise * (scatter - scatter.mean(axis=0))
             )
             joined = merged(entering, placed, members)
-            self._members = self._constraints.repair(joined, members.position)
+            self._members = self._constraints.repair(joined, members)
             self._waiting = rest if (rest := waited & ~entering).any() else None
         self._last_used[waited] = self._time
         return np.where(waited[:, None], np.nan, values)

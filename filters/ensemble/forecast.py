@@ -68,6 +68,12 @@ class Forecaster:
         """
         before = 1.0 if steps <= _STEPS_PER_KICK else 1 / 3
         afloat = self.afloat(members)
+        if self.space.shaped and afloat.spin is not None:
+            # A push on an outline turns it too, by about as much at its rim.
+            turn = (
+                noise * sqrt(steps) / self.scenario.radii * rng.standard_normal(afloat.spin.shape)
+            )
+            afloat = replace(afloat, spin=afloat.spin + turn)
         velocity = _kicked(afloat.velocity, noise * sqrt(before * steps), rng)
         moved = self._step(afloat, velocity, steps)
         moved.velocity = _kicked(moved.velocity, noise * sqrt((1 - before) * steps), rng)

@@ -128,7 +128,10 @@ class CollisionGate:
         reach = _REBOUND * fastest * elapsed[floe]
         if np.linalg.norm(off) * (1 - _FAR / deviations) > reach:
             return False
-        return bool(self._space.free_space(members.position.mean(axis=0), reach)[floe] < reach)
+        angle = None if members.angle is None else members.angle.mean(axis=0)
+        return bool(
+            self._space.free_space(members.position.mean(axis=0), reach, angle)[floe] < reach
+        )
 
 
 def widened(

@@ -47,14 +47,19 @@ class History:
 
     @classmethod
     def blank(
-        cls, observations: Observations, start: State, truth: Array | None, smooth: bool
+        cls,
+        observations: Observations,
+        start: State,
+        truth: Array | None,
+        smooth: bool,
+        shaped: bool,
     ) -> History:
         frames, value = len(observations.time), observations.value
         rejected, overruled = np.zeros((2, *value.shape[:2]), dtype=np.bool_)
         innovation, expected = np.full((2, *value.shape), np.nan)
         forecast = np.full((len(value), *start.position.shape[1:]), np.nan)
-        filtered = Recorder(frames, start, truth)
-        smoothed = Recorder(frames, start, truth) if smooth else None
+        filtered = Recorder(frames, start, truth, shaped)
+        smoothed = Recorder(frames, start, truth, shaped) if smooth else None
         inflation, noise_share = np.ones((2, len(value)))
         per_analysis = forecast, innovation, expected, inflation, noise_share, 0 * inflation
         return cls(filtered, smoothed, *per_analysis, rejected, overruled)
@@ -74,14 +79,16 @@ class Recorder:
     """Statistics of each frame. They stay NaN for a frame that is never recorded.
 
     Attributes:
-        mean: For position, velocity and spin, (frames, ...) of one run.
+        mean: For position, velocity, spin and the angles of shaped floes, (frames, ...) of one run.
         spread: Their standard deviations.
         crps: (frames,) of position against the truth, averaged over coordinates.
         ranks: (frames, coordinates) how many members lie below the truth; -1 once it has left.
     """
 
-    def __init__(self, frames: int, like: State, truth: Array | None = None) -> None:
-        names = ["position", "velocity"] + ["spin"] * (like.spin is not None)
+    def __init__(
+        self, frames: int, like: State, truth: Array | None = None, shaped: bool = False
+    ) -> None:
+        names = ["position", "velocity"] + ["spin"] * (like.spin is not None) + ["angle"] * shaped
         self.mean = {n: np.full((frames, *getattr(like, n).shape[1:]), np.nan) for n in names}
         self.spread = {name: values.copy() for name, values in self.mean.items()}
         self.crps = np.full(frames, np.nan)

@@ -82,7 +82,7 @@ class Smoother:
             if analysis < len(self._seen) and (recent or self._waiting(frame, analysis).any()):
                 return
             smoothed = from_columns(self._open.pop(0).columns, frame.filtered)
-            repaired = self._constraints.repair(smoothed, frame.filtered.position)
+            repaired = self._constraints.repair(smoothed, frame.filtered)
             self._recorder.record(frame.index, repaired)
 
     def _waiting(self, frame: _Frame, analysis: int) -> NDArray[np.bool_]:

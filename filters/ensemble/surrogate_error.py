@@ -18,6 +18,7 @@ from floe_env.runtime.compiler.jit import kernel
 
 # The first guess for long steps: a collision leaves an error of this share of the speed.
 _LONG_STEP_SHARE = 0.04
+_MOST_COVER = 0.95
 # In standard deviations: the most that one innovation counts for, and a score that is no chance.
 _CLIP, _PROOF = 3.0, 3.0
 # Missed collisions give the score a heavy tail, so a model that may be exact needs more proof.
@@ -27,12 +28,14 @@ _MEMORY, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.7, 4.0
 
 
 class SurrogateError:
-    """Velocity errors at the pace of collisions, whose variance per unit time is c²·U²·(φ·U/r).
+    """Velocity errors at the pace of collisions, whose variance per unit time is c²·U³/ℓ.
 
-    U is the scatter of the floes' velocities, φ their cover and r their mean radius. The share c
-    follows a score test of λ, the forecast's squared error over its variance s². An error far
-    below the noise σ hardly changes the size of the innovations d. But it lasts, so it makes one
-    innovation like the next, and a right filter's are uncorrelated (Mehra, 1970). With
+    U is the scatter of the floes' velocities. ℓ = r·(1 − φ)/φ is their free path, at the cover φ
+    and the mean radius r.
+
+    The share c follows a score test of λ, the forecast's squared error over its variance s². An
+    error far below the noise σ hardly changes the size of the innovations d. But it lasts, so it
+    makes one innovation like the next, and a right filter's are uncorrelated (Mehra, 1970). With
     S = s² + σ², each value adds to the log-likelihood's derivative by λ, and to its variance:
 
         score += z·d/S + (s²/2S)·(d²/S − 1)        information += z²/S + (s²/S)²/2
@@ -47,8 +50,8 @@ class SurrogateError:
     def __init__(self, scenario: BaseScenario, traits: Traits, *, adapts: bool) -> None:
         radii = scenario.radii
         covered = 2 * radii.sum() if scenario.dimensions == 1 else np.pi * (radii**2).sum()
-        cover = min(float(covered / np.prod(scenario.extent)), 1.0)
-        self._pace = cover * scenario.dt / float(radii.mean())
+        cover = min(float(covered / np.prod(scenario.extent)), _MOST_COVER)
+        self._pace = cover / (1 - cover) * scenario.dt / float(radii.mean())
         long_steps = traits.own_contact_law and traits.follows_scenario
         self._share, self._adapts = _LONG_STEP_SHARE * (long_steps and adapts), adapts
         self._sensitivity: dict[tuple[int, ...], Array] = {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -104,6 +104,9 @@ class Measured:
             arriving = np.any(np.isnan(value[0]), axis=1)
             position[arriving] = np.nan
         guess = FirstGuess(position, spread, self.speed, float(tracks.time[0]), _spin(tracks, run))
+        if space.shaped and tracks.angle is not None:
+            earliest = np.isfinite(angle := tracks.angle[run]).argmax(axis=0)[None]
+            guess = replace(guess, angle=np.nan_to_num(np.take_along_axis(angle, earliest, 0)[0]))
         frame = np.searchsorted(self.time, tracks.time[1:])
         seen = Observations(self.time, frame, value[1:], noise[1:], arriving=arriving)
         return Problem(seen, guess, unknown_until=self._first_sightings(value))

@@ -93,6 +93,7 @@ class FirstGuess:
         speed: The standard deviation of each component of velocity, about zero.
         time: When this holds.
         spin: (floes,) in 2D. Left out, the floes do not turn.
+        angle: (floes,) of shaped floes. Left out, they lie as their outlines are given.
     """
 
     position: Array
@@ -100,6 +101,7 @@ class FirstGuess:
     speed: float
     time: float = 0.0
     spin: Array | None = None
+    angle: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.line.scenario import Scenario
-from floe_env.physics.plane.scenario import Neighbours, Scenario2D
+from floe_env.physics.plane.mechanics import Neighbours
+from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 
@@ -23,16 +24,17 @@ class Space(ABC):
         half_width: The default for localisation, in the units of ``places``.
         spacing: The typical free space between neighbours.
         open: Whether floes can enter and leave.
+        shaped: Whether some floes have outlines, so that their angles matter.
         period: The size of a periodic domain.
     """
 
     half_width: float
     spacing: float
-    open = False
+    open = shaped = False
     period: Array | None = None
 
     @abstractmethod
-    def neighbours(self, position: Array, most: float) -> Neighbours:
+    def neighbours(self, position: Array, most: float, angle: Array | None = None) -> Neighbours:
         """The pairs among one run's floes and the boundaries whose gap is under ``most``."""
 
     def places(self, position: Array, points: Array | None = None) -> Array:
@@ -47,9 +49,9 @@ class Space(ABC):
         """(..., floes) which have their centres past an open edge."""
         return np.zeros(position.shape, dtype=np.bool_)
 
-    def free_space(self, position: Array, most: float) -> Array:
+    def free_space(self, position: Array, most: float, angle: Array | None) -> Array:
         """(floes,) the smallest gap around each of one run's floes, or inf if past ``most``."""
-        pairs, gaps = self.neighbours(position, most), np.full(len(position), np.inf)
+        pairs, gaps = self.neighbours(position, most, angle), np.full(len(position), np.inf)
         afloat = pairs.second < len(position)
         np.minimum.at(gaps, pairs.first, pairs.gap)
         np.minimum.at(gaps, pairs.second[afloat], pairs.gap[afloat])
@@ -65,7 +67,7 @@ class LineSpace(Space):
         self._gaps, reach = scenario.gaps, scenario.reach
         self.spacing = (scenario.length - reach.sum()) / len(reach)
 
-    def neighbours(self, position: Array, most: float) -> Neighbours:
+    def neighbours(self, position: Array, most: float, angle: Array | None = None) -> Neighbours:
         gaps, floes = self._gaps(position), len(position)
         edge = np.flatnonzero(gaps < most)
         second = np.where(edge == 0, floes, edge + (edge == floes))
@@ -82,7 +84,7 @@ class PlaneSpace(Space):
         self._scenario = scenario
         self._corner, self._extent = np.array(scenario.corner), np.array(scenario.extent)
         self.period = self._extent if scenario.periodic else None
-        self.open = scenario.edges == "open"
+        self.open, self.shaped = scenario.edges == "open", scenario.polygons is not None
         area = self._extent.prod()
         # Through open edges, more floes can pass than would fit at once.
         water = max(area - np.pi * (scenario.radii**2).sum(), _LEAST_WATER * area)
@@ -92,8 +94,8 @@ class PlaneSpace(Space):
     def shortest(self, displacement: Array) -> Array:
         return self._scenario.nearest_image(displacement)
 
-    def neighbours(self, position: Array, most: float) -> Neighbours:
-        return self._scenario.neighbours(position, most)
+    def neighbours(self, position: Array, most: float, angle: Array | None = None) -> Neighbours:
+        return self._scenario.neighbours(position, most, angle)
 
     def outside(self, position: Array) -> NDArray[np.bool_]:
         inward = position - self._corner

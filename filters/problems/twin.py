@@ -123,7 +123,9 @@ class Twin:
 
         position = start.position[0] + noise[0] * rng.standard_normal(scenario.floe_shape)
         position[unobserved] = np.nan
-        return Problem(observations, FirstGuess(position, noise[0], typical_speed(scenario)), truth)
+        angle = None if start.angle is None else start.angle[0]
+        guess = FirstGuess(position, noise[0], typical_speed(scenario), angle=angle)
+        return Problem(observations, guess, truth)
 
     def _hidden(self, position: Array, rng: np.random.Generator) -> NDArray[np.intp]:
         # The fraction of a floe left over is hidden with that probability.

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import PolyCollection
 
 from filters.reporting.report import Assimilation
 from filters.reporting.tables import FILTER_NAMES, LABELS
@@ -22,7 +22,9 @@ from floe_env.drawing.figures import (
     save_figure,
     style,
 )
-from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.plane.scenario import Scenario2D, outlines
+from floe_env.physics.state import State
+from floe_env.physics.trajectory import Trajectory
 from floe_env.report import printable
 from floe_env.runtime.atomic import PathArg
 
@@ -94,18 +96,19 @@ def _plane(axes: Axes, result: Assimilation) -> None:
     def folded(position: np.ndarray) -> np.ndarray:
         return corner + (position - corner) % scenario.extent if scenario.periodic else position
 
-    def disks(position: np.ndarray, faces: object, edge: str) -> None:
-        size = 2 * scenario.radii
-        shapes = EllipseCollection(size, size, 0 * size, units="xy", offsets=folded(position))
-        shapes.set(offset_transform=axes.transData, facecolor=faces, edgecolor=edge, linewidth=0.6)
-        axes.add_collection(shapes)
+    def floes(tracks: Trajectory, faces: object, edge: str) -> None:
+        angle = None if tracks.angle is None else tracks.angle[0, frame]
+        centres = folded(tracks.position[0, frame])
+        shapes = outlines(scenario, State(centres, 0 * centres, angle=angle))
+        rings = [np.reshape(shape.exterior.coords, (-1, 2)) for shape in shapes]
+        axes.add_collection(PolyCollection(rings, facecolor=faces, edgecolor=edge, linewidth=0.6))
 
     mean = estimate.position[0, frame]
-    disks(mean, [(PALETTE[int(unseen)], 0.45) for unseen in hidden], "none")
+    floes(estimate, [(PALETTE[int(unseen)], 0.45) for unseen in hidden], "none")
     for unseen, label in enumerate(("seen", "hidden")[: 1 + hidden.any()]):
         axes.plot([], [], "o", color=PALETTE[unseen], alpha=0.45, label=label)
     if result.truth is not None:
-        disks(result.truth.position[0, frame], "none", INK)
+        floes(result.truth, "none", INK)
         axes.plot([], [], "o", mfc="none", color=INK, label="truth")
     if estimate.position_spread is not None:
         x_spread, y_spread = 2 * estimate.position_spread[0, frame].T

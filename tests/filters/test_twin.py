@@ -121,7 +121,7 @@ def test_repair_leaves_no_overlap_and_adds_no_energy(source, error):
     sound = random_starts(scenario, 20, seed=0)
     broken = sound.copy()
     broken.position += error * np.random.default_rng(0).normal(size=sound.position.shape)
-    repaired = constraints_of(scenario).repair(broken, sound.position)
+    repaired = constraints_of(scenario).repair(broken, sound)
     assert (scenario.energy(broken) > scenario.energy(sound) + 1).any()
     np.testing.assert_allclose(scenario.energy(repaired), scenario.energy(sound))
     assert not scenario.violations(repaired.position).any()
