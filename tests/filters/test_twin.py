@@ -139,7 +139,7 @@ def test_floes_under_cloud_are_tracked_in_a_marginal_ice_zone():
 
 
 def test_too_much_model_noise_is_taken_back_without_blurring_collisions():
-    given = {"every": 500, "model_noise": 2.0, "obs_noise": 0.1, "runs": 4, "baselines": False}
+    given = {"every": 500, "model_noise": 2.0, "obs_noise": 0.1, "runs": 8, "baselines": False}
     errors = [
         assimilate({"n_floes": 30}, inflation=inflation, **given).summary()["rmse"]
         for inflation in ("adaptive", 1)
