@@ -1,7 +1,7 @@
 """Scenes and made-up packs: what reading keeps, how natural floes compare, what packing costs.
 
-    python benchmarks/scenes.py MASK...
-    python benchmarks/scenes.py --sample floe_env/samples/ice-edge.geojson
+python benchmarks/scenes.py MASK...
+python benchmarks/scenes.py --sample floe_env/samples/ice-edge.geojson
 """
 
 import json
@@ -42,7 +42,9 @@ def compare_shapes(paths):
         real += [floes := simplified(scene.polygons, scene.pixel)]
         cost, area = time.process_time() - began, shapely.area(floes).sum()
         overlap = max(1 - shapely.union_all(floes).area / area, 0)
-        print(f"{path}: {len(floes)} floes, {area / 1e6:,.0f} km², {overlap:.3%} overlap, {cost:.1f} s")
+        print(
+            f"{path}: {len(floes)} floes, {area / 1e6:,.0f} km², {overlap:.2%} shared, {cost:.1f} s"
+        )
     if real:
         describe("real", np.concatenate(real))
     natural = Scenario2D(n_floes=800, shape="natural").polygons

@@ -14,6 +14,8 @@ MAX_VERTICES = 1000
 _DISK_VERTICES = 64
 # Outlines are simplified to this share of the radius, but never follow a mask's staircase.
 _TOLERANCE, _STAIRCASE = 0.04, 1.0
+# An outline with no more than these is left as it is.
+_FEW_VERTICES = 16
 # The share of its area by which simplifying may push a floe into others before it is done finer.
 _INTRUSION = 0.005
 # Natural floes: spreads in the logarithm of the radius, by harmonic from the third on and by
@@ -198,6 +200,7 @@ def simplified(polygons: Any, pixel: float = 0.0) -> Any:
 def _thinned(polygons: Any, tolerance: Array) -> Any:
     import shapely
 
+    tolerance = tolerance * (shapely.get_num_coordinates(polygons) > _FEW_VERTICES + 1)
     coarse = shapely.simplify(polygons, tolerance)
     while (long := shapely.get_num_coordinates(coarse) > MAX_VERTICES / 2).any():
         tolerance = 2 * tolerance

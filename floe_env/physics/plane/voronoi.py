@@ -26,7 +26,7 @@ from floe_env.physics.plane.domain import Domain
 from floe_env.physics.plane.land import Land, box_of, polygons_in
 from floe_env.physics.plane.outlines import Outlines
 from floe_env.physics.plane.packing import inside, packed_largest_first, place_largest_first
-from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.arrays import Array, Indices, Mask
 
 # The sites start as the centres of disks that cover these shares of the sea: the first that fit.
 _SEED_COVERS = (0.7, 0.4)
@@ -100,9 +100,12 @@ class _Tiling:
         if land is not None:
             # No floe could lie in a lake or a fjord that is narrower than the smallest.
             narrow = self._radii.min() / 3
-            wide = shapely.buffer(shapely.buffer(self._sea, -narrow), narrow, join_style="mitre")
+            wide = shapely.buffer(
+                shapely.buffer(self._sea, -narrow, quad_segs=2), narrow, join_style="mitre"
+            )
             self._sea = shapely.intersection(wide, self._sea)
         shapely.prepare(self._sea)
+        self._windows, self._near_sea = np.full((2, len(areas)), None)
 
     def solved(self) -> Diagram:
         now = self._first()
@@ -173,7 +176,8 @@ class _Tiling:
         ashore = np.zeros(count, dtype=bool)
         if self._sea is not None:
             ashore = ~shapely.contains(self._sea, cells)
-            cells[ashore] = shapely.intersection(shapely.convex_hull(cells[ashore]), self._sea)
+            self._cut_sea_around(cells, ashore)
+            cells[ashore] = shapely.convex_hull(cells[ashore]) & self._near_sea[ashore]
         if not (areas := shapely.area(cells)).all():
             return None
 
@@ -186,9 +190,7 @@ class _Tiling:
         ends = corners[np.column_stack([np.tile(triangle, 2), across])[real]]
         length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         if (cut := ashore[cell] & ashore[owner[other]]).any():
-            length[cut] = shapely.length(
-                shapely.intersection(shapely.linestrings(ends[cut]), self._sea)
-            )
+            length[cut] = shapely.length(shapely.linestrings(ends[cut]) & self._near_sea[cell[cut]])
         slope = length / (2 * np.linalg.norm(points[cell] - points[other], axis=1))
         shared = sparse.csc_array((slope, (cell, owner[other])), shape=(count, count))
         shared.eliminate_zeros()
@@ -196,7 +198,14 @@ class _Tiling:
             sites, weights, cells, areas, sparse.diags_array(shared.sum(axis=1)) - shared
         )
 
-    def _with_copies(self, sites: Array) -> tuple[Array, Indices]:
+    def _cut_sea_around(self, cells: Any, ashore: Mask) -> None:
+        """Keep a small piece of the sea for each cell, since a whole coast is slow to cut with."""
+        moved = ashore & ~shapely.contains(self._windows, cells)
+        room = np.outer(self._radii[moved], (-2, -2, 2, 2))
+        self._windows[moved] = shapely.box(*(shapely.bounds(cells[moved]) + room).T)
+        self._near_sea[moved] = shapely.intersection(self._windows[moved], self._sea)
+
+    def _with_copies(self, sites: Array) -> tuple[Array, Indices, Mask]:
         """The sites, then their images just beyond periodic edges, and the site that each is."""
         owner = np.arange(len(sites))
         if not self._periodic:

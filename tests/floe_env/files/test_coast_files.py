@@ -102,7 +102,12 @@ RINGS = {
         [(180, 87.5), (0, 88.2)],
         [(0, 89.9), (90, 86.8)],
     ),
-    "a wide box": ([[(-100, 87), (100, 87), (100, 88), (-100, 88)]], (0, 90), [(0, 87.5)], [(180, 87.5)]),
+    "a wide box": (
+        [[(-100, 87), (100, 87), (100, 88), (-100, 88)]],
+        (0, 90),
+        [(0, 87.5)],
+        [(180, 87.5)],
+    ),
 }
 
 
@@ -114,17 +119,24 @@ def test_a_ring_encloses_what_it_is_meant_to(kind, tmp_path):
 
 
 def test_features_may_come_one_on_each_line(tmp_path):
-    lines = [json.dumps({"type": "Feature", "geometry": s.__geo_interface__}) for s in (ISLAND, PIER)]
+    lines = [
+        json.dumps({"type": "Feature", "geometry": s.__geo_interface__}) for s in (ISLAND, PIER)
+    ]
     (path := tmp_path / "land.geojsonl").write_text("\n".join(lines))
     assert dry(box(path), PROBES) == [True, True, False]
 
 
 @pytest.mark.parametrize(
     ("centre", "land", "sea"),
-    [((180, 71), [(179.5, 71.2), (-179, 71.2)], [(178, 70.4)]), ((-87, 47), [(-88, 46)], [(-87, 47.5)])],
+    [
+        ((180, 71), [(179.5, 71.2), (-179, 71.2)], [(178, 70.4)]),
+        ((-87, 47), [(-88, 46)], [(-87, 47.5)]),
+    ],
 )
 def test_the_world_has_wrangel_island_and_lake_superior(centre, land, sea, tmp_path):
-    (path := tmp_path / "a.toml").write_text(f'centre = {list(centre)}\nlength = 4e5\ncoast = "World"')
+    (path := tmp_path / "a.toml").write_text(
+        f'centre = {list(centre)}\nlength = 4e5\ncoast = "World"'
+    )
     scenario = load_scenario(path)
     assert dry(scenario, land + sea) == [True] * len(land) + [False] * len(sea)
     assert scenario.named_files() == []

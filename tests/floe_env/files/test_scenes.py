@@ -39,7 +39,9 @@ def geojson(tmp_path):
             {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
             for shape, own in zip(shapes, properties or [{}] * len(shapes), strict=True)
         ]
-        (tmp_path / name).write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+        (tmp_path / name).write_text(
+            json.dumps({"type": "FeatureCollection", "features": features})
+        )
         return tmp_path / name
 
     return save
@@ -155,7 +157,9 @@ def test_a_picture_with_no_place_or_past_the_limit_is_refused(tiff, tmp_path, mo
 
 @pytest.mark.parametrize("name", ["floes.shp", "floes.gpkg"])
 def test_outlines_come_with_their_names_and_date(name, tmp_path):
-    shapes = shapely.to_wkb([shapely.box(1e6, 1e6, 1.002e6, 1.001e6), shapely.box(9e5, 1e6, 9.1e5, 1.01e6)])
+    shapes = shapely.to_wkb(
+        [shapely.box(1e6, 1e6, 1.002e6, 1.001e6), shapely.box(9e5, 1e6, 9.1e5, 1.01e6)]
+    )
     fields = [np.array([7, 9]), np.array(["2022-11-03"] * 2, "datetime64[D]")]
     options = {"geometry_type": "Polygon", "crs": "EPSG:3976"}
     pyogrio.raw.write(tmp_path / name, shapes, fields, ["Floe_ID", "date"], **options)
@@ -190,7 +194,9 @@ def test_a_run_across_the_date_line_goes_out_as_geojson_and_comes_back(tmp_path)
     position = np.array([[[[-9e3, 0], [9e3, 0]], [[0, 500], [np.nan] * 2]]])
     angle = np.array([[[0, 0], [2.0, np.nan]]])
     labels = {"names": ("L", "O"), "start_date": "2021-02-03T00:00:00", "crs": scenario.crs}
-    tracks = Trajectory(np.array([0, 60.0]), position, 0 * position, angle, angle, scenario=scenario, **labels)
+    tracks = Trajectory(
+        np.array([0, 60.0]), position, 0 * position, angle, angle, scenario=scenario, **labels
+    )
     write_tracks(path := tmp_path / "run.geojson", tracks)
 
     features = json.loads(path.read_text())["features"]

@@ -35,7 +35,9 @@ def test_outlines_give_radius_mass_and_inertia_beside_disks():
 def test_shapely_outlines_are_turned_and_moved_with_the_floes():
     scenario = Scenario2D(outlines=[BENT, None, SQUARE], edges="open")
     position = np.array([[5, 6], [1, 1], [np.nan] * 2])
-    bent, disk, gone = outlines(scenario, State(position, position, None, np.array([np.pi / 2, 0, 0])))
+    bent, disk, gone = outlines(
+        scenario, State(position, position, None, np.array([np.pi / 2, 0, 0]))
+    )
     assert bent.bounds == pytest.approx(np.array([5, 6, 5, 6]) + np.array([-7, -5, 5, 7]) / 6)
     assert (disk.area, gone.is_empty) == (pytest.approx(np.pi), True)
     with pytest.raises(FloeError, match="Pick one"):
@@ -80,7 +82,9 @@ def test_a_floe_inside_another_is_refused_but_one_in_its_bay_is_not():
 @pytest.mark.parametrize(("shape", "cover"), [("disk", 0.78), ("natural", 0.7), ("voronoi", 0.95)])
 def test_a_pack_has_the_cover_and_sizes_asked_for_and_no_overlap(shape, cover, place, tmp_path):
     land = shapely.Polygon([(-9, -9), (50, -9), (50, 3), (25, 2), (20, 12), (16, 3), (-9, 6)])
-    (path := tmp_path / "land.json").write_text(shapely.to_geojson(land | shapely.box(30, 20, 31, 21)))
+    (path := tmp_path / "land.json").write_text(
+        shapely.to_geojson(land | shapely.box(30, 20, 31, 21))
+    )
     where = {"coast": path} if place == "coast" else {"edges": place}
     scenario = Scenario2D(**SIZES, **where, shape=shape, concentration=cover)
     floes = np.array(outlines(scenario, scenario.check_start(start_of(scenario))))
@@ -88,12 +92,16 @@ def test_a_pack_has_the_cover_and_sizes_asked_for_and_no_overlap(shape, cover, p
     area = shapely.area(floes)
     assert area.sum() / sea.area == pytest.approx(cover, abs=0.004)
     asked = Scenario2D(**SIZES, n_floes=scenario.n_floes).radii
-    assert np.median(np.abs(np.sqrt(area / np.pi) / asked - 1)) < (0.01 if place == "coast" else 1e-9)
+    assert np.median(np.abs(np.sqrt(area / np.pi) / asked - 1)) < (
+        0.01 if place == "coast" else 1e-9
+    )
     shifts = [(x, y) for x in (-40, 0, 40) for y in (-30, 0, 30)] if scenario.periodic else [(0, 0)]
     copies = [shapely.affinity.translate(floe, *shift) for floe in floes for shift in shifts]
     assert (shapely.union_all(copies) & sea).area == pytest.approx(area.sum(), rel=1e-5)
     assert saved(scenario) == scenario
-    np.testing.assert_array_equal(start_of(saved(scenario), 1).position, start_of(scenario, 1).position)
+    np.testing.assert_array_equal(
+        start_of(saved(scenario), 1).position, start_of(scenario, 1).position
+    )
 
 
 def test_a_saved_pack_keeps_its_floes_until_their_sizes_change():
@@ -114,7 +122,13 @@ def test_natural_floes_are_as_long_and_as_concave_as_real_ones():
     assert np.median(solidity) == pytest.approx(0.97, abs=0.01)
 
 
-@pytest.mark.parametrize(("name", "total"), [('strait', [6698782.48154944, 4592236.7196501745]), ('marginal-ice-zone', [4899759.0705505395, 4521339.300118742])])
+@pytest.mark.parametrize(
+    ("name", "total"),
+    [
+        ("strait", [6698782.48154944, 4592236.7196501745]),
+        ("marginal-ice-zone", [4899759.0705505395, 4521339.300118742]),
+    ],
+)
 def test_a_released_seed_keeps_its_start(name, total):
     assert start_of(load_scenario(name), 5).position.sum(axis=0) == pytest.approx(total, rel=1e-12)
 

@@ -121,7 +121,9 @@ def test_the_level_next_to_the_ice_is_taken_or_a_warning_says_why_not(data, spee
 def along_x(**attrs):
     """5 m/s along the x of a polar grid, which at 40°W points 50° to the right of east."""
     plane = pyproj.Proj(PLANE)
-    x, y = (middle + np.linspace(-2e5, 2e5, n) for middle, n in zip(plane(*PLACE), (9, 11), strict=True))
+    x, y = (
+        middle + np.linspace(-2e5, 2e5, n) for middle, n in zip(plane(*PLACE), (9, 11), strict=True)
+    )
     lon, lat = plane(*np.meshgrid(x, y), inverse=True)
     data = xr.Dataset({"u": (("y", "x"), 0 * lon + 5, attrs), "v": (("y", "x"), 0 * lon)})
     return data.assign_coords(x=x, y=y, lon=(("y", "x"), lon), lat=(("y", "x"), lat))
