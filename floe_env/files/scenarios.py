@@ -22,7 +22,7 @@ from floe_env.physics.scenario import BaseScenario, overlaid
 from floe_env.runtime.atomic import PathArg, user_path
 
 VERSION = 1
-_PLANE_SETTINGS = ("width", "crs", "centre")
+_PLANE_SETTINGS = ("width", "crs", "centre", "outlines", "shape")
 _CLASSES = {
     1: "floe_env.physics.line.scenario:Scenario",
     2: "floe_env.physics.plane.scenario:Scenario2D",
@@ -39,7 +39,7 @@ def load_scenario(source: ScenarioSource = None, /, **settings: Any) -> BaseScen
     """The scenario in ``source`` with ``settings`` on top.
 
     ``source`` is a scenario, a mapping, a TOML file or the name of a shipped scenario. Settings
-    that are ``None`` count as left out. A ``width``, ``crs`` or ``centre`` makes it 2D.
+    that are ``None`` count as left out. A ``width``, a place on the globe or a shape makes it 2D.
     """
     if isinstance(source, BaseScenario) and all(value is None for value in settings.values()):
         return source

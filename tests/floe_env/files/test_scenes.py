@@ -72,6 +72,12 @@ def test_a_mask_gives_its_floes_where_they_are_with_their_areas(tiff):
     assert start.notes[1] == "Filled the holes in 1 floe(s)."
 
 
+def test_a_mask_may_be_turned_on_its_map(tiff):
+    place = rasterio.Affine(80, -60, CORNER[0], 60, 80, CORNER[1])
+    square = min(read_scene(tiff(three_floes(), transform=place)).polygons, key=shapely.area)
+    assert square.centroid.coords[0] == pytest.approx(place * (33, 28), abs=1e-3)
+
+
 @pytest.mark.parametrize("dtype", [np.uint16, np.int64, np.float32])
 def test_labels_part_floes_that_touch_and_simplifying_makes_no_overlap(dtype, tiff):
     sites = np.random.default_rng(3).uniform(0, (60, 80), (12, 2))

@@ -114,7 +114,7 @@ def test_a_saved_pack_keeps_its_floes_until_their_sizes_change():
 
 
 def test_natural_floes_are_as_long_and_as_concave_as_real_ones():
-    floes = np.array([*map(shapely.Polygon, Scenario2D(n_floes=300, shape="natural").polygons)])
+    floes = np.array([*map(shapely.Polygon, load_scenario(n_floes=300, shape="natural").polygons)])
     corners = shapely.get_coordinates(shapely.oriented_envelope(floes)).reshape(-1, 5, 2)
     sides = np.linalg.norm(np.diff(corners[:, :3], axis=1), axis=2)
     assert np.median(sides.max(axis=1) / sides.min(axis=1)) == pytest.approx(1.5, abs=0.1)
