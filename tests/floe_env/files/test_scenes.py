@@ -75,7 +75,7 @@ def test_a_mask_gives_its_floes_where_they_are_with_their_areas(tiff):
 def test_a_mask_may_be_turned_on_its_map(tiff):
     place = rasterio.Affine(80, -60, CORNER[0], 60, 80, CORNER[1])
     square = min(read_scene(tiff(three_floes(), transform=place)).polygons, key=shapely.area)
-    assert square.centroid.coords[0] == pytest.approx(place * (33, 28), abs=1e-3)
+    assert square.centroid.coords[0] == pytest.approx(np.add(CORNER, (960, 4220)), abs=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.int64, np.float32])
