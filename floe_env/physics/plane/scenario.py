@@ -11,10 +11,7 @@ import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.plane.domain import WALLS, Domain
-from floe_env.physics.plane.mechanics import (
-    Neighbours,  # noqa: F401  # forward
-    PlaneMechanics,
-)
+from floe_env.physics.plane.mechanics import PlaneMechanics
 from floe_env.physics.plane.outlines import covered, placed
 from floe_env.physics.plane.packing import (
     inside,
