@@ -39,13 +39,21 @@ _ROUNDS = ((2, 0.99), (3, 0.95), (3, 0.7), (5, 0.9), (5, 0.7), (16, 0.9), (16, 0
 _CHEAP_SEARCH = 10_000
 # Times this close, in seconds, belong to one image.
 _SAME_IMAGE = 30.0
+# An image of another region is passed over: one that is further than this many m, and m/s.
+_LEEWAY, _FASTEST = 20e3, 1.2
+# An end's candidates in one image: at most so many, within so many spreads.
 _MOST_CANDIDATES, _REACH = 24, 7.0
 # The square of the scale of Student's t, as a share of a prediction's variance.
 _CORE = 0.6
+# The flow's scales are fitted, refitted, and its predictions renewed, as the links grow so.
 _LINKS_FOR_SCALES, _REFIT_GROWTH, _RENEW_GROWTH = 30, 1.25, 1.02
 _EM_STEPS, _NEGLIGIBLE, _CERTAIN = 5, 1e-5, 1e10
-_CROWD, _LONELY_AREA, _GAPS = 8, 3e10, 32
-_STALLED, _VOTERS, _CHOICES, _MOST_BALLOTS = 0.15, 24, 48, 60
+_GAPS = 32
+# The neighbours that give a density, and the square metres of a start that has none.
+_CROWD, _LONELY_AREA = 8, 3e10
+# An image with less than this share linked goes to ``common_motion``.
+_STALLED = 0.15
+_VOTERS, _CHOICES, _MOST_BALLOTS = 24, 48, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +147,26 @@ class _Search:
     def gap_class(self, first: Indices, second: Indices) -> Indices:
         """Gaps of about the same length share a prior: under 3 h, under 12 h, then each day."""
         gap = self.image_time[self.image[second]] - self.image_time[self.image[first]]
-        return np.where(
-            gap < DAY / 2, gap > DAY / 8, 1 + np.minimum(np.rint(gap / DAY), _GAPS - 2)
-        ).astype(np.intp)
+        days = np.minimum(np.rint(gap / DAY), _GAPS - 2).astype(np.intp)
+        return np.where(days > 0, 1 + days, gap > DAY / 8)
 
-    def _later_images(self, ends: Indices, leaders: Indices, most: int) -> tuple[Indices, Indices]:
-        """Each end with each of the next images in reach, as an index of their first rows."""
-        time = self.image_time[self.image[leaders]]
-        own = self.image_time[self.image[ends]]
-        low = np.searchsorted(time, own, "right")
-        count = np.minimum(np.searchsorted(time, own + self.max_gap, "right") - low, most)
-        within = np.arange(count.sum()) - np.repeat(count.cumsum() - count, count)
-        return np.repeat(ends, count), np.repeat(low, count) + within
+    def _later_images(self, groups: list[Indices], most: int) -> tuple[Indices, Indices]:
+        """Each end with each of the next ``most`` groups of starts that it could reach."""
+        position, ends = self.rows.position, self.ends
+        time = self.image_time[self.image[[group[0] for group in groups]]]
+        low, high = (np.array([f(position[g], axis=0) for g in groups]) for f in (np.min, np.max))
+        own, taken = self.image_time[self.image[ends]], np.zeros(len(ends), np.intp)
+        later, pairs = np.searchsorted(time, own, "right"), [(ends[:0], ends[:0])]
+        last = np.searchsorted(time, own + self.max_gap, "right")
+        while len(at := np.flatnonzero((later < last) & (taken < most))):
+            here, group = position[ends[at]], later[at]
+            outside = np.linalg.norm(here - np.clip(here, low[group], high[group]), axis=1)
+            near = at[outside < _LEEWAY + _FASTEST * (time[group] - own[at])]
+            pairs.append((ends[near], later[near]))
+            taken[near] += 1
+            later[at] += 1
+        first, later = map(np.concatenate, zip(*pairs, strict=True))
+        return first, later
 
     def candidates(
         self, flow: FittedFlow, track: Indices, known: Links, images: int, vote: bool
@@ -160,7 +176,7 @@ class _Search:
         most = images if images < _ROUNDS[-1][0] else max(images, _CHEAP_SEARCH // len(self.ends))
         groups = self._by_image(self.starts)
         leaders = np.array([group[0] for group in groups])
-        first, later = self._later_images(self.ends, leaders, most)
+        first, later = self._later_images(groups, most)
         self.opportunities = np.bincount(self.gap_class(first, leaders[later]), minlength=_GAPS)
         self.searched_ends = len(np.unique(first))
         first, later = (each[np.isin(first, ends)] for each in (first, later))

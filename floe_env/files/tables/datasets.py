@@ -303,19 +303,20 @@ def _on_its_map(data: Any, source: TrackSource, options: TableOptions) -> Any:
     if system.is_projected and system.axis_info[0].unit_conversion_factor == 1:
         with warnings.catch_warnings(action="ignore"):  # Of what a PROJ string cannot hold.
             crs = f"EPSG:{code}" if (code := system.to_epsg()) else system.to_proj4()
-        own = {axis: a.variable.to_base_variable() for axis, a in (("x", x), ("y", y))}
+        own = {
+            along.name if axis in options.columns else axis: along.variable.to_base_variable()
+            for axis, along in (("x", x), ("y", y))
+        }
         return data.assign(own | {"crs": crs})
     if degrees:
         return data
     import pyproj
 
-    along = [cf.unpacked(axis) for axis in (x, y)]
+    points = np.array([cf.unpacked(x), cf.unpacked(y)])
     if system.is_projected and cf.text_of(x, "units"):
         with source.naming():
-            along = [
-                a * cf.factor_to("m", x) / system.axis_info[0].unit_conversion_factor for a in along
-            ]
-    lon, lat = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(*along)
+            points *= cf.factor_to("m", x) / system.axis_info[0].unit_conversion_factor
+    lon, lat = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(*points)
     return data.assign(lon=(x.dims, lon), lat=(x.dims, lat))
 
 
@@ -371,7 +372,8 @@ def _unragged(data: Any, source: TrackSource) -> Any:
             # Drifter archives and particle models leave the dimension unnamed.
             total, others = np.nansum(variable.values), data.sizes.keys() - variable.dims
             samples = next((dim for dim in others if data.sizes[dim] == total), None)
-            if any({samples, *variable.dims} <= set(v.dims) for v in data.variables.values()):
+            placed = (v for n, v in data.variables.items() if role_of(str(n)) in ("lon", "x"))
+            if not any(position.dims == (samples,) for position in placed):
                 samples = None
         if samples in data.dims:
             (instances,), counts = variable.dims, np.nan_to_num(variable.values).astype(np.intp)

@@ -98,6 +98,14 @@ def test_floes_that_look_alike_are_linked_by_their_common_motion():
     assert wrong < 0.03
 
 
+def test_images_of_other_regions_do_not_come_between():
+    place = np.tile(np.arange(20), 2)
+    dates = pd.Timestamp("2022-04-01") + pd.to_timedelta(place + np.repeat([0, 24], 20), "h")
+    frame = pd.DataFrame({"date": dates, "lon": 18.0 * place, "lat": 75 + np.repeat([0, 0.02], 20)})
+    links = link(frame, crs=3413).links
+    assert sorted(zip(links.first, links.second, strict=True)) == [(k, k + 20) for k in range(20)]
+
+
 def test_a_choice_between_twins_is_left_open(easy):
     frame, truth = easy
     last = frame[(frame.date == "2022-04-05") & (truth >= 0)].nlargest(1, "area")
