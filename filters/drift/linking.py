@@ -29,7 +29,8 @@ from floe_env.runtime.atomic import PathArg, check_writable
 from floe_env.runtime.progress import progress_bar
 
 METHOD = "belief propagation on the Gaussian process of the drift"
-_MAX_GAP = 4.5 * DAY
+# The default max_gap follows the time between images, within these bounds.
+_GAPS = 4.5 * DAY, 30 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Linking:
             "rotations": "rotations measured",
         }
         rows = [(label, summary[key]) for key, label in labels.items() if key in summary]
-        by = ", ".join(["position", *self.shape_error])
+        by = ", ".join(["position", *(["outline"] if "rotations" in summary else self.shape_error)])
         written = [f"Wrote {summary[name]}." for name in ("out", "plot") if summary[name]]
         note = " ".join([f"Linked by {by}.", *summary["notes"], *written])
         return [Table(f"Links, by {METHOD}", ("", "count"), rows, note)]
@@ -109,7 +110,7 @@ def link(
             ``link_probability`` from the track's last row, and for masks ``rotation_deg``.
         plot: A map of the links (.png, .pdf, .svg).
         max_gap: The longest time that a link spans, such as "3d". The default is 4.5 days, or
-            twice the usual time between images if that is more.
+            twice the usual time between images if that is more, up to 30 days.
         min_probability: A link that is less sure stays open. It is from 0.5 to under 1.
         progress: Show a bar on standard error.
     """
@@ -127,7 +128,7 @@ def link(
     used, same_as, rows = _distinct(detections)
     if not len(intervals := np.diff(np.unique(rows.time))):
         raise FloeError("These detections are all of one time. Give two or more images.")
-    gap = gap or max(_MAX_GAP, 2.1 * float(np.median(intervals)))
+    gap = gap or float(np.clip(2.1 * np.median(intervals), *_GAPS))
     shape = detections.shape.iloc[used].dropna(axis=1, thresh=len(used) / 2)
     # More threads are slower on matrices this small, and would round differently.
     with threadpool_limits(1, "blas"), progress_bar("Linking", 1, progress) as show:

@@ -274,7 +274,8 @@ def _plain(data: Any, source: TrackSource, options: TableOptions) -> Any:
     data = _named(_on_its_map(data, source, options), options)
     chosen = {name for names in options.columns.values() for name in names}
     needed = [name for name in data.variables if name in chosen or meaning(str(name))]
-    data = _numbers(data, [n for n in data.variables if n in needed or data[n].ndim == 1])
+    most = max((data[name].ndim for name in needed), default=1) if options.detections else 1
+    data = _numbers(data, [n for n in data.variables if n in needed or 0 < data[n].ndim <= most])
     dated = [name for name in needed if cf.counts_from_a_date(cf.text_of(data[name], "units"))]
     dates = {name: _dates(data[name], source) for name in dated if data[name].dtype.kind in "fiu"}
     return _unragged(data.assign(dates), source)

@@ -56,6 +56,7 @@ _MEASURES = {
     r"(semi)?(axis)?(major|minor)(axis)?(length)?": 1,
     r"solidity|convexity|eccentricity|circularity|roundness|compactness|aspect(ratio)?": 0,
 }
+_MOST_NOTES = 4
 _HARMONICS, _FOR_MATCHING, _OUTLINE_POINTS = 12, 6, 256
 
 
@@ -263,6 +264,10 @@ def _from_scenes(paths: list[Path], crs: str | None, period: Period) -> Detectio
     shape = {f"harmonic {k}": np.abs(harmonics[:, k - 1]) for k in range(2, _FOR_MATCHING + 1)}
     measures = pd.DataFrame({"area": np.log(area) / 2} | shape)
     notes = [f"{paths[k].name}: {note}" for k in taken for note in scenes[k].notes]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"The later files have {len(notes) - _MOST_NOTES} more such notes."]
+    if len(set(times[taken])) < len(taken):
+        notes.append("Files of one date count as one image. Put the time of day in their names.")
     ids = np.array([name for names in labels for name in names], dtype=object)
     outlines = np.sqrt(area / np.pi), harmonics, max(scene.pixel for scene in scenes)
     return Detections(
