@@ -270,13 +270,14 @@ def _weighed(
     candidates: _Candidates, search: _Search, likeness: Likeness, made: Links, known: Links
 ) -> Links:
     """The open candidates with their probabilities, once the priors and the shapes' scales fit."""
-    first, second, ratio = (each[_are_open(candidates, made)] for each in candidates)
+    first, second, ratio = _Candidates._make(a[_are_open(candidates, made)] for a in candidates)
     found = Links(first[:0], second[:0], ratio[:0])
     for step in range(_EM_STEPS):
         likeness.learn(known, found)
         prior = search.prior_odds(made.plus(found)) if step or len(made.first) else np.ones(_GAPS)
         odds = prior[search.gap_class(first, second)] * ratio * likeness.ratio(first, second)
-        first, second, ratio, odds = (a[odds > _NEGLIGIBLE] for a in (first, second, ratio, odds))
+        kept = odds > _NEGLIGIBLE
+        first, second, ratio, odds = first[kept], second[kept], ratio[kept], odds[kept]
         odds = np.minimum(odds * likeness.phase_ratio(first, second), _CERTAIN)
         found = Links(first, second, marginals(first, second, odds))
     return found

@@ -30,10 +30,10 @@ class Links(NamedTuple):
     probability: Array
 
     def select(self, kept: Mask) -> Links:
-        return Links(*(each[kept] for each in self))
+        return Links(self.first[kept], self.second[kept], self.probability[kept])
 
     def plus(self, other: Links) -> Links:
-        return Links(*map(np.concatenate, zip(self, other, strict=True)))
+        return Links._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Likeness:
@@ -112,7 +112,7 @@ class _ChangeOfShape:
     """
 
     def __init__(self, shape: Array, time: Array, most: int) -> None:
-        self.known = np.isfinite(shape).all(axis=1) & bool(shape.size)
+        self.known: Mask = np.isfinite(shape.sum(axis=1)) & bool(shape.size)
         self.time, self.values = time, np.zeros((len(shape), 0))
         self.axes = np.zeros((shape.shape[1], 0))
         if self.known.sum() > 2 * shape.shape[1]:

@@ -210,11 +210,11 @@ def _linked_table(
 
     added = {"floe": floe} | ({"given_floe": detections.given} if detections.given.any() else {})
     added["link_probability"] = on_rows(found.links.second, found.links.probability.round(4))
-    if detections.harmonics is not None:
+    if (harmonics := detections.harmonics) is not None and detections.blur is not None:
         first, second = (used[each] for each in steps_of(found.track)[:2])
-        blur = np.hypot(*(detections.pixel / detections.radius)[[first, second]])  # type: ignore[operator]
+        blur = np.hypot(detections.blur[first], detections.blur[second])
         elapsed = detections.time[second] - detections.time[first]
-        turn, spread = rotation(*detections.harmonics[[first, second]], blur, elapsed)
+        turn, spread = rotation(harmonics[first], harmonics[second], blur, elapsed)
         for name, values in (("rotation_deg", turn), ("rotation_spread_deg", spread)):
             added[name] = on_rows(same_as[second], np.degrees(values).round(2))
     return detections.table.assign(**added), tuple(names)
@@ -269,7 +269,7 @@ def _draw(path: PathArg, result: Linking, detections: Detections) -> None:
         ):
             ends = np.stack([position[links.first], position[links.second]], axis=1)
             marks.lines(base, ends, 5 + height / 10, colors=colour, lw=stroke, linestyles=dashes)
-            shown = colour if height else base.date_colours(np.mean(content.period))
+            shown = colour if height else base.date_colours(np.array(sum(content.period) / 2))
             handles.append(Line2D([], [], color=shown, ls=dashes, label=label))
         linked = np.union1d(made.first, made.second)
         colours = base.date_colours(detections.time[linked])

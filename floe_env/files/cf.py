@@ -184,11 +184,15 @@ def _seconds_at(epoch: str, calendar: str) -> float:
         day = [int(n or 1) for n in ((digits[:4], digits[4:6], digits[6:]) if digits else parts)]
         zone = _clock_seconds(match["zone"]) * (-1 if "-" in (match["sign"] or "") else 1)
         seconds = _clock_seconds(match["clock"]) - zone
-    if calendar in _REAL and day[0] > 1582:
-        return datetime(day[0], day[1], day[2], tzinfo=UTC).timestamp() + seconds
+    year, month, date = day
+    if calendar in _REAL and year > 1582:
+        return datetime(year, month, date, tzinfo=UTC).timestamp() + seconds
     import cftime  # It knows the Julian centuries and the models' years.
 
-    return float(cftime.date2num(cftime.datetime(*day, calendar=calendar), _UNIX)) + seconds
+    return (
+        float(cftime.date2num(cftime.datetime(year, month, date, calendar=calendar), _UNIX))
+        + seconds
+    )
 
 
 def _clock_seconds(text: str | None) -> float:

@@ -51,7 +51,7 @@ class Fixes:
     def of(time: Array, floe: Indices, position: Array) -> Fixes:
         position = position[:, None] if position.ndim == 1 else position
         row = np.lexsort((time, floe))
-        row = row[np.isfinite(position).all(axis=1)[row]]
+        row = row[np.isfinite(position.sum(axis=1))[row]]
         return Fixes(row, time[row], floe[row], position[row])
 
     def select(self, kept: Mask) -> Fixes:

@@ -103,10 +103,8 @@ def read_for_scenario(source: Any, scenario: ScenarioSource, /, **reading: Any) 
     from floe_env.files.tables import columns, sources
 
     step = draft.values.get("dt")
-    options = columns.TableOptions(
-        **reading | {"columns": columns.parse_columns(reading.get("columns")), "crs": crs},
-        solver_dt=step if isinstance(step, int | float) and step > 0 else None,
-    )
+    solver_dt = step if isinstance(step, int | float) and step > 0 else None
+    options = columns.TableOptions.of(reading, crs=crs, solver_dt=solver_dt)
     if isinstance(source, str | os.PathLike):
         return sources.read_files([source], options)
     if isinstance(source, list | tuple):

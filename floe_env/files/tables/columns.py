@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files import units
@@ -205,6 +206,11 @@ class TableOptions(ReadingOptions):
     crs: str | None = None
     solver_dt: float | None = None
     detections: bool = False
+
+    @staticmethod
+    def of(reading: Mapping[str, Any], **settled: Any) -> TableOptions:
+        settled["columns"] = parse_columns(reading.get("columns"))
+        return TableOptions(**{**reading, **settled})
 
     @property
     def floe_per_file(self) -> bool:

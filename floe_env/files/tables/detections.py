@@ -34,7 +34,6 @@ from floe_env.files.tables.columns import (
     find_roles,
     fold,
     option,
-    parse_columns,
     role_of,
     tidy,
     unit_of,
@@ -72,7 +71,7 @@ class Detections:
         shape: Size and shape by name, such that equal differences count about alike: sizes are the
             logarithms of lengths. NaN where not known.
         harmonics: (rows, 12) where outlines are known: see ``_harmonics``.
-        pixel: The size of the masks' pixels.
+        blur: With those, the size of a mask's pixel over the floe's radius.
     """
 
     table: pd.DataFrame
@@ -86,14 +85,13 @@ class Detections:
     notes: list[str]
     radius: Array | None
     harmonics: Complex | None = None
-    pixel: float = 0.0
+    blur: Array | None = None
 
 
 def read_detections(source: Any, reading: Mapping[str, Any]) -> Detections:
     """From what ``read_tracks`` takes, or from masks or outlines. ``reading`` are its options."""
     crs = crs_text(reading.get("crs"))
-    chosen = {"columns": parse_columns(reading.get("columns")), "crs": crs, "detections": True}
-    options = TableOptions(**{**reading, **chosen})
+    options = TableOptions.of(reading, crs=crs, detections=True)
     if isinstance(source, Trajectory):
         source = _frame_of(in_plane(source, crs))
     if not isinstance(source, str | os.PathLike | list | tuple):
@@ -140,9 +138,9 @@ def _from_tables(parts: Sequence[Any], options: TableOptions) -> Detections:
         }
         entries = np.arange(count, count := count + len(part.rows), dtype=float)
         placed.append(replace(part, values=where | {"entry": entries}, requests=True))
-        ids = _id_column(table, options)
-        given.append(_ids(table, ids, options))
-        frames.append(_as_written(table, ids))
+        column = _id_column(table, options)
+        given.append(_ids(table, column, options))
+        frames.append(_as_written(table, column))
         shapes.append(_measures(table, options))
     notes = list(dict.fromkeys(note for part in parts for note in part.source.notes))
     source = parts[0].source if len(parts) == 1 else TrackSource(f"{len(parts)} files")
@@ -180,7 +178,7 @@ def _id_column(table: RawTable, options: TableOptions) -> int | None:
     """The column of ids, even where the user sets them aside."""
     others = {role: names for role, names in options.columns.items() if names or role != "floe"}
     roles = find_roles(table.header, replace(options, columns=others))
-    return next(iter(roles.get("floe") or roles.get("platform", ())), None)
+    return next(iter(roles.get("floe") or roles.get("platform", [])), None)
 
 
 def _ids(table: RawTable, column: int | None, options: TableOptions) -> Any:
@@ -269,7 +267,8 @@ def _from_scenes(paths: list[Path], crs: str | None, period: Period) -> Detectio
     if len(set(times[taken])) < len(taken):
         notes.append("Files of one date count as one image. Put the time of day in their names.")
     ids = np.array([name for names in labels for name in names], dtype=object)
-    outlines = np.sqrt(area / np.pi), harmonics, max(scene.pixel for scene in scenes)
+    radius = np.sqrt(area / np.pi)
+    outlines = radius, harmonics, np.array([scene.pixel for scene in scenes])[which] / radius
     return Detections(
         table, times[which], position, ids, False, measures, start, str(crs), notes, *outlines
     )
