@@ -28,14 +28,14 @@ def steps_of(frame, name):
     return order[:-1][same], order[1:][same]
 
 
-def wrong_share(frame, links, between_days=True):
-    """The share of links that join two of the tracker's floes whose tracks overlap in time."""
+def wrong_share(frame, links):
+    """The share of links between days that join two of the tracker's floes that overlap in time."""
     dates = frame.groupby("floe_id").datetime
     start, end = (dates.transform(which).to_numpy() for which in ("min", "max"))
     floe, day = frame.floe_id.to_numpy(), frame.datetime.dt.floor("D").to_numpy()
     a, b = links.first, links.second
     wrong = (floe[a] != floe[b]) & (start[b] <= end[a]) & (start[a] <= end[b])
-    return wrong[(day[a] != day[b]) | (not between_days)].mean()
+    return wrong[day[a] != day[b]].mean()
 
 
 def without_ids(frame):
@@ -57,10 +57,10 @@ def cut(frame, rng):
     return frame.assign(piece=piece)[day != gap].reset_index(drop=True), list(hidden)
 
 
-def rejoined(frame, floes, keep_ids=True):
+def rejoined(frame, floes):
     """The share of the cut floes whose two parts come together again."""
     given = frame.drop(columns="floe_id").rename(columns={"piece": "floe"})
-    result = link(given, columns=None if keep_ids else "floe=")
+    result = link(given)
     ordered = frame.assign(ours=result.rows.floe).sort_values("datetime").groupby("piece").ours
     before, after = ordered.last()[floes], ordered.first()[[f"{floe} later" for floe in floes]]
     return np.mean(before.to_numpy() == after.to_numpy())
@@ -72,7 +72,7 @@ def season_row(path, seed):
     found, wrong = without_ids(frame)
     seconds = time.process_time() - started
     broken = cut(frame, np.random.default_rng(seed))
-    shares = found, wrong, rejoined(*broken), rejoined(*broken, keep_ids=False)
+    shares = found, wrong, rejoined(*broken)
     return [Path(path).stem, *(f"{share:.1%}" for share in shares), round(seconds)]
 
 
@@ -189,9 +189,9 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     if given.seasons:
-        columns = "season", "no ids: found", "wrong", "cut: rejoined", "cut, no ids", "CPU s"
+        columns = "season", "no ids: found", "wrong", "cut: rejoined", "CPU s"
         rows = [season_row(path, given.seed) for path in given.seasons]
-        print(Table("Seasons", columns, rows).markdown())
+        print(Table("Seasons", columns, rows).markdown(), flush=True)
     if given.masks or not given.seasons:
         table = calibration(given.masks or 1, given.seed)
         print(table.markdown(), table.note, sep="\n\n")
