@@ -13,7 +13,7 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.files import units
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 # NetCDF puts these where nothing was written, and declares them nowhere.
 _DEFAULT_FILLS = {"int16": -32767, "int32": -2147483647, "int64": 2 - 2**63, "uint16": 65535}

@@ -11,15 +11,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeWarning
 from floe_env.files.period import time_text
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Sightings, Trajectory
-
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from floe_env.runtime.arrays import Array, Indices, Mask
 
 _HOUR, _YEAR = 3600.0, 365.25 * 86_400
 # In m/s: what any ice may start to do, the most that it keeps up, and the most in a tide.
@@ -82,14 +78,6 @@ class Fixes:
         width = min(2 * each_side + 1, len(values))
         first = np.clip(np.searchsorted(self.legs, at) - each_side, 0, len(values) - width)
         return np.median(values[first[:, None] + np.arange(width)], axis=1)
-
-
-def wild_fixes(rows: Sightings, *, on_globe: bool = True) -> Mask:
-    """Which rows lie far off their track, alone or a few in a row, and wherever in it they are."""
-    fixes = Fixes.of(rows.time, rows.floe, rows.position)
-    wild = np.zeros(len(rows), dtype=bool)
-    wild[fixes.row] = off_track(fixes, on_globe)
-    return wild
 
 
 def off_track(fixes: Fixes, on_globe: bool = True) -> Mask:

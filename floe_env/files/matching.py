@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.ordering import left_to_right, locate, order_in_table, take_floes
@@ -17,9 +16,9 @@ from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.plane.settings import REAL_ICE_RADIUS as RADIUS
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario, overlaid
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import COLUMNS, Sightings, Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Indices
 
 # A setting of the user's, and the file's setting that would otherwise override it or clash.
 _REPLACES = {"density": "mass", "radius": "radius_range", "radius_range": "radius"}
@@ -110,7 +109,7 @@ def _in_dimensions(
     return replace(tracks, **fields, spin=None, angle=None)
 
 
-def _order(tracks: Trajectory) -> NDArray[np.intp]:
+def _order(tracks: Trajectory) -> Indices:
     """(floes,) left to right, or (runs, floes) where the runs differ."""
     unseen = np.flatnonzero(np.isnan(tracks.position).all(axis=(0, 1)))
     if len(unseen) and tracks.names and not all(name.isdecimal() for name in tracks.names):
@@ -124,9 +123,7 @@ def _order(tracks: Trajectory) -> NDArray[np.intp]:
     return orders[0] if (orders == orders[0]).all() else orders
 
 
-def _reordered(
-    own: dict[str, Any], order: NDArray[np.intp], draft: ScenarioDraft
-) -> dict[str, Any]:
+def _reordered(own: dict[str, Any], order: Indices, draft: ScenarioDraft) -> dict[str, Any]:
     """The file's settings, with each floe's own following it to its new place."""
     moved = {}
     for name in _per_floe(own):

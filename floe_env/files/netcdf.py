@@ -26,10 +26,10 @@ import numpy as np
 from floe_env.files.period import utc
 from floe_env.files.scenarios import load_scenario
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import COLUMNS, FLOE_FIELDS, Sightings, Trajectory, split_fields
 from floe_env.report import json_ready
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array
 
 FORMAT = "floe-env tracks"
 VERSION = 1

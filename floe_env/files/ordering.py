@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.arrays import Array, Indices
 
 Tracks = TypeVar("Tracks", bound=Trajectory)
 
@@ -36,7 +36,7 @@ def _rows(tracks: Trajectory) -> NDArray[np.int32] | None:
     return rows if rows is not None and rows.shape == tracks.position.shape[:3] else None
 
 
-def order_in_table(tracks: Trajectory) -> NDArray[np.intp] | None:
+def order_in_table(tracks: Trajectory) -> Indices | None:
     """The floes in the order in which their table first lists them, if they came from one."""
     if (rows := _rows(tracks)) is None:
         return None
@@ -44,7 +44,7 @@ def order_in_table(tracks: Trajectory) -> NDArray[np.intp] | None:
     return np.argsort(first, kind="stable")
 
 
-def left_to_right(position: Array) -> NDArray[np.intp]:
+def left_to_right(position: Array) -> Indices:
     """The order of floes with positions (times, floes). One that is never seen keeps its place.
 
     Floes seen at different times cannot be ranked by their means, since the pack may drift, so
@@ -63,7 +63,7 @@ def left_to_right(position: Array) -> NDArray[np.intp]:
     return order
 
 
-def _swap_neighbours(position: Array, ranked: NDArray[np.intp]) -> bool:
+def _swap_neighbours(position: Array, ranked: Indices) -> bool:
     swapped = False
     for start in (0, 1):
         left = np.arange(start, len(ranked) - 1, 2)
@@ -74,7 +74,7 @@ def _swap_neighbours(position: Array, ranked: NDArray[np.intp]) -> bool:
     return swapped
 
 
-def take_floes(tracks: Tracks, order: NDArray[np.intp]) -> Tracks:
+def take_floes(tracks: Tracks, order: Indices) -> Tracks:
     """The floes in ``order``: (floes,), or (runs, floes), which leaves them with no names."""
     if np.array_equal(order, np.arange(tracks.n_floes)):
         return tracks

@@ -10,11 +10,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.arrays import Array, Mask
 
 Moment = str | float | date | np.datetime64
 
@@ -45,7 +44,7 @@ class Period:
     def __bool__(self) -> bool:
         return self.since is not None or self.until is not None
 
-    def holds(self, time: Array, start_date: str | None) -> NDArray[np.bool_]:
+    def holds(self, time: Array, start_date: str | None) -> Mask:
         """Which times lie inside. If none does, that is refused."""
         inside = np.ones(len(time), dtype=bool)
         if self.since is not None:

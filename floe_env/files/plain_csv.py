@@ -13,12 +13,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.files.period import utc
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory, split_fields
+from floe_env.runtime.arrays import Array, Indices
 
 VERSION = 1
 _ROWS_AT_ONCE = 50_000
@@ -42,8 +41,8 @@ def crs_of_cell(cell: str) -> str:
 
 class _Rows(NamedTuple):
     time: Array
-    run: NDArray[np.intp]
-    floe: NDArray[np.intp]
+    run: Indices
+    floe: Indices
     fields: dict[str, Any]
 
 
@@ -135,7 +134,7 @@ def _blocks(chunk: Trajectory) -> Iterator[_Rows]:
         yield _Rows(time[frame], run, floe, fields)
 
 
-def _repeated(texts: Iterable[str], which: NDArray[np.intp]) -> Iterable[str]:
+def _repeated(texts: Iterable[str], which: Indices) -> Iterable[str]:
     return np.array(list(texts), dtype=object)[which].tolist()
 
 

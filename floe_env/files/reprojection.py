@@ -9,8 +9,8 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import FLOE_FIELDS, Sightings, Trajectory
+from floe_env.runtime.arrays import Array
 
 
 def crs_text(given: Any) -> str | None:

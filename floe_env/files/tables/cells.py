@@ -24,7 +24,7 @@ from floe_env.files.tables.columns import (
     time_column,
     unit_of,
 )
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Indices, Mask
 
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "-nan", "nat", "null", "none", "missing"]
@@ -88,7 +88,7 @@ class RawTable:
     def unit(self, column: int) -> str | None:
         return fold(self.units.get(column, "")).strip("()[]") or unit_of(self.header[column])
 
-    def keep(self, wanted: NDArray[np.bool_]) -> None:
+    def keep(self, wanted: Mask) -> None:
         if not wanted.all():
             self.columns = [column[wanted] for column in self.columns]
             self.rows = self.rows[wanted]
@@ -147,7 +147,7 @@ def clean(cell: str) -> str:
     return cell.strip().strip("'\"").strip()
 
 
-def distinct(column: NDArray[Any]) -> tuple[NDArray[np.intp], list[Any]]:
+def distinct(column: NDArray[Any]) -> tuple[Indices, list[Any]]:
     """(codes, cells) with ``cells[codes]`` the column, and ``""`` for an empty cell."""
     codes, cells = pd.factorize(column)
     if (codes < 0).any():
@@ -171,7 +171,7 @@ def is_numeral(cell: str) -> bool:
     return _NUMERAL.fullmatch(cell[:60]) is not None
 
 
-def blank(column: NDArray[Any]) -> NDArray[np.bool_]:
+def blank(column: NDArray[Any]) -> Mask:
     """Which cells hold nothing but spaces."""
     if column.dtype != object:
         return pd.isna(column)
@@ -256,7 +256,7 @@ class _Reader:
             return f"is not a number with the decimal mark {self._decimal!r}. Correct either."
         return _NOT_FINITE
 
-    def settle(self, text: str, column: int, codes: NDArray[np.intp], code: int) -> float:
+    def settle(self, text: str, column: int, codes: Indices, code: int) -> float:
         mark = text[-4]
         usual = "," if self._sheet.delimiter == ";" else "."
         if (self._decimal_marks or {usual}) == {mark} and mark not in self._group_marks:

@@ -39,9 +39,9 @@ from floe_env.files.tables.columns import (
 from floe_env.files.tables.layout import read_table
 from floe_env.files.tables.records import Records, check_entries
 from floe_env.files.units import is_scaled
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import COLUMNS, DENSE_FIELDS, Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array
 
 _OUR_VERSIONS = {netcdf.FORMAT: netcdf.VERSION, GEOGRAPHIC_FORMAT: netcdf.GEOGRAPHIC_VERSION}
 _TAKE_A_PART = "Open it with xarray, and give read_tracks a selection."

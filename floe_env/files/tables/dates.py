@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from floe_env.files.tables.cells import RawTable, clean, distinct, is_number
 from floe_env.files.tables.columns import option
+from floe_env.runtime.arrays import Indices
 
 Nanoseconds = NDArray[np.int64]
 
@@ -111,7 +112,7 @@ def read_dates(table: RawTable, column: int, order: str | None) -> tuple[Nanosec
     return values[codes], _all_or_none(table, column, codes, zoned)
 
 
-def _first(codes: NDArray[np.intp], code: int) -> int:
+def _first(codes: Indices, code: int) -> int:
     return int((codes == code).argmax())
 
 
@@ -128,7 +129,7 @@ def _read_iso(texts: list[str]) -> tuple[Nanoseconds, list[bool]] | None:
     return moments.tz_localize(None).to_numpy().astype(np.int64), zoned
 
 
-def _all_or_none(table: RawTable, column: int, codes: NDArray[np.intp], zoned: list[bool]) -> bool:
+def _all_or_none(table: RawTable, column: int, codes: Indices, zoned: list[bool]) -> bool:
     if any(zoned) and not all(zoned):
         raise table.cell_error(
             column,
@@ -205,7 +206,7 @@ def _day_in_words(text: str) -> int | None:
 def _choose_order(
     table: RawTable,
     column: int,
-    codes: NDArray[np.intp],
+    codes: Indices,
     readings: dict[str, dict[str, int]],
     first_code: dict[str, int],
     given: str | None,

@@ -30,7 +30,7 @@ from floe_env.files.tables.columns import (
     split_wide,
 )
 from floe_env.files.tables.records import Layout
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 TEXT_ROLES = ("lon", "lat", "lon_side", "lat_side", "crs")
 _SIZES = ("radius", "diameter", "area")

@@ -17,9 +17,9 @@ from floe_env.files.scenarios import load_scenario
 from floe_env.files.tables.cells import TrackSource
 from floe_env.files.tables.columns import TableOptions, listed, option
 from floe_env.files.tables.records import Records, check_entries, lay_out
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Indices
 
 _FIRST_ITEM = re.compile(r"^[ \t]*ITEM: +(?:UNITS|TIME|TIMESTEP)\s*$", re.MULTILINE)
 _HEAD = re.compile(
@@ -56,7 +56,7 @@ class Dump:
     step: NDArray[np.int64]
     time: Array
     boxes: list[DumpBounds]
-    snapshot: NDArray[np.intp]
+    snapshot: Indices
     lines: NDArray[np.int64]
     columns: dict[str, Array]
 
@@ -253,7 +253,7 @@ def read_dump(dump: Dump, source: TrackSource, options: TableOptions) -> Traject
 
 
 def _times(
-    dump: Dump, run: NDArray[np.intp], source: TrackSource, options: TableOptions
+    dump: Dump, run: Indices, source: TrackSource, options: TableOptions
 ) -> tuple[Array, float | None]:
     """Each snapshot's time, and the solver's time step if it is constant."""
     if np.isnan(dump.time).any():
@@ -385,9 +385,7 @@ def _domain(
     return domain
 
 
-def _sizes(
-    dump: Dump, floe: NDArray[np.intp], order: list[int], source: TrackSource
-) -> dict[str, Any]:
+def _sizes(dump: Dump, floe: Indices, order: list[int], source: TrackSource) -> dict[str, Any]:
     columns = dict(dump.columns)
     if "diameter" in columns:
         columns.setdefault("radius", columns["diameter"] / 2)

@@ -47,7 +47,7 @@ from floe_env.files.tables.heading import (
     number_rows,
 )
 from floe_env.files.tables.records import Layout, Records, check_entries, join_records
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Indices
 
 _ID_LIKE = re.compile(r"id$|name|n[or]\.?$|number|code|serial|unit|tag")
 
@@ -235,7 +235,7 @@ def _report_unused(table: RawTable, roles: Roles, used: set[int], needs_floe: bo
         )
 
 
-def _labels(table: RawTable, column: int) -> tuple[NDArray[np.intp], list[str]]:
+def _labels(table: RawTable, column: int) -> tuple[Indices, list[str]]:
     codes, cells = distinct(table.columns[column])
     merged, names = distinct(_objects(map(tidy, cells)))
     codes = merged[codes]

@@ -11,7 +11,7 @@ from floe_env.files import units
 from floe_env.files.tables.cells import RawTable, holds_numbers
 from floe_env.files.tables.columns import TableOptions, fold, listed, option, unit_of
 from floe_env.files.tables.records import Layout
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 HEIGHT = re.compile(r"(pos(ition)?[ _.]?|t)?z([ _]?pos(ition)?)?|height|elevation|altitude")
 _AXIS = re.compile(r"(?:(?<![a-z])|(?<=\bt))[yz](?![a-z])", re.IGNORECASE)

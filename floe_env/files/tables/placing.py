@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from floe_env.files import checks
 from floe_env.files.period import time_text, utc
@@ -15,9 +14,7 @@ from floe_env.files.reprojection import stand_ins, turned, turned_spread
 from floe_env.files.tables.columns import TableOptions, listed, option
 from floe_env.files.tables.records import FEW, Records
 from floe_env.ocean.projection import Projection, projection_of, suited_crs
-from floe_env.physics.state import Array
-
-Mask = NDArray[np.bool_]
+from floe_env.runtime.arrays import Array, Mask
 
 # Where receivers say that they are when they have no fix.
 _NOWHERE = ((0.0, 0.0), (-180.0, -90.0))

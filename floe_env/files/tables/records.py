@@ -17,11 +17,10 @@ from floe_env.files.ordering import TableTracks, left_to_right, take_floes
 from floe_env.files.period import Period, date_after, utc
 from floe_env.files.tables.cells import RawTable, TrackSource
 from floe_env.files.tables.columns import listed, option
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import COLUMNS, DENSE_FIELDS, Sightings, Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Indices, Mask
 
-Indices = NDArray[np.intp]
 # For each quantity, the column that holds it for each floe. A long table has one floe, "".
 Layout = dict[str, dict[str, int]]
 # What an entry takes at the peak, as benchmarks/reading.py measures it.
@@ -71,7 +70,7 @@ class Records:
     estimates: bool = False
     table: RawTable | None = None
 
-    def select(self, kept: NDArray[np.bool_]) -> Records:
+    def select(self, kept: Mask) -> Records:
         """These entries, as if the table held no others."""
         if kept.all():
             return self

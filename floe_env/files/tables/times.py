@@ -24,7 +24,7 @@ from floe_env.files.tables.columns import (
     option,
     time_column,
 )
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 # Seconds, and the date at time 0 where there is one.
 Times = tuple[Array, str | None]

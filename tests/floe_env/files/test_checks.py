@@ -46,6 +46,11 @@ def assert_tracks(tracks, frame):
     np.testing.assert_allclose(degrees(tracks), frame[["lon", "lat"]], atol=1e-6, rtol=0)
 
 
+def wild_rows(tracks):
+    rows = tracks.sightings()
+    return np.flatnonzero(checks.off_track(checks.Fixes.of(rows.time, rows.floe, rows.position)))
+
+
 def cf_forms():
     frame = buoys(3, 5)
     square = {name: frame[name].to_numpy().reshape(3, 5) for name in DEGREES}
@@ -284,7 +289,7 @@ def test_wild_fixes_are_listed_and_mended_wherever_they_are(rows):
     wrong.loc[rows, "lat"] += 0.1 * (1 + np.arange(len(rows)))
     tracks = read_tracks(wrong)
     assert tracks.attributes["notes"][0].endswith(f"row {', '.join(map(str, rows))}.")
-    assert np.flatnonzero(checks.wild_fixes(tracks.sightings())).tolist() == rows
+    assert wild_rows(tracks).tolist() == rows
     true = projection_of(tracks.crs).to_plane(frame.lon, frame.lat)
     np.testing.assert_allclose(checks.mended(tracks)[0].position, true, atol=100)
 
@@ -292,7 +297,7 @@ def test_wild_fixes_are_listed_and_mended_wherever_they_are(rows):
 def test_ice_that_breaks_out_or_a_buoy_that_is_moved_is_not_wild():
     frame, hour = buoys(), np.arange(40)
     for lat in (-72 + 0.014 * np.maximum(hour - 37, 0), frame.lat + 0.2 * np.clip(hour - 20, 0, 3)):
-        assert not checks.wild_fixes(read_tracks(frame.assign(lon=-40, lat=lat)).sightings()).any()
+        assert not len(wild_rows(read_tracks(frame.assign(lon=-40, lat=lat))))
 
 
 def test_plain_tracks_are_mended_by_their_own_speeds():
