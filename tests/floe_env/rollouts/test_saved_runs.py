@@ -77,9 +77,10 @@ def test_an_ensemble_on_the_globe_goes_on_with_its_perturbations(tmp_path):
         rollout(start=first.out, runs=5)
 
 
-def test_a_version_1_restart_opens():
-    # Four floes that a wind presses on a wall.
-    sample = Path(__file__).with_name("restart-v1.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_restart_of_each_version_opens(version):
+    # Four floes that a wind presses on a wall. In version 2, two of them are squares.
+    sample = Path(__file__).with_name(f"restart-v{version}.nc")
     second = rollout(start=sample, steps=1)
     assert second.start_time == 6000
     assert second.final.memory.any()
