@@ -284,7 +284,9 @@ def dataset(
     [
         "fram-strait --smooth --out filled.csv --plot map.png",
         "buoys.nc --wind era5.nc --forecast 48h --out ahead.nc",
-        "floes.csv --hold-out 0.2",
+        "floes.csv --hold-out 0.2 --hindcast 1d,3d",
+        "fram-strait --smooth --field drift.nc --cell 10km --field-plot drift.png",
+        "buoys.csv --smooth --clock 1h --array a,b,c,d --strain strain.csv",
     ],
     clock="More output",
     scenario="Contacts: an ensemble, which runs only where floes can touch",
@@ -303,6 +305,14 @@ def track(
         Text, _span("A row for every floe at each whole multiple, such as 1h.")
     ] = None,
     record_every: RecordEvery = None,
+    field: Annotated[
+        Text, _file("Drift and deformation on a grid, as .nc or .tif (daily).")
+    ] = None,
+    cell: Annotated[Text, Option(metavar="LENGTH", help="The side of its cells: 10km.")] = None,
+    field_plot: Annotated[Text, _file("Maps of that field, as .png, .pdf or .svg.")] = None,
+    array: Annotated[Text, _list("The floes at the corners of a polygon, in order.")] = None,
+    strain: Annotated[Text, _file("That polygon's area and strain rates, as .csv.")] = None,
+    hindcast: Annotated[Text, _list("Score forecasts at these lead times: 1d,3d,7d.")] = None,
     scenario: Scenario = None,
     backend: Annotated[Text, _name(f"{_BACKENDS} (rigid).")] = None,
     checkpoint: Checkpoint = None,
