@@ -196,12 +196,11 @@ def assimilate(
             raise FloeError("contact_noise needs estimate, such as 'restitution'. Give that too.")
         method = replace(method, smooth=bool(smooth), priors=priors)
         name = backend if isinstance(backend, str) else forecaster.name
-        experiment = Experiment(forecaster, name, options)
+        experiment = Experiment(forecaster, name, method, options, bool(baselines))
         if tracks is None:
-            result = experiment.twin(method, observed, design, bool(baselines))
+            result = experiment.twin(observed, design)
         else:
-            tracks = on_clock_of(physics, tracks)
-            result = experiment.measured(method, tracks, hold_out, bool(baselines))
+            result = experiment.measured(on_clock_of(physics, tracks), hold_out)
     output.deliver(result, partial(_draw, result), _REMEDY)
     return result
 

@@ -12,9 +12,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.compiler.jit import inlined, kernel
 
 _SWEEPS = 3
@@ -32,7 +32,7 @@ class Alignment:
 
     position: Array
     velocity: Array
-    mirrored: NDArray[np.bool_]
+    mirrored: Mask
     chain: tuple[Array, Array, float]
 
     @classmethod
@@ -109,7 +109,7 @@ def _fit(values: Array) -> Array:
 def _align(
     position: Array,
     velocity: Array,
-    mirrored: NDArray[np.bool_],
+    mirrored: Mask,
     reach: Array,
     mobility: Array,
     length: float,
@@ -132,7 +132,7 @@ def _align(
 def _restore(
     position: Array,
     velocity: Array,
-    mirrored: NDArray[np.bool_],
+    mirrored: Mask,
     reach: Array,
     mobility: Array,
     length: float,

@@ -10,7 +10,6 @@ import numpy as np
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.filter import EnsembleFilter
 from filters.ensemble.forecast import Forecaster
-from filters.ensemble.gate import Mask
 from filters.ensemble.history import History
 from filters.ensemble.method import Method
 from filters.ensemble.parameters.augmentation import Augmentation
@@ -20,6 +19,7 @@ from filters.problems.priors import with_parameters
 from filters.problems.problem import FirstGuess, Observations
 from floe_env.errors import FloeWarning
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 
 
 def run_filter(
@@ -100,10 +100,10 @@ def first_members(
     velocity = guess.speed * _centred(rng.uniform(-np.sqrt(3), np.sqrt(3), shape))
     start = State(position, velocity)
     if scenario.dimensions == 2:
-        turning = (
+        spin, angle = (
             np.full(shape[:2], 0.0 if each is None else each) for each in (guess.spin, guess.angle)
         )
-        start = State(position, velocity, *turning, time=np.full(members, guess.time))
+        start = State(position, velocity, spin, angle, np.full(members, guess.time))
     start = constraints.repair(start)
     return start if forecaster.space.open else scenario.check_start(start)
 

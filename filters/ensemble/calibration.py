@@ -20,7 +20,7 @@ from filters.ensemble.forecast import Forecaster
 from filters.ensemble.history import History
 from filters.ensemble.method import Method, Scheme
 from filters.ensemble.parameters.contact_error import NEAR_DEVIATIONS, Closeness
-from filters.ensemble.parameters.posterior import Posterior, discounted
+from filters.ensemble.parameters.posterior import ParameterPosterior, discounted
 from filters.ensemble.parameters.rebounds import Rebound, pooled
 from filters.problems.measured import Measured
 from filters.problems.priors import Prior, with_parameters
@@ -195,7 +195,7 @@ class Estimation:
     ``rebounds`` are the collisions from which the restitution was read, if it was.
     """
 
-    posteriors: list[Posterior]
+    posteriors: list[ParameterPosterior]
     noises: Noises
     rebounds: list[Rebound] | None = None
 
@@ -238,11 +238,11 @@ def estimate_parameters(
     values = {prior.name: float(prior.value(0.5)) for prior in sought}
     values |= {name: float(posterior.values(1)[0]) for name, posterior in found.items()}
 
-    def search(prior: Prior, noises: Noises, hints: list[float], most: int) -> Posterior:
+    def search(prior: Prior, noises: Noises, hints: list[float], most: int) -> ParameterPosterior:
         def surprises(value: float) -> np.ndarray:
             return trials.surprises(noises, values | {prior.name: value})
 
-        posterior = Posterior.search(prior, surprises, blocks, hints, most)
+        posterior = ParameterPosterior.search(prior, surprises, blocks, hints, most)
         values[prior.name] = float(posterior.values(1)[0])
         return posterior
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import Any, Protocol, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.ensemble.alignment import Alignment
 from floe_env.errors import FloeError
@@ -22,7 +21,7 @@ from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
-from floe_env.runtime.arrays import Indices
+from floe_env.runtime.arrays import Indices, Mask
 from floe_env.runtime.compiler.jit import kernel
 
 _MOST_SEARCHES = 20
@@ -50,7 +49,7 @@ class Constraints(Protocol):
         """
         ...
 
-    def place(self, position: Array, unknown: NDArray[np.bool_], rng: np.random.Generator) -> Array:
+    def place(self, position: Array, unknown: Mask, rng: np.random.Generator) -> Array:
         """A copy of the members' positions with the ``unknown`` floes wherever they could be.
 
         Where edges are open, they have yet to come, and wait far outside.
@@ -87,7 +86,7 @@ class LineConstraints:
             position[member] = self._project(position[member], closest[member])
         return replace(members, position=position, velocity=velocity)
 
-    def place(self, position: Array, unknown: NDArray[np.bool_], rng: np.random.Generator) -> Array:
+    def place(self, position: Array, unknown: Mask, rng: np.random.Generator) -> Array:
         # Less the widths of the floes to their left, floes are points in order in [0, room].
         packed = np.cumsum(self._reach)[:-1]
         free = np.pad(position - packed, ((0, 0), (1, 1)), constant_values=(0.0, self._room))
@@ -127,7 +126,7 @@ def _bounce(
     masses: Array,
     restitution: Array,
     length: float,
-) -> NDArray[np.bool_]:
+) -> Mask:
     """Reflect each pair that is too close as if it had collided. Returns which members settled."""
     members, floes = position.shape
     settled = np.zeros(members, dtype=np.bool_)
@@ -187,7 +186,7 @@ class PlaneConstraints:
                     break
         return members
 
-    def place(self, position: Array, unknown: NDArray[np.bool_], rng: np.random.Generator) -> Array:
+    def place(self, position: Array, unknown: Mask, rng: np.random.Generator) -> Array:
         position = position.copy()
         if self._scenario.edges == "open":
             queue = 4 * self._scenario.bounding_radii.max() * np.arange(unknown.sum())[:, None]

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.ensemble.calibration import Estimation
 from filters.ensemble.history import History, Recorder
-from filters.ensemble.parameters.posterior import Posterior
+from filters.ensemble.parameters.posterior import ParameterPosterior
 from filters.problems.innovations import NARROW, is_outlier, lost_at
 from filters.problems.priors import Prior
 from filters.problems.problem import Problem
@@ -22,8 +21,7 @@ from floe_env.physics import scores
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
 from floe_env.report import json_ready
-
-Mask = NDArray[np.bool_]
+from floe_env.runtime.arrays import Mask
 
 _RANK_BINS = 10
 # With fewer in all of a twin's runs, a spread far below the error may be chance.
@@ -33,7 +31,7 @@ _FAR, _FAR_SHARE, _WINDOW = 3.0, 0.3, 20
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
+class BaselineRun:
     """Positions at every frame, and innovations at every analysis."""
 
     position: Array
@@ -42,11 +40,11 @@ class Baseline:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class FilterRun:
     problem: Problem
     history: History
-    baselines: dict[str, Baseline]
-    posteriors: Sequence[Posterior]
+    baselines: dict[str, BaselineRun]
+    posteriors: Sequence[ParameterPosterior]
 
 
 @dataclass(frozen=True)
@@ -59,12 +57,12 @@ class Scoring:
     def frames(self, time: Array) -> Mask:
         return (time > self.first) & (time <= self.last)
 
-    def analyses(self, outcome: Outcome) -> Mask:
+    def analyses(self, outcome: FilterRun) -> Mask:
         observations = outcome.problem.observations
         return self.frames(observations.time)[observations.frame]
 
 
-def score(outcome: Outcome, scoring: Scoring) -> dict[str, float]:
+def score(outcome: FilterRun, scoring: Scoring) -> dict[str, float]:
     """Every score that applies to this run. ``docs/assimilation.md`` defines them."""
     history, scored = outcome.history, scoring.analyses(outcome)
     seen = np.isfinite(outcome.problem.observations.value) & _along_time(scored, history.innovation)
@@ -92,7 +90,7 @@ def score(outcome: Outcome, scoring: Scoring) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
-def _against_truth(outcome: Outcome, truth: Array, scoring: Scoring) -> dict[str, float]:
+def _against_truth(outcome: FilterRun, truth: Array, scoring: Scoring) -> dict[str, float]:
     history, observations = outcome.history, outcome.problem.observations
     frames, analyses = scoring.frames(observations.time), scoring.analyses(outcome)
     analysed, hidden = observations.frame[analyses], ~observations.seen()[analyses]
@@ -124,7 +122,7 @@ def _against_truth(outcome: Outcome, truth: Array, scoring: Scoring) -> dict[str
     return found
 
 
-def rank_histogram(outcome: Outcome, scoring: Scoring, members: int) -> Array:
+def rank_histogram(outcome: FilterRun, scoring: Scoring, members: int) -> Array:
     """How often the truth fell in each tenth of the ensemble, scaled so that flat is 1."""
     filtered = outcome.history.filtered
     frames = scoring.frames(outcome.problem.observations.time) & np.isfinite(filtered.crps)
@@ -134,7 +132,7 @@ def rank_histogram(outcome: Outcome, scoring: Scoring, members: int) -> Array:
     return np.array([part.mean() for part in bins])
 
 
-def _lost_at(outcome: Outcome) -> float | None:
+def _lost_at(outcome: FilterRun) -> float | None:
     history, seen = outcome.history, outcome.problem.observations
     tests = np.isfinite(history.innovation), is_outlier(history.innovation, history.expected, _FAR)
     judged, far = (each.reshape(len(each), -1).sum(axis=1) for each in tests)
@@ -171,7 +169,7 @@ def _rmse_of(floes: Mask, position: Array, truth: Array) -> float:
 
 
 def gather(
-    outcomes: Sequence[Outcome],
+    outcomes: Sequence[FilterRun],
     scoring: Scoring,
     priors: Sequence[Prior],
     settings: dict[str, Any],
@@ -233,7 +231,7 @@ def gather(
     )
 
 
-def _rejected(run: int, outcome: Outcome, labels: Trajectory) -> Iterator[dict[str, Any]]:
+def _rejected(run: int, outcome: FilterRun, labels: Trajectory) -> Iterator[dict[str, Any]]:
     history, seen = outcome.history, outcome.problem.observations
     for index, floe in np.argwhere(history.rejected).tolist():
         deviations = np.abs(history.innovation[index, floe] / history.expected[index, floe])
@@ -253,7 +251,7 @@ def _tracks(runs: Sequence[Recorder], blank: Trajectory) -> Trajectory:
     return replace(blank, **fields)
 
 
-def _blanked(tracks: Trajectory, outcomes: Sequence[Outcome], *, smoothed: bool) -> Trajectory:
+def _blanked(tracks: Trajectory, outcomes: Sequence[FilterRun], *, smoothed: bool) -> Trajectory:
     space = space_of(load_scenario(tracks.scenario))
     for run, outcome in enumerate(outcomes):
         absent = outcome.problem.absent(space, tracks.position[run], smoothed=smoothed)

@@ -19,11 +19,11 @@ from filters.ensemble.calibration import (
     estimate_parameters,
     first_noises,
 )
-from filters.ensemble.diagnostics import Baseline, Outcome, Scoring, gather, listed_collisions
+from filters.ensemble.diagnostics import BaselineRun, FilterRun, Scoring, gather, listed_collisions
 from filters.ensemble.forecast import Forecaster
 from filters.ensemble.history import History
 from filters.ensemble.method import Method
-from filters.ensemble.parameters.posterior import Posterior
+from filters.ensemble.parameters.posterior import ParameterPosterior
 from filters.ensemble.parameters.rebounds import measure_rebounds
 from filters.problems.hold_out import choose_hidden, pooled_rows, score_hidden
 from filters.problems.kalman import constant_velocity
@@ -94,50 +94,79 @@ class RunOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class _Runs:
-    """What is to be solved, in one or more runs.
-
-    Attributes:
-        problem: From a run's number.
-        scoring: The times that are scored.
-        settings: What was used, with every default filled in.
-        labels: Empty tracks with the floes' names and the date.
-        estimations: Each run's parameters, if any are estimated.
-    """
-
-    problem: Callable[[int], Problem]
-    scoring: Scoring
-    settings: dict[str, Any]
-    labels: Trajectory
-    estimations: Sequence[Estimation]
-
-
-@dataclass(frozen=True, eq=False)
 class Experiment:
-    """The ensemble and the options that a twin and users' tracks share."""
+    """The ensemble, the method and the options, for a twin or for users' tracks."""
 
     forecaster: Forecaster
     backend_name: str
+    method: Method
     options: RunOptions
+    baselines: bool
 
-    def twin(
-        self,
-        method: Method,
-        observed: Sequence[int] | None,
-        design: Mapping[str, Any],
-        baselines: bool,
-    ) -> Assimilation:
-        posed = _twin(self.forecaster, self.options, observed, design, method)
-        return self._run(posed, method, baselines)
+    def twin(self, observed: Sequence[int] | None, design: Mapping[str, Any]) -> Assimilation:
+        forecaster, options, scenario = self.forecaster, self.options, self.forecaster.scenario
+        usual = Noises(default_model_noise(scenario), default_obs_noise(scenario))
+        noises = usual._replace(**options.noises())
+        twin = Twin(
+            scenario,
+            check_observed(observed, scenario.n_floes),
+            noises.obs_noise,
+            options.forecast,
+            options.record_every,
+            **{"runs": _RUNS[scenario.dimensions], **design},
+        )
+        interval = 0 if twin.start == "truth" else twin.every
+        spin_up = options.spin_up_steps(interval, twin.steps - twin.steps % twin.every)
+        # The DEM does not have a law that was learned from tracks, so that law is its own truth.
+        own_law = traits_of(forecaster.backend).unlike_dem
+        truth = forecaster.backend if own_law else make_backend("dem", scenario)
+        settings: dict[str, Any] = {
+            **twin.settings(),
+            "model_noise": noises.model_noise,
+            "obs_noise": noises.obs_noise,
+            "truth": "backend" if own_law else "dem",
+            "chosen_from_data": [],
+            "spin_up": spin_up,
+            "forecast": options.forecast,
+        }
+        scoring = Scoring(spin_up * scenario.dt, twin.steps * scenario.dt)
+        problem = cache(partial(twin.problem, truth, options.seed))
+        found = self._estimations(twin.runs, lambda run, _: problem(run), noises, {})
+        return self._run(problem, scoring, settings, found)
 
-    def measured(
-        self, method: Method, tracks: Trajectory, hold_out: float | None, baselines: bool
-    ) -> Assimilation:
-        scores = None if hold_out is None else self._held_out(method, tracks, hold_out)
-        posed = _measured(self.forecaster, self.options, tracks, method)
-        return replace(self._run(posed, method, baselines), hold_out=scores)
+    def measured(self, tracks: Trajectory, hold_out: float | None) -> Assimilation:
+        forecaster, options, method = self.forecaster, self.options, self.method
+        scores = None if hold_out is None else self._held_out(tracks, hold_out)
+        dt, first, last = forecaster.scenario.dt, tracks.time[0], tracks.time[-1]
+        measured = Measured.of(tracks, forecaster.scenario, options.forecast, options.record_every)
+        spin_up = options.spin_up_steps(measured.interval / dt, (last - first) / dt)
+        guess, least = first_noises(measured, options.noises())
+        if options.contact_noise is None:
+            least["contact_noise"] = _LEAST_CONTACT_NOISE * measured.scatter
+        found = self._estimations(tracks.n_runs, measured.problem, guess, least, measured)
+        if not any(each.noises.contact_noise for each in found):
+            least.pop("contact_noise", None)
+        values = found[0].best() if found else {}
+        chosen = choose_noises(measured, forecaster, method, options.noises(), values, options.seed)
+        noises = {"model_noise": chosen.model_noise, "obs_noise": chosen.obs_noise}
+        if measured.states_every_error:
+            del noises["obs_noise"]
+        settings: dict[str, Any] = {
+            "runs": tracks.n_runs,
+            "observation_times": len(tracks.time),
+            "obs_noise": None,
+            **noises,
+            "chosen_from_data": list(least),
+            "spin_up": spin_up,
+            "forecast": options.forecast,
+            "notes": list(tracks.attributes.get("notes", [])),
+        }
+        problem = partial(measured.problem, obs_noise=chosen.obs_noise)
+        scoring = Scoring(first + spin_up * dt, last)
+        result = self._run(problem, scoring, settings, found, tracks.names, tracks.start_date)
+        return replace(result, hold_out=scores)
 
-    def _held_out(self, method: Method, tracks: Trajectory, share: float) -> dict[str, Any]:
+    def _held_out(self, tracks: Trajectory, share: float) -> dict[str, Any]:
         """The hidden sightings have no part in this run, not even in choosing its noises."""
         rows, floes = pooled_rows(tracks), tracks.n_floes
         rng = stream(self.options.seed, Purpose.OBSERVATION)
@@ -146,45 +175,85 @@ class Experiment:
         position, (run, floe) = tracks.position.copy(), np.divmod(rows.floe[hidden], floes)
         position[run, np.searchsorted(tracks.time, rows.time[hidden]), floe] = np.nan
         thinned = replace(tracks, position=position)
-        blind = self.measured(replace(method, smooth=True), thinned, None, False)
+        smoothing = replace(self, method=replace(self.method, smooth=True), baselines=False)
+        blind = smoothing.measured(thinned, None)
         found = {"filter": pooled_rows(blind.filtered), "smoother": pooled_rows(blind.estimate)}
         shortest = self.forecaster.space.shortest
         return score_hidden(rows, hidden, found, blind.settings["obs_noise"], shortest=shortest)
 
-    def _run(self, posed: _Runs, method: Method, baselines: bool) -> Assimilation:
-        forecaster, runs = self.forecaster, posed.settings["runs"]
-        method = replace(method, model_noise=posed.settings["model_noise"])
-        outcomes: list[Outcome] = []
-        with progress_bar("Assimilating", runs, self.options.progress) as bar:
+    def _estimations(
+        self,
+        runs: int,
+        pose: Callable[[int, float], Problem],
+        first: Noises,
+        least: Mapping[str, float],
+        measured: Measured | None = None,
+    ) -> list[Estimation]:
+        """Each run's parameters, if any are estimated."""
+        forecaster, options, method = self.forecaster, self.options, self.method
+        if not method.priors:
+            return []
+        first = first._replace(contact_noise=options.contact_noise or 0.0)
+        # A twin's model is exact, and a contact_noise asks for the scenario's law with that error.
+        wanted = options.contact_noise is None and any(
+            p.name == "restitution" for p in method.priors
+        )
+        # A rebound is read along the line of centres, which is the normal only between disks.
+        film = measured if wanted and not forecaster.space.shaped else None
+        found: list[Estimation] = []
+        with progress_bar("Estimating parameters", runs, options.progress) as bar:
+
+            def show(trials: int) -> None:
+                # How many it will take is not known, so the bar slows as it nears the end of a run.
+                bar(len(found) + trials / (trials + _USUAL_TRIALS))
+
+            for run in range(runs):
+                rebounds = None if film is None else measure_rebounds(film, run)
+                given = partial(pose, run), first, least, rebounds, options.seed
+                found.append(estimate_parameters(forecaster, method, *given, show))
+        return found
+
+    def _run(
+        self,
+        problem: Callable[[int], Problem],
+        scoring: Scoring,
+        settings: dict[str, Any],
+        estimations: Sequence[Estimation],
+        names: tuple[str, ...] | None = None,
+        start_date: str | None = None,
+    ) -> Assimilation:
+        """Solve each run's ``problem``. ``settings`` are those of its kind, all filled in."""
+        forecaster, scenario = self.forecaster, self.forecaster.scenario
+        method = replace(self.method, model_noise=settings["model_noise"])
+        outcomes: list[FilterRun] = []
+        with progress_bar("Assimilating", settings["runs"], self.options.progress) as bar:
 
             def show(share: float) -> None:
                 bar(len(outcomes) + share)
 
-            for run in range(runs):
-                problem = posed.problem(run)
+            for run in range(settings["runs"]):
                 rng = stream(self.options.seed, Purpose.FILTER, run)
-                found = posed.estimations[run].posteriors if method.priors else []
+                found = estimations[run].posteriors if method.priors else []
                 outcomes.append(
-                    _solve(forecaster, method, problem, found, rng, baselines=baselines, show=show)
+                    _solve(forecaster, method, problem(run), found, rng, self.baselines, show)
                 )
-        settings = self._settings(posed, method)
-        labels = replace(
-            posed.labels, scenario=forecaster.scenario, attributes=json_ready(settings)
-        )
+        settings = self._settings(settings, estimations)
+        labels = Trajectory(np.empty(0), np.empty((0, 0, 0)), names=names, start_date=start_date)
+        labels = replace(labels, scenario=scenario, attributes=json_ready(settings))
         result = gather(
-            outcomes, posed.scoring, method.priors, settings, labels, forecaster.name != "dem"
+            outcomes, scoring, method.priors, settings, labels, forecaster.name != "dem"
         )
-        names = labels.names or tuple(map(str, range(forecaster.scenario.n_floes)))
-        return replace(result, collisions=listed_collisions(posed.estimations, names))
+        names = names or tuple(map(str, range(scenario.n_floes)))
+        return replace(result, collisions=listed_collisions(estimations, names))
 
-    def _settings(self, posed: _Runs, method: Method) -> dict[str, Any]:
-        scenario = self.forecaster.scenario
+    def _settings(self, own: dict[str, Any], estimations: Sequence[Estimation]) -> dict[str, Any]:
+        method, scenario = self.method, self.forecaster.scenario
         settings = {
             "filter": method.scheme.name,
             "backend": self.backend_name,
             "floes": scenario.n_floes,
             "members": self.forecaster.members,
-            **posed.settings,
+            **own,
             "localisation": method.half_width or "off",
             "inflation": method.inflation or "adaptive",
             "align": method.align and scenario.dimensions == 1,
@@ -192,131 +261,22 @@ class Experiment:
             "seed": self.options.seed,
         }
         if method.priors:
-            noises = posed.estimations[0].noises
+            noises = estimations[0].noises
             bounds = {prior.name: [prior.low, prior.high] for prior in method.priors}
             settings["prior"] = bounds.get("restitution", next(iter(bounds.values())))
             settings |= {"priors": bounds, "contact_noise": noises.contact_noise}
         return settings
 
 
-def _twin(
-    forecaster: Forecaster,
-    options: RunOptions,
-    observed: Sequence[int] | None,
-    design: Mapping[str, Any],
-    method: Method,
-) -> _Runs:
-    scenario = forecaster.scenario
-    usual = Noises(default_model_noise(scenario), default_obs_noise(scenario))
-    noises = usual._replace(**options.noises())
-    twin = Twin(
-        scenario,
-        check_observed(observed, scenario.n_floes),
-        noises.obs_noise,
-        options.forecast,
-        options.record_every,
-        **{"runs": _RUNS[scenario.dimensions], **design},
-    )
-    interval = 0 if twin.start == "truth" else twin.every
-    spin_up = options.spin_up_steps(interval, twin.steps - twin.steps % twin.every)
-    # The DEM does not have a law that was learned from tracks, so that law is its own truth.
-    own_law = traits_of(forecaster.backend).unlike_dem
-    truth = forecaster.backend if own_law else make_backend("dem", scenario)
-    settings: dict[str, Any] = {
-        **twin.settings(),
-        "model_noise": noises.model_noise,
-        "obs_noise": noises.obs_noise,
-        "truth": "backend" if own_law else "dem",
-        "chosen_from_data": [],
-        "spin_up": spin_up,
-        "forecast": options.forecast,
-    }
-    scoring = Scoring(spin_up * scenario.dt, twin.steps * scenario.dt)
-    problem = cache(partial(twin.problem, truth, options.seed))
-    found = _estimations(
-        forecaster, method, options, twin.runs, lambda run, _: problem(run), noises, {}
-    )
-    return _Runs(problem, scoring, settings, _labels(), found)
-
-
-def _measured(
-    forecaster: Forecaster, options: RunOptions, tracks: Trajectory, method: Method
-) -> _Runs:
-    dt, first, last = forecaster.scenario.dt, tracks.time[0], tracks.time[-1]
-    measured = Measured.of(tracks, forecaster.scenario, options.forecast, options.record_every)
-    spin_up = options.spin_up_steps(measured.interval / dt, (last - first) / dt)
-    guess, least = first_noises(measured, options.noises())
-    if options.contact_noise is None:
-        least["contact_noise"] = _LEAST_CONTACT_NOISE * measured.scatter
-    runs, pose = tracks.n_runs, measured.problem
-    found = _estimations(forecaster, method, options, runs, pose, guess, least, measured)
-    if not any(each.noises.contact_noise for each in found):
-        least.pop("contact_noise", None)
-    values = found[0].best() if found else {}
-    chosen = choose_noises(measured, forecaster, method, options.noises(), values, options.seed)
-    noises = {"model_noise": chosen.model_noise, "obs_noise": chosen.obs_noise}
-    if measured.states_every_error:
-        del noises["obs_noise"]
-    settings: dict[str, Any] = {
-        "runs": tracks.n_runs,
-        "observation_times": len(tracks.time),
-        "obs_noise": None,
-        **noises,
-        "chosen_from_data": list(least),
-        "spin_up": spin_up,
-        "forecast": options.forecast,
-        "notes": list(tracks.attributes.get("notes", [])),
-    }
-    problem = partial(measured.problem, obs_noise=chosen.obs_noise)
-    labels = _labels(tracks.names, tracks.start_date)
-    return _Runs(problem, Scoring(first + spin_up * dt, last), settings, labels, found)
-
-
-def _estimations(
-    forecaster: Forecaster,
-    method: Method,
-    options: RunOptions,
-    runs: int,
-    pose: Callable[[int, float], Problem],
-    first: Noises,
-    least: Mapping[str, float],
-    measured: Measured | None = None,
-) -> list[Estimation]:
-    if not method.priors:
-        return []
-    first = first._replace(contact_noise=options.contact_noise or 0.0)
-    # A twin's model is exact, and a contact_noise asks for the scenario's law with that error.
-    wanted = options.contact_noise is None and any(p.name == "restitution" for p in method.priors)
-    # A rebound is read along the line of centres, which is the normal only between disks.
-    film = measured if wanted and not forecaster.space.shaped else None
-    found: list[Estimation] = []
-    with progress_bar("Estimating parameters", runs, options.progress) as bar:
-
-        def show(trials: int) -> None:
-            # How many it will take is not known, so the bar slows as it nears the end of a run.
-            bar(len(found) + trials / (trials + _USUAL_TRIALS))
-
-        for run in range(runs):
-            rebounds = None if film is None else measure_rebounds(film, run)
-            given = partial(pose, run), first, least, rebounds, options.seed
-            found.append(estimate_parameters(forecaster, method, *given, show))
-    return found
-
-
-def _labels(names: tuple[str, ...] | None = None, start_date: str | None = None) -> Trajectory:
-    return Trajectory(np.empty(0), np.empty((0, 0, 0)), names=names, start_date=start_date)
-
-
 def _solve(
     forecaster: Forecaster,
     method: Method,
     problem: Problem,
-    posteriors: Sequence[Posterior],
+    posteriors: Sequence[ParameterPosterior],
     rng: np.random.Generator,
-    *,
     baselines: bool,
     show: Callable[[float], object],
-) -> Outcome:
+) -> FilterRun:
     """``posteriors`` are of the method's priors. ``show`` takes the share that is done.
 
     What is learnt later, of the parameters or of a held sighting, is kept from the filtered
@@ -340,7 +300,7 @@ def _solve(
         second = run(method, observations, informed, again, truth=truth, trusted=history.overruled)
         history.smoothed, history.blown_up = second.smoothed, max(history.blown_up, second.blown_up)
     if not baselines:
-        return Outcome(problem, history, {}, posteriors)
+        return FilterRun(problem, history, {}, posteriors)
 
     unaided = replace(method, smooth=False)
     free = run(unaided, observations.withheld(), start, rng, on_frame=on_frame)
@@ -348,13 +308,13 @@ def _solve(
     if observations.operator is None:
         innovation = forecaster.space.shortest(observations.value - free.forecast)
         found["kalman"] = _kalman(problem, history, start)
-    found["free_run"] = Baseline(free.filtered.mean["position"], innovation, free.blown_up)
-    return Outcome(problem, history, found, posteriors)
+    found["free_run"] = BaselineRun(free.filtered.mean["position"], innovation, free.blown_up)
+    return FilterRun(problem, history, found, posteriors)
 
 
-def _kalman(problem: Problem, history: History, start: State) -> Baseline:
+def _kalman(problem: Problem, history: History, start: State) -> BaselineRun:
     """It knows of no periodic edge and has no gate, so it gets unbroken tracks with no spikes."""
     unbroken = history.forecast + history.innovation
     value = np.where(np.isfinite(unbroken), unbroken, problem.observations.value)
     value[history.rejected] = np.nan
-    return Baseline(*constant_velocity(replace(problem.observations, value=value), start))
+    return BaselineRun(*constant_velocity(replace(problem.observations, value=value), start))

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from filters.ensemble.analysis import Analyser, Companion, Measurement
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.forecast import Forecaster, drifted, merged
-from filters.ensemble.gate import CollisionGate, Mask, Verdict, speed_limit, widened
+from filters.ensemble.gate import CollisionGate, GateDecision, speed_limit, widened
 from filters.ensemble.inflation import AdaptiveInflation
 from filters.ensemble.method import Method
 from filters.ensemble.parameters.contact_error import ContactError
@@ -27,6 +27,7 @@ from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import traits_of
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.seeds import Purpose, stream
 
 # Until a floe's velocity is known, its innovations tell of the first guess and not of the model.
@@ -308,7 +309,7 @@ class EnsembleFilter:
 
     def _gate_positions(
         self, innovation: Array, expected: Array, seen: Mask, trusted: Mask | None
-    ) -> tuple[Verdict | None, Mask, Array | None]:
+    ) -> tuple[GateDecision | None, Mask, Array | None]:
         """Take held sightings out of ``seen``, and widen the floes that are lost.
 
         Also returns the sightings that tell of the model's errors, and the limit on speed.

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
-from numpy.typing import NDArray
 
 from filters.problems.space import space_of
 from floe_env.envs import FloeVectorEnv
@@ -18,6 +17,7 @@ from floe_env.physics.backends import backend_name
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Mask
 
 # Over no more steps than this, one kick stands for the random walk of velocity.
 _STEPS_PER_KICK = 10
@@ -140,7 +140,7 @@ def drifted(state: State, seconds: float) -> State:
     return replace(state, position=state.position + seconds * state.velocity)
 
 
-def merged(which: NDArray[np.bool_], chosen: State, others: State) -> State:
+def merged(which: Mask, chosen: State, others: State) -> State:
     """In a plane, the ``others`` with the floes ``which`` taken from the ``chosen``."""
 
     def pick(first: Array | None, second: Array | None) -> Array | None:

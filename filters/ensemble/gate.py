@@ -15,13 +15,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.problems.innovations import WILD, is_outlier
 from filters.problems.space import Space
 from floe_env.physics.state import Array, State
-
-Mask = NDArray[np.bool_]
+from floe_env.runtime.arrays import Mask
 
 # In standard deviations: a sighting that is far, and one that bears out another.
 _FAR, _SUPPORT = 4.0, 2.0
@@ -32,7 +30,7 @@ _REBOUND = 3.0
 _USUAL_SPEEDS = 3.0
 
 
-class Verdict(NamedTuple):
+class GateDecision(NamedTuple):
     """(floes,) each.
 
     Attributes:
@@ -73,7 +71,7 @@ class CollisionGate:
         expected: Array,
         elapsed: Array,
         trusted: Mask | None,
-    ) -> Verdict | None:
+    ) -> GateDecision | None:
         """Of positions, or ``None`` if all is as expected.
 
         ``innovation`` is NaN where nothing was seen. ``elapsed`` is the time since each floe was
@@ -105,7 +103,7 @@ class CollisionGate:
                 continue
             self._astray[floe] = misses + 1, off
             self._missed += 1
-        return Verdict(held, lost & ~held, jumped, overruled, veering)
+        return GateDecision(held, lost & ~held, jumped, overruled, veering)
 
     def screen(self, innovation: Array, expected: Array) -> Mask:
         """Which of an operator's values to hold: the wild ones that were not far last time too.

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.ensemble.filter import Analysis
 from filters.problems.problem import Observations
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.compiler.jit import kernel
 
 
@@ -40,8 +40,8 @@ class History:
     inflation: Array
     noise_share: Array
     surrogate_noise: Array
-    rejected: NDArray[np.bool_]
-    overruled: NDArray[np.bool_]
+    rejected: Mask
+    overruled: Mask
     blown_up: int = 0
     too_narrow: bool = False
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from math import exp
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.compiler.jit import kernel
 
 # Nothing is known of the factor at first, so the gain starts high and falls as 1/rounds.
@@ -51,7 +51,7 @@ class AdaptiveInflation:
         """Where there is too much spread, the whole model noise would only put it back."""
         return min(self.factor, 1.0) ** _NOISE_POWER
 
-    def learn(self, seen: NDArray[np.bool_], used: NDArray[np.bool_], *terms: Array) -> None:
+    def learn(self, seen: Mask, used: Mask, *terms: Array) -> None:
         """``terms`` are d, s² and σ. All have one shape, whose first axis counts the floes."""
         self._ever_seen.update(seen.nonzero()[0].tolist())
         floes = set(used.nonzero()[0].tolist())
@@ -85,7 +85,7 @@ class AdaptiveInflation:
 
 @kernel
 def _add_to_round(
-    sums: Array, used: NDArray[np.bool_], innovation: Array, variance: Array, noise: Array
+    sums: Array, used: Mask, innovation: Array, variance: Array, noise: Array
 ) -> None:
     for i in range(len(used)):
         if used[i]:
@@ -98,7 +98,7 @@ def _add_to_round(
                 sums[3 + k] += 0.5 * (square / (1 + spread) * (1 - 1 / ratio) - np.log(ratio))
 
 
-def inflate_seen(analysis: Array, forecast: Array, seen: NDArray[np.bool_], factor: float) -> Array:
+def inflate_seen(analysis: Array, forecast: Array, seen: Mask, factor: float) -> Array:
     """(members, sites, ...) with the anomalies of the ``seen`` sites multiplied by ``factor``.
 
     Nothing would check the growth of another site, so that only gets back what the analysis took.

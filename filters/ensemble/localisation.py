@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Indices
 from floe_env.runtime.limits import check_number, check_size
 
 
@@ -34,7 +35,7 @@ class Taper:
         weight: (sites, k) from 0 to 1. A site with fewer than k in reach is padded with zeros.
     """
 
-    index: NDArray[np.intp]
+    index: Indices
     weight: Array
 
     @classmethod

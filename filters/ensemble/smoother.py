@@ -10,13 +10,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.ensemble.analysis import as_columns, from_columns
 from filters.ensemble.constraints import Constraints
 from filters.ensemble.history import Recorder
 from filters.problems.problem import Observations
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.limits import check_size
 
 LAG = 4
@@ -85,7 +85,7 @@ class Smoother:
             repaired = self._constraints.repair(smoothed, frame.filtered)
             self._recorder.record(frame.index, repaired)
 
-    def _waiting(self, frame: _Frame, analysis: int) -> NDArray[np.bool_]:
+    def _waiting(self, frame: _Frame, analysis: int) -> Mask:
         so_far = self._sightings[analysis]
         wanted = so_far - self._sightings[frame.first_analysis] < LAG
         return wanted & (so_far < self._sightings[-1])

@@ -8,12 +8,12 @@ from __future__ import annotations
 from math import hypot, sqrt
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.problems.innovations import NARROW
 from floe_env.physics.backends import Traits
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.compiler.jit import kernel
 
 # The first guess for long steps: a collision leaves an error of this share of the speed.
@@ -72,7 +72,7 @@ class SurrogateError:
 
     def learn(
         self,
-        used: NDArray[np.bool_],
+        used: Mask,
         terms: tuple[Array, Array, Array],
         velocity: Array,
         given: float,
@@ -111,7 +111,7 @@ def _add_scores(
     whole: Array,
     recent: Array,
     sensitivity: Array,
-    used: NDArray[np.bool_],
+    used: Mask,
     innovation: Array,
     variance: Array,
     noise: Array,

@@ -7,16 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.problems.innovations import REGION_90
 from filters.problems.ragged import brackets
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Sightings, Trajectory
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.limits import check_number
 
-Mask = NDArray[np.bool_]
 # From a displacement to that of the nearest periodic image.
 Shortest = Callable[[Array], Array]
 

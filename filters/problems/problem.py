@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from filters.problems.space import Space
 from floe_env.errors import FloeError
@@ -16,6 +16,7 @@ from floe_env.physics.simulation import frame_bytes
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Indices, Mask
 
 StateOperator = Callable[[State], ArrayLike]
 Locations = ArrayLike | Callable[[State], ArrayLike]
@@ -36,11 +37,11 @@ class Observations:
     """
 
     time: Array
-    frame: NDArray[np.intp]
+    frame: Indices
     value: Array
     noise: Array
     operator: StateOperator | None = None
-    arriving: NDArray[np.bool_] | None = None
+    arriving: Mask | None = None
     locations: Locations | None = None
 
     @property
@@ -69,7 +70,7 @@ class Observations:
             value[first, floes] = self.value[first, floes]
         return replace(self, value=value)
 
-    def rounds(self) -> NDArray[np.intp]:
+    def rounds(self) -> Indices:
         """(analyses,) the number of each one's round. The next begins when a floe is seen again."""
         seen = self.seen()
         rounds, so_far = np.zeros(len(seen), dtype=np.intp), np.zeros(seen.shape[1], dtype=np.bool_)
@@ -78,7 +79,7 @@ class Observations:
             so_far = floes if again else so_far | floes
         return np.cumsum(rounds)
 
-    def seen(self) -> NDArray[np.bool_]:
+    def seen(self) -> Mask:
         """(analyses, floes) whether anything was seen of each floe."""
         return np.any(np.isfinite(self.value).reshape(*self.value.shape[:2], -1), axis=2)
 
@@ -119,7 +120,7 @@ class Problem:
     truth: Trajectory | None = None
     unknown_until: Array | None = None
 
-    def absent(self, space: Space, position: Array, *, smoothed: bool) -> NDArray[np.bool_]:
+    def absent(self, space: Space, position: Array, *, smoothed: bool) -> Mask:
         """(frames, floes) where an estimated ``position`` is to be left blank."""
         time, seen = self.observations.time[:, None], self.observations.seen()
         last = np.where(seen, time[self.observations.frame], -np.inf).max(axis=0)
@@ -154,7 +155,7 @@ def typical_speed(scenario: BaseScenario) -> float:
     return float(np.sqrt((low**2 + low * high + high**2) / (3 * scenario.dimensions)))
 
 
-def check_observed(observed: Any, n_floes: int) -> NDArray[np.intp]:
+def check_observed(observed: Any, n_floes: int) -> Indices:
     """The indices of the observed floes, in order. ``None`` means all."""
     if observed is None:
         return np.arange(n_floes)

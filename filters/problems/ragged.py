@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.state import Array
-
-Indices = NDArray[np.int64]
+from floe_env.runtime.arrays import Indices
 
 
 def ramps(counts: Indices) -> tuple[Indices, Indices]:

@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.mechanics import Neighbours
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Mask
 
 _LEAST_WATER = 0.05
 
@@ -45,7 +45,7 @@ class Space(ABC):
         """The displacement to the nearest periodic image."""
         return displacement
 
-    def outside(self, position: Array) -> NDArray[np.bool_]:
+    def outside(self, position: Array) -> Mask:
         """(..., floes) which have their centres past an open edge."""
         return np.zeros(position.shape, dtype=np.bool_)
 
@@ -97,7 +97,7 @@ class PlaneSpace(Space):
     def neighbours(self, position: Array, most: float, angle: Array | None = None) -> Neighbours:
         return self._scenario.neighbours(position, most, angle)
 
-    def outside(self, position: Array) -> NDArray[np.bool_]:
+    def outside(self, position: Array) -> Mask:
         inward = position - self._corner
         return np.any((inward < 0) | (inward > self._extent), axis=-1) & self.open
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.problems.problem import (
     FirstGuess,
@@ -26,6 +25,7 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts, record
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Indices
 from floe_env.runtime.seeds import Purpose, stream
 
 STARTS = ("truth", "unknown")
@@ -39,7 +39,7 @@ class Twin:
     """The design of the experiment. ``filters.assimilate`` describes the fields."""
 
     scenario: BaseScenario
-    observed: NDArray[np.intp]
+    observed: Indices
     obs_noise: float
     forecast: int
     record_every: int | None = None
@@ -127,7 +127,7 @@ class Twin:
         guess = FirstGuess(position, noise[0], typical_speed(scenario), angle=angle)
         return Problem(observations, guess, truth)
 
-    def _hidden(self, position: Array, rng: np.random.Generator) -> NDArray[np.intp]:
+    def _hidden(self, position: Array, rng: np.random.Generator) -> Indices:
         # The fraction of a floe left over is hidden with that probability.
         count = int(self.missing * len(self.observed) + rng.random())
         if not self.cloud:
@@ -148,7 +148,7 @@ def default_model_noise(scenario: BaseScenario) -> float:
     return _PAPER_MODEL_NOISE * (speed / _PAPER_SPEED)
 
 
-def _visit(backend: Backend, state: State, steps: NDArray[np.intp]) -> Iterator[tuple[int, State]]:
+def _visit(backend: Backend, state: State, steps: Indices) -> Iterator[tuple[int, State]]:
     yield 0, state
     for step, stride in zip(steps[1:].tolist(), np.diff(steps).tolist(), strict=True):
         state = backend.advance(state, stride)

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from filters.problems.priors import Prior, even_shares
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Indices
 
 _POINTS_BETWEEN = 16
 # The search goes on until the best value's neighbours are within this much log-likelihood.
@@ -20,7 +21,7 @@ _TIMES_AT_ONCE = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class ParameterPosterior:
     """Values are held as shares of the prior, over which that is uniform.
 
     Attributes:
@@ -33,7 +34,7 @@ class Posterior:
     prior: Prior
     tried: Array
     surprises: Array
-    blocks: NDArray[np.intp]
+    blocks: Indices
     discount: float = 1.0
 
     @classmethod
@@ -41,10 +42,10 @@ class Posterior:
         cls,
         prior: Prior,
         surprises: Callable[[float], Array],
-        blocks: NDArray[np.intp],
+        blocks: Indices,
         hints: Iterable[float],
         most: int,
-    ) -> Posterior:
+    ) -> ParameterPosterior:
         """Try the whole prior, and then where the posterior lies, ``most`` times at most."""
         found: dict[float, Array] = {}
         wanted = [*np.linspace(0, 1, 5), *hints]
@@ -119,7 +120,7 @@ class Posterior:
         return next((float(s) for s in wanted if np.abs(tried - s).min() > near), None)
 
 
-def discounted(posteriors: list[Posterior]) -> list[Posterior]:
+def discounted(posteriors: list[ParameterPosterior]) -> list[ParameterPosterior]:
     """Each was found with the others held still. Widen those whose evidence is the same."""
     slopes = np.array([posterior.slopes() for posterior in posteriors])
     # Too few blocks cannot show that two parameters are alike, so some of each is left its own.

@@ -10,15 +10,15 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from filters.ensemble.parameters.kink import RESTITUTIONS, Kink, fit_kink
-from filters.ensemble.parameters.posterior import Posterior
+from filters.ensemble.parameters.posterior import ParameterPosterior
 from filters.problems.measured import Measured
 from filters.problems.priors import Prior
 from floe_env.physics.collisions.encounters import Approach, find_approaches
 from floe_env.physics.collisions.recordings import Recording, recording_of
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Indices
 
 # Sightings on each side of a collision. It takes more than the usual only where they are noisy.
 _FEWEST, _SHORT, _USUAL, _MOST = 4, 9, 24, 80
@@ -32,7 +32,7 @@ _MOST_FITS = 200
 # Standard deviations of the restitution between collisions, and the share that are something else.
 _SCATTERS, _USUAL_SCATTER, _STRAYS = np.geomspace(0.002, 0.25, 15), 0.01, 0.02
 
-Frames = NDArray[np.intp]
+Frames = Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def measure_rebounds(measured: Measured, run: int) -> list[Rebound] | None:
     return rebounds
 
 
-def pooled(prior: Prior, rebounds: list[Rebound], analyses: int) -> Posterior:
+def pooled(prior: Prior, rebounds: list[Rebound], analyses: int) -> ParameterPosterior:
     """The mean restitution of collisions that scatter about it, by as much as they show."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -92,7 +92,7 @@ def pooled(prior: Prior, rebounds: list[Rebound], analyses: int) -> Posterior:
         joint = joint + np.log(density + strays)
         before, so_far = so_far, np.logaddexp.reduce(joint)
         surprises[:, min(rebound.frame, analyses - 1)] += before - so_far
-    return Posterior(prior, tried, surprises, np.zeros(1, dtype=np.intp))
+    return ParameterPosterior(prior, tried, surprises, np.zeros(1, dtype=np.intp))
 
 
 def _time_of(approach: Approach) -> float:

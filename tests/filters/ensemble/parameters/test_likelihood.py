@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from filters import assimilate
-from filters.ensemble.parameters.posterior import Posterior
+from filters.ensemble.parameters.posterior import ParameterPosterior
 from filters.problems.priors import Prior
 from floe_env import FloeError, Scenario2D, State, Trajectory, simulate
 
@@ -42,7 +42,7 @@ def test_evidence_that_disagrees_widens_the_posterior():
         def surprises(value):
             return 0.5 * ((value - np.array(centres)) / 0.02) ** 2
 
-        found = Posterior.search(Prior("friction", 0, 1), surprises, np.arange(4), [], 18)
+        found = ParameterPosterior.search(Prior("friction", 0, 1), surprises, np.arange(4), [], 18)
         return found.values(200).std()
 
     assert spread([0.4] * 4) == pytest.approx(0.01, rel=0.15)
