@@ -205,7 +205,7 @@ class _Tiling:
         self._windows[moved] = shapely.box(*(shapely.bounds(cells[moved]) + room).T)
         self._near_sea[moved] = shapely.intersection(self._windows[moved], self._sea)
 
-    def _with_copies(self, sites: Array) -> tuple[Array, Indices, Mask]:
+    def _with_copies(self, sites: Array) -> tuple[Array, Indices]:
         """The sites, then their images just beyond periodic edges, and the site that each is."""
         owner = np.arange(len(sites))
         if not self._periodic:
