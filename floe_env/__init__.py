@@ -12,7 +12,7 @@ from floe_env.physics.plane.readers import Readers, use_readers
 from floe_env.runtime.imports import lazy_getattr, warn_of_hidden_packages
 
 if TYPE_CHECKING:
-    from floe_env.drawing import draw
+    from floe_env.drawing.pictures import draw
     from floe_env.files import read_tracks, write_tracks
     from floe_env.files.scenarios import load_scenario
     from floe_env.physics.backends import Backend, Traits, make_backend, register_backend
@@ -35,7 +35,7 @@ _HOMES = {
     "Task": ".tasks.protocol",
     "Traits": ".physics.backends",
     "Trajectory": ".physics.trajectory",
-    "draw": ".drawing",
+    "draw": ".drawing.pictures",
     "free_drift": ".physics.plane.free_drift",
     "ice_fields": ".physics.plane.ice_fields",
     "load_scenario": ".files.scenarios",

@@ -1,6 +1,5 @@
 """Figures, frames and video. Matplotlib and pygame are imported only when something is drawn."""
 
 from floe_env.drawing.formats import check_drawing_path, check_figure_path
-from floe_env.drawing.pictures import draw
 
-__all__ = ["check_drawing_path", "check_figure_path", "draw"]
+__all__ = ["check_drawing_path", "check_figure_path"]

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.drawing import check_drawing_path, draw
+from floe_env.drawing import check_drawing_path
+from floe_env.drawing.pictures import draw
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files import check_tracks_path, stream_tracks
 from floe_env.files.overwriting import sparing_inputs

@@ -15,12 +15,12 @@ from floe_env import (
     FloeError,
     State,
     Trajectory,
+    draw,
     load_scenario,
     make_backend,
     random_starts,
     simulate,
 )
-from floe_env.drawing import draw
 from floe_env.drawing.colours import COLOURED, CONTACT, ICE, INK, floe_colour
 from floe_env.drawing.figures import new_figure, plot_tracks, save_figure, tracks_figure
 from floe_env.drawing.painter import Painter
@@ -228,6 +228,6 @@ def test_bad_requests_are_refused(tracks, tmp_path):
 
 
 def test_drawing_prints_nothing():
-    script = "import floe_env.drawing.video"
+    script = "import floe_env.drawing.pictures.video"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, env={})
     assert run.stdout == b""

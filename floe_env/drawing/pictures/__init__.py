@@ -48,7 +48,7 @@ def draw(
         )
     run = run or 0
     if target.suffix.lower() in VIDEO_ENDINGS:
-        from floe_env.drawing.video import write_video
+        from floe_env.drawing.pictures.video import write_video
 
         write_video(target, panels, run=run, fps=fps, frames=frames, marks=marks, progress=progress)
         return target
