@@ -16,6 +16,8 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 
+_FLOAT = np.dtype(np.float64)
+
 
 class Scenario(BaseScenario):
     """Floes ordered left to right between walls at 0 and ``length``.
@@ -187,10 +189,9 @@ def _deepest_overlap(springs: Springs, closing: Array | float, *, hertz: bool) -
 def checked_batch(state: State, n_floes: int, n_steps: int) -> tuple[Array, Array]:
     """Position and velocity as (runs, floes) arrays that a kernel can trust. They may be shared."""
     limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)
-    position = np.asarray(state.position, np.float64)
-    velocity = np.asarray(state.velocity, np.float64)
+    position, velocity = np.asarray(state.position, _FLOAT), np.asarray(state.velocity, _FLOAT)
     shape = position.shape
-    if shape != velocity.shape or shape[1:] != (n_floes,) or not shape[0]:
+    if shape != velocity.shape or len(shape) != 2 or shape[1] != n_floes or not shape[0]:
         raise FloeError(
             f"A backend advances a batch of shape (runs, {n_floes}), but position has shape "
             f"{shape} and velocity {velocity.shape}. For one run, pass state.select(None)."

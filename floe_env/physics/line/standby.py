@@ -88,20 +88,26 @@ class Standby:
 
     def advance_in_place(self, x: Array, v: Array, own: Array, n_steps: int) -> None:
         """On this thread alone."""
-        self._call((x, v, x, v, own), n_steps, self._team.board, 1)
+        self._call(x, v, x, v, own, n_steps, 1)
 
     def advance(
         self, x: Array, v: Array, own: Array, n_steps: int, seconds: float
     ) -> tuple[Array, Array]:
         """New positions and velocities. ``seconds`` is the rough time on one thread."""
-        arrays, team = (x, v, np.empty(x.shape), np.empty(x.shape), own), self._team
-        if seconds < 2 * _SHARE_SECONDS or len(x) < 2 * _SHARE_RUNS or not team.lock.acquire(False):
-            self._call(arrays, n_steps, team.board, 1)
-            return arrays[2:4]
+        shape, team = x.shape, self._team
+        new_x, new_v = np.empty(shape), np.empty(shape)
+        if (
+            seconds < 2 * _SHARE_SECONDS
+            or shape[0] < 2 * _SHARE_RUNS
+            or not team.lock.acquire(False)
+        ):
+            self._call(x, v, new_x, new_v, own, n_steps, 1)
+            return new_x, new_v
+        arrays = x, v, new_x, new_v, own
         try:
             began = perf_counter()
             shares = self._count_shares(began, min(seconds / _SHARE_SECONDS, len(x) / _SHARE_RUNS))
-            alone = self._call(arrays, n_steps, team.board, shares)
+            alone = self._call(*arrays, n_steps, shares)
         except BaseException:
             # Helpers may still be writing to these arrays, and hold on to their team.
             team.abandoned, self._team = arrays, _Team()
@@ -118,17 +124,18 @@ class Standby:
             if team.board[_FAILED]:
                 # Whatever stopped the helper is raised here, if it happens again.
                 self._team = _Team()
-                self._call(arrays, n_steps, team.board, 1)
-        return arrays[2:4]
+                self._call(*arrays, n_steps, 1)
+        return new_x, new_v
 
     def _call(
-        self, arrays: tuple[Array, ...], n_steps: int, board: NDArray[np.int64], shares: int
+        self, x: Array, v: Array, new_x: Array, new_v: Array, own: Array, n_steps: int, shares: int
     ) -> bool:
         try:
             context = self._contexts.pop()
         except IndexError:
             context = self._new_context()
-        alone = _lead(self._handle, context, *arrays, n_steps, board, shares)
+        board = self._team.board
+        alone = _lead(self._handle, context, x, v, new_x, new_v, own, n_steps, board, shares)
         self._contexts.append(context)
         return alone
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -36,83 +36,77 @@ class LineCN:
     """A trained ``cn`` in compiled code. ``docs/cn.md`` describes the method."""
 
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
-        self.scenario = covered_scenario(scenario, checkpoint)
+        self.scenario = covered = covered_scenario(scenario, checkpoint)
         self.own_contact_law = checkpoint.source == "tracks"
         self.traits = Traits(own_contact_law=self.own_contact_law)
-        self._law = ContactLaw.of(checkpoint, self.scenario)
+        self._law = ContactLaw.of(checkpoint, covered)
         self._watch = RangeWatch(checkpoint.trained_range)
-        self._engine = _Engine(self.scenario, self._law)
         self._covered: Array | None = None
+        kinds, kind = _kinds_by_frequency(self._law.edges)
+        self._standby = Standby(
+            advance_runs, partial(_new_context, covered, self._law, kinds, kind)
+        )
+        # Where the kernel reports contacts past the tables. It is kept until it holds one.
+        self._outside = np.zeros(0)
+        self._floes = floes = covered.n_floes
+        self._together = min(count_slots(floes), _TOGETHER)
+
+        taken = 2 * covered.radii.sum()
+        seconds = _SECONDS_HALF_FULL * taken / max(covered.length - taken, 1e-9 * taken)
+        slowdown = 1 + _NETWORK_OVER_TABLE * np.mean(kind >= MAX_TABLES)
+        self._seconds_per_floe_step = float(min(max(seconds, 1e-11), _SECONDS_CROWDED) * slowdown)
 
     def advance(self, state: State, n_steps: int) -> State:
         if state.restitution is not None:
             raise FloeError(
-                "A cn checkpoint has one restitution built in, so it cannot obey "
-                "state.restitution. Use the backend 'dem'."
+                "This cn checkpoint has one restitution built in, so it cannot obey "
+                "state.restitution. Set long_step in the scenario, or use the backend 'dem'."
             )
         if state.parameters:
             checked_parameters(state, self.scenario, ())
-        start = checked_batch(state, self.scenario.n_floes, n_steps)
-        position, velocity, depth, closing = self._engine.advance(*start, int(n_steps))
-        if depth:
+        x, v = checked_batch(state, self._floes, n_steps)
+        runs, n_steps, outside = len(x), int(n_steps), self._outside
+        seconds = self._floes * (_SECONDS_PER_FLOE + n_steps * self._seconds_per_floe_step)
+        if n_steps and runs * seconds < LONGEST_SECONDS and _TOGETHER * seconds < SLICE_SECONDS:
+            if len(outside) < 2 * runs + 2:
+                outside = self._outside = np.zeros(2 * runs + 2)
+            x, v = self._standby.advance(x, v, outside, n_steps, runs * seconds)
+        else:
+            x, v = x.copy(), v.copy()
+            outside = self._advance_in_slices(x, v, n_steps, seconds / max(n_steps, 1))
+        self._covered = v
+        if outside[0]:
+            self._covered, self._outside = None, np.zeros(0)
+            depth, closing = outside[2:].reshape(-1, 2).max(axis=0).tolist()
             self._watch.check(closing=closing, overlap=max(depth - self._law.contact_range, 0.0))
-        self._covered = None if depth else velocity
-        return State(position, velocity)
+        return State(x, v)
 
     def outside_training(self, state: State) -> NDArray[np.bool_] | None:
         """``None``, for no run, at the end of an advance that met no contact past the training."""
         covered = state.velocity is self._covered
         return None if covered else too_fast(state, self._watch.trained_range)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The tables are large, and refill to the same values.
-        return {name: value for name, value in vars(self).items() if name != "_engine"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._engine = _Engine(self.scenario, self._law)
-
-
-class _Engine:
-    """What is kept between calls: the tables, and the slots with the pack's constants in them."""
-
-    def __init__(self, scenario: Any, law: ContactLaw) -> None:
-        kinds, kind = _kinds_by_frequency(law.edges)
-        tables = min(len(kinds), MAX_TABLES)
-        depth_scale = 1 / (law.max_overlap + law.contact_range)
-        scalars = (tables, law.contact_range, depth_scale, 1 / law.max_closing, scenario.dt)
-        shared = _shared_tables(tables, (law.network.tobytes(), kinds[:tables].tobytes(), scalars))
-        tabulated = (*shared, law.network, kinds, np.array([scenario.length, *scalars]))
-        pack = (scenario.reach + law.contact_range, scenario.masses, kind)
-        self._standby = Standby(advance_runs, lambda: (*tabulated, *new_slots(*pack)))
-        self._together = min(count_slots(scenario.n_floes), _TOGETHER)
-
-        taken = 2 * scenario.radii.sum()
-        seconds = _SECONDS_HALF_FULL * taken / max(scenario.length - taken, 1e-9 * taken)
-        slowdown = 1 + _NETWORK_OVER_TABLE * np.mean(kind >= tables)
-        self._seconds_per_floe_step = float(min(max(seconds, 1e-11), _SECONDS_CROWDED) * slowdown)
-
-    def advance(self, x: Array, v: Array, n_steps: int) -> tuple[Array, Array, float, float]:
-        """The new positions and velocities, and the greatest depth and speed past the tables."""
-        runs, floes = x.shape
-        seconds = floes * (_SECONDS_PER_FLOE + n_steps * self._seconds_per_floe_step)
-        if n_steps and runs * seconds < LONGEST_SECONDS and _TOGETHER * seconds < SLICE_SECONDS:
-            outside = np.zeros(2 * runs + 2)
-            x, v = self._standby.advance(x, v, outside, n_steps, runs * seconds)
-            return (x, v, *_extremes([outside])) if outside[0] else (x, v, 0.0, 0.0)
-        x, v, found = x.copy(), v.copy(), [np.zeros(4)]
+    def _advance_in_slices(self, x: Array, v: Array, n_steps: int, seconds_each: float) -> Array:
+        found = [np.zeros(4)]
 
         def advance_share(first: int, last: int, steps: int) -> None:
             found.append(outside := np.zeros(4))
             self._standby.advance_in_place(x[first:last], v[first:last], outside, steps)
 
-        in_slices(advance_share, runs, n_steps, seconds / max(n_steps, 1), self._together)
-        return x, v, *_extremes(found)
+        in_slices(advance_share, len(x), n_steps, seconds_each, self._together)
+        return np.max(found, axis=0)
 
 
-def _extremes(found: list[Array]) -> tuple[float, float]:
-    depth, closing = np.concatenate([each[2:] for each in found]).reshape(-1, 2).max(axis=0)
-    return float(depth), float(closing)
+def _new_context(
+    scenario: Any, law: ContactLaw, kinds: Array, kind: NDArray[np.intp]
+) -> tuple[Any, ...]:
+    """What a thread keeps between calls: the tables, and slots with the pack's constants."""
+    tables = min(len(kinds), MAX_TABLES)
+    depth_scale = 1 / (law.max_overlap + law.contact_range)
+    scalars = (tables, law.contact_range, depth_scale, 1 / law.max_closing, scenario.dt)
+    shared = _shared_tables(tables, (law.network.tobytes(), kinds[:tables].tobytes(), scalars))
+    slots = new_slots(scenario.reach + law.contact_range, scenario.masses, kind)
+    return *shared, law.network, kinds, np.array([scenario.length, *scalars]), *slots
 
 
 def _kinds_by_frequency(edges: Array) -> tuple[Array, NDArray[np.intp]]:

@@ -50,7 +50,7 @@ def test_helpers_change_no_bit_and_go_back_to_sleep(name, helped):
                 np.testing.assert_array_equal(after.position, alone.position)
     copy = pickle.loads(pickle.dumps(backend))
     np.testing.assert_array_equal(copy.advance(start, 300).position, alone.position)
-    team = getattr(backend, "_engine", backend)._standby._team
+    team = backend._standby._team
     for _ in until(lambda: len(team.asleep) == team.size == 2):
         time.sleep(0.01)
 
