@@ -55,11 +55,10 @@ MEMORY = np.dtype(
 SPARE, SPRING, LOAD, SUMMARY = 0.0, 1.0, 2.0, 3.0
 RUN_SUMMARY = np.dtype(
     {
-        # For how many steps a jam has crept, the most that the forcing gave a floe, and twice what
-        # an unforced run has lost.
-        "names": ["kind", "creeping", "acceleration", "lost_energy"],
-        "formats": [np.float64] * 4,
-        "offsets": [0, 16, 24, 32],
+        # The most that the forcing gave a floe, and twice what an unforced run has lost.
+        "names": ["kind", "acceleration", "lost_energy"],
+        "formats": [np.float64] * 3,
+        "offsets": [0, 24, 32],
     }
 )
 COLUMNS = 5

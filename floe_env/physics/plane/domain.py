@@ -15,7 +15,6 @@ from floe_env.runtime.compiler.jit import as_index, borrowing
 
 WALLS = 4
 BOUNDARIES = 8
-NO_REST = np.empty((0, 2))  # forward
 
 
 class Domain(NamedTuple):

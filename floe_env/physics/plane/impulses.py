@@ -55,6 +55,8 @@ SURPRISE = 1.5
 # smallest floe, into one that was not listed. The jolt may then cover so many of a step's travels.
 UNFORESEEN, JOLT_TRAVELS = 0.05, 3.0
 _DIRECT_SOLVES = 2
+# An outlier's speed or acceleration counts as no less than this share of itself.
+_OUTLIER_SHARE = 0.1
 # A closing speed under this share of the load is what the last sweeps left over, and no impact.
 _RESTING = 0.02
 # The map's first rows stand for many contacts at once: a lasting one between floes and one at a
@@ -79,9 +81,9 @@ class StepTuning(NamedTuple):
             share of its smaller floe's size.
         unsettled, mass_ratio: So it is where they leave one this share of the pace off its target,
             if its mass is that many times less than the heaviest floe's.
-        jammed, patience: So it is, too, once they have run out in so many steps while no floe
-            had this share of the pace. Their errors would keep such a pack creeping.
         allowed: The overlap that is left alone.
+        jammed, allowed_in_a_jam: More is left alone while no floe has this share of the pace.
+            Parting wedged floes opens other gaps, which would keep a jam from coming to rest.
         parting: The share of any more that a step takes away.
         steps_per_list: How long a list of neighbours should last. It changes no result.
     """
@@ -93,9 +95,9 @@ class StepTuning(NamedTuple):
     crushed: float = 0.04
     unsettled: float = 0.05
     mass_ratio: float = 256.0
-    jammed: float = 0.5
-    patience: float = 32.0
     allowed: float = 4e-4
+    jammed: float = 0.5
+    allowed_in_a_jam: float = 0.02
     parting: float = 0.5
     steps_per_list: float = 8.0
 
@@ -107,6 +109,8 @@ class AdvancePlan(NamedTuple):
         respond, revise, constants: As in ``floe_env.physics.plane.rigid.ImpulseLaw``.
         longest: No step is longer. With ``chooses``, a run shortens it to suit its speeds.
         duration: The time that each run is to advance by.
+        outliers: So many of the fastest floes do not set the step, nor do as many of the smallest.
+        typical_size: That of the smallest floe but those.
     """
 
     respond: Handle
@@ -115,6 +119,8 @@ class AdvancePlan(NamedTuple):
     longest: float
     chooses: bool
     duration: float
+    outliers: int
+    typical_size: float
     tuning: StepTuning
 
 
@@ -123,7 +129,7 @@ class LongStep(NamedTuple):
 
     Attributes:
         natural: The step's length if the end of the advance did not cut it.
-        speed: That of the fastest floe, to which an outline adds that of its turning.
+        speed: That of the fastest floe but the outliers. An outline adds that of its turning.
         pace: The speed that contacts can bring about, by which the tolerance is judged.
         spare_speed: A pair is listed if it would meet were it closing this much faster.
         smallest, heaviest: The size of the smallest floe, and the mass of the heaviest.
@@ -151,6 +157,7 @@ class Workspace(NamedTuple):
     motion: Records
     start: Records
     saved: Array
+    squares: Array
     contacts: Records
     targets: Records
     approach: Array
@@ -254,7 +261,9 @@ def _take_step(
         # After the lasting impulses, so that drag sees a jammed floe at rest.
         _store(pack, motion)
         accelerate(forcing, world.domain, world.surfaces, pack, everyone, time, dt, dt / 2)
-        summary["acceleration"] = _load(bodies, pack, motion)[1] / dt
+        gain = _load(bodies, pack, motion, work.squares)[1]
+        gain = _but_outliers(work.squares[1], plan.outliers) if plan.outliers else gain
+        summary["acceleration"] = gain / dt
         if _pace(step.speed, summary["acceleration"], dt) > SURPRISE * step.pace:
             _restore(pack, work.saved)
             return -1, jolt
@@ -262,8 +271,7 @@ def _take_step(
 
     for_the_move, for_parting, for_the_end = tuning.sweeps
     _aim_for_the_move(plan, pack, work, count, step)
-    exactly = summary["creeping"] >= tuning.patience
-    unsettled = _solve(bodies, tuning, work, count, step, for_the_move, exactly)
+    _solve(bodies, tuning, work, count, step, for_the_move)
     jolt = _largest_jolt(bodies, work)
     if np.inf > (jolt - step.spare_speed) * dt > UNFORESEEN * step.smallest:
         _restore(pack, work.saved)
@@ -272,20 +280,18 @@ def _take_step(
     agenda, tolerance = work.agenda, step.tolerance
     settle(motion, work.contacts, work.targets, agenda, count, waiting, tolerance, for_parting)
     _store(pack, motion)
-    if len(world.domain.coast) and (step.speed + jolt) * dt > step.smallest:
+    if len(world.domain.coast) and step.reach / 2 + jolt * dt > step.smallest:
         deepest = max(deepest, _overlap_on_the_way(world.domain, bodies, pack, dt))
     move(world.domain, pack, everyone, dt)
 
     waiting, left = _aim_for_the_end(world, pack, work, count, step)
-    _solve(bodies, tuning, work, waiting, step, for_the_end, exactly)
+    _solve(bodies, tuning, work, waiting, step, for_the_end)
     if not world.forced:
         _limit_energy(bodies, pack, motion, most)
     _store(pack, motion)
     if not world.forced:
         summary["lost_energy"] = most - _twice_the_energy(bodies, pack)
     _remember_loads(work, count, dt, held)
-    jammed = step.speed < tuning.jammed * step.pace and not exactly
-    summary["creeping"] = summary["creeping"] + unsettled * dt / step.natural if jammed else 0.0
     progress["deepest_overlap"] = max(progress["deepest_overlap"], deepest, left)
     return count, 0.0
 
@@ -297,6 +303,7 @@ def _workspace(motion: Records, start: Records, saved: Array, rows: int) -> Work
         motion,
         start,
         saved,
+        np.empty((2, len(saved))),
         np.empty(rows, CONTACT),
         np.empty(rows, TARGET),
         np.empty((rows + _STANDING, 5)),
@@ -317,7 +324,9 @@ def _next_step(
     left: float,
 ) -> LongStep:
     """Note where the floes start, and choose one of the equal steps that fill the time ``left``."""
-    speed, _, smallest = _load(bodies, pack, work.start)
+    top_speed, _, smallest = _load(bodies, pack, work.start, work.squares)
+    speed = _but_outliers(work.squares[0], plan.outliers) if plan.outliers else top_speed
+    size = max(smallest, plan.typical_size)
     least_mobility = np.inf
     for i in range(len(pack.spin)):
         least_mobility = min(least_mobility, bodies.mobility[i])
@@ -327,15 +336,28 @@ def _next_step(
         work.saved[i, 2], work.saved[i, 5] = pack.angle[i], pack.spin[i]
     natural, fastest = plan.longest, max(speed, jolt / JOLT_TRAVELS)
     if plan.chooses and fastest > 0:
-        natural = min(natural, plan.tuning.travel * smallest / fastest)
+        natural = min(natural, plan.tuning.travel * size / fastest)
     if plan.chooses and acceleration > 0:
-        natural = min(natural, np.sqrt(plan.tuning.fall * smallest / acceleration))
+        natural = min(natural, np.sqrt(plan.tuning.fall * size / acceleration))
     dt = left / max(np.ceil(left / natural - 1e-9), 1.0)
     pace = _pace(speed, acceleration, dt)
     spare = max(pace, 2 * jolt)
-    reach = 2 * speed * dt + spare * dt + 1e-9 * min(smallest, bodies.size[0])
+    reach = 2 * top_speed * dt + spare * dt + 1e-9 * min(smallest, bodies.size[0])
     tolerance = plan.tuning.tolerance * pace * (dt / natural if natural < np.inf else 1.0)
     return LongStep(dt, natural, speed, pace, spare, smallest, 1 / least_mobility, reach, tolerance)
+
+
+@separate
+def _but_outliers(squares: Array, outliers: int) -> float:
+    """The root of the largest value once so many are left out."""
+    top = np.zeros(outliers + 1)
+    for value in squares:
+        at = outliers
+        if value > top[at]:
+            while at and value > top[at - 1]:
+                top[at], at = top[at - 1], at - 1
+            top[at] = value
+    return max(np.sqrt(top[outliers]), _OUTLIER_SHARE * np.sqrt(top[0]))
 
 
 @borrowing
@@ -385,21 +407,25 @@ def _deeper(deepest: float, bodies: Bodies, contact: Any, step: LongStep) -> flo
 
 
 @borrowing
-def _load(bodies: Bodies, pack: Pack, motion: Records) -> tuple[float, float, float]:
+def _load(
+    bodies: Bodies, pack: Pack, motion: Records, squares: Array
+) -> tuple[float, float, float]:
     """Copy the floes' velocities and spins into ``motion``.
 
     Returns, of those present, the top speed, the largest change of velocity from what ``motion``
-    held, and the smallest size.
+    held, and the smallest size. ``squares`` gets the squares of the first two for every floe.
     """
     out_of_line()
     position, velocity, spin = pack.position, pack.velocity, pack.spin
     fastest, change, smallest = 0.0, 0.0, np.inf
     for i in range(len(spin)):
         body, vx, vy = motion[i], velocity[i, 0], velocity[i, 1]
+        squares[0, i] = squares[1, i] = 0.0
         if np.isfinite(position[i, 0] + vx + vy):
             dvx, dvy = vx - body["vx"], vy - body["vy"]
-            fastest = max(fastest, _square_speed(bodies, i, vx, vy, spin[i]))
-            change = max(change, dvx * dvx + dvy * dvy)
+            squares[0, i] = _square_speed(bodies, i, vx, vy, spin[i])
+            squares[1, i] = dvx * dvx + dvy * dvy
+            fastest, change = max(fastest, squares[0, i]), max(change, squares[1, i])
             smallest = min(smallest, bodies.size[i])
         body["vx"], body["vy"], body["spin"] = vx, vy, spin[i]
         body["mobility"], body["turning"] = bodies.mobility[i], bodies.turning[i]
@@ -461,7 +487,7 @@ def _aim_for_the_move(
 ) -> None:
     """Ask the law about each impact, set the targets of the mean motion, and queue all contacts."""
     out_of_line()
-    motion, start, _, contacts, targets, approach, response, agenda, _ = work
+    motion, start, _, _, contacts, targets, approach, response, agenda, _ = work
     chosen, floes, material = agenda.chosen, len(pack.spin), pack.material
     for row in range(_STANDING):
         plain = row >= _PLAIN
@@ -526,12 +552,8 @@ def _solve(
     count: int,
     step: LongStep,
     sweeps: int,
-    exactly: bool,
-) -> bool:
-    """Sweep over the ``count`` chosen contacts, and solve directly where that falls far short.
-
-    With ``exactly`` that is wherever the sweeps run out. Returns whether they did.
-    """
+) -> None:
+    """Sweep over the ``count`` chosen contacts, and solve directly where that falls short."""
     out_of_line()
     motion, contacts, targets, agenda = work.motion, work.contacts, work.targets, work.agenda
     horizon, solves = step.natural if step.natural < np.inf else step.dt, 0
@@ -547,9 +569,9 @@ def _solve(
             off = max(excess, -excess if contact["normal"] else 0.0) > tuning.unsettled * step.pace
             light = step.heaviest > tuning.mass_ratio * contact["mass"]
             agenda.queue[troubled] = k
-            troubled += sinking | (light & off) | (exactly & (solves == 0))
+            troubled += sinking | (light & off)
         if not troubled or solves == _DIRECT_SOLVES:
-            return waiting > 0
+            return
         chosen, seeds = agenda.chosen[:count], agenda.queue[:troubled]
         tolerance, solves = tuning.tolerance * step.pace, solves + 1
         solve_islands(motion, contacts, targets, chosen, seeds, step.pace, tolerance)
@@ -581,7 +603,8 @@ def _overlap_on_the_way(domain: Domain, bodies: Bodies, pack: Pack, dt: float) -
 @borrowing
 def _aim_to_part(work: Workspace, count: int, tuning: StepTuning, step: LongStep) -> int:
     """Note the impulses so far, and queue the contacts that overlap by more than is allowed."""
-    allowed, deepest = tuning.allowed * step.smallest, 0.1 * step.smallest
+    share = tuning.allowed_in_a_jam if step.speed < tuning.jammed * step.pace else tuning.allowed
+    allowed, deepest = share * step.smallest, 0.1 * step.smallest
     rate, waiting = tuning.parting / step.natural, 0
     for k in work.agenda.chosen[:count]:
         contact, target = work.contacts[k], work.targets[k]

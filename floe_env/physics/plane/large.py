@@ -12,7 +12,15 @@ import numpy as np
 from floe_env.ocean.forcing import Forcing
 from floe_env.physics.plane.bodies import Batch, Pack, World, pack_of
 from floe_env.physics.plane.collide import rows_per_pair
-from floe_env.physics.plane.contacts import CONTACT, MEMORY, SPRING, Records, renamed
+from floe_env.physics.plane.contacts import (
+    COLUMNS,
+    CONTACT,
+    MEMORY,
+    SPRING,
+    Records,
+    as_records,
+    renamed,
+)
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.neighbours import (
     Pairs,
@@ -70,8 +78,9 @@ def inverse(order: Indices) -> Indices:
 def renumbered(rows: Records, number: Indices) -> Records:
     """Rows of memory, for floe ``i`` under the name ``number[i]``."""
     keys = renamed(rows["pair"], number)
-    ascending = np.argsort(keys, kind="stable")
-    rows = rows.take(ascending)
+    # A pair's points keep their order. Plain numbers are much quicker to move than records.
+    ascending = np.argsort(keys, kind="stable" if rows["feature"].any() else None)
+    rows = as_records(rows.view(np.float64).reshape(-1, COLUMNS).take(ascending, axis=0))
     rows["pair"] = keys[ascending]
     return rows
 
@@ -110,8 +119,8 @@ def advance_in_blocks(
                     blocked.use_one_list()
             held, batch.time[run] = renumbered(blocked.held, order), blocked.time
         needed[run] = max(needed[run], len(held))
-        memory[run].view(np.float64)[:] = 0.0
-        memory[run, : len(held)] = held[: memory.shape[1]]
+        table, values = memory[run].view(np.float64), held[: memory.shape[1]].view(np.float64)
+        table[: len(values)], table[len(values) :] = values, 0.0
 
     def advance_share(first: int, last: int, threads: int = 1) -> None:
         with stop_on_error(stop):
@@ -183,9 +192,9 @@ class _BlockedRun:
             return time, steps_left
 
         self.time, self.steps_left = in_lockstep(step, len(stale), self.threads)[0]
-        rows = start.written.view(np.float64).reshape(-1, len(MEMORY))
+        rows = start.written.view(np.float64).reshape(-1, COLUMNS)
         held = np.concatenate([rows[low:high] for low, high in start.held_spans])
-        self.held = held.view(MEMORY)[:, 0]
+        self.held = as_records(held)
 
     def _near_pairs(self, margin: float) -> Pairs:
         domain, bound = self.world.domain, self.world.bodies.bound

@@ -11,13 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.physics.plane.contacts import rest_overlap
 from floe_env.physics.plane.domain import (
     WALLS,
     Domain,
     coast_separations,
     nearest_image,
-    separation,
     towards_wall,
     wrapped,
 )
@@ -250,29 +248,6 @@ def near_pairs(position: Array, radius: Array, domain: Domain, margin: float) ->
     return in_order(with_coast(found, position, radius, domain, margin), len(radius))
 
 
-@kernel
-def separations(
-    position: Array, radius: Array, domain: Domain, pairs: Pairs, rest: Array, margin: float
-) -> Array:
-    """(pairs, 3) the normal and the gap of each pair in a list, counted from its rest overlap.
-
-    A side of the coast with no land within ``margin`` has an infinite gap.
-    """
-    floes = len(radius)
-    result, sides = np.empty((len(pairs), 3)), np.empty((WALLS, 3))
-    for k in range(len(pairs)):
-        i, j = pairs[k, 0], pairs[k, 1]
-        resting, side = rest_overlap(rest, i, j, floes), as_index(j) - floes - WALLS
-        if side < 0:
-            nx, ny, gap = separation(position, radius, domain, i, j)
-            result[k, 0], result[k, 1], result[k, 2] = nx, ny, gap + resting
-            continue
-        if side == 0:
-            coast_separations(position, domain, i, radius[i] - resting, margin, sides)
-        result[k, 0], result[k, 1], result[k, 2] = sides[side, 0], sides[side, 1], sides[side, 2]
-    return result
-
-
 @borrowing
 def strayed(position: Array, anchor: Array, margin: float) -> bool:
     """Whether a list made at ``anchor`` with this margin may now miss a contact."""
@@ -283,31 +258,6 @@ def strayed(position: Array, anchor: Array, margin: float) -> bool:
         dx, dy = position[i, 0] - anchor[i, 0], position[i, 1] - anchor[i, 1]
         count += dx * dx + dy * dy > allowed
     return count > 0
-
-
-@kernel
-def find_overlaps(position: Array, radius: Array, domain: Domain, rest: Array) -> Array:
-    """(contacts, 7) for (frames, floes, 2): the frame, both indices, overlap, normal and rest.
-
-    ``rest`` has a rest table for each of as many equal shares of the frames.
-    """
-    found, count = np.empty((16, 7)), 0
-    for frame in range(len(position)):
-        table = rest[frame * len(rest) // len(position)]
-        pairs = near_pairs(position[frame], radius, domain, 0.0)
-        apart = separations(position[frame], radius, domain, pairs, table, 0.0)
-        while count + len(pairs) > len(found):
-            found = lengthened(found, len(found))
-        for k in range(len(pairs)):
-            i, j, row = pairs[k, 0], pairs[k, 1], found[count]
-            row[0], row[1], row[2], row[3] = frame, i, j, -apart[k, 2]
-            row[4], row[5], row[6] = (
-                apart[k, 0],
-                apart[k, 1],
-                rest_overlap(table, i, j, len(radius)),
-            )
-            count += apart[k, 2] < 0
-    return found[:count]
 
 
 @kernel

@@ -127,7 +127,7 @@ def place_outlines(
         low, _ = _project(bodies, j, other_cos, other_sin, distance, scratch.along[1])
         if not low - high < margin:
             return 0
-        window = low - wide, high + wide, np.inf
+        window = low - wide, high + wide, min(bodies.bound[i], bodies.bound[j]) + wide
         n_other = _edges(bodies, j, other_cos, other_sin, scratch.along[1], window, other)
     elif paired:
         if not distance - bodies.bound[j] - high < margin:
@@ -213,8 +213,10 @@ def _edges(
             for column, k in ((0, here), (2, following), (4, before)):
                 edges[count, column] = along[k]
                 edges[count, column + 1] = sin * ring[k, 0] + cos * ring[k, 1]
-            _finish_edge(edges, count, start + as_index(here))
-            count += 1
+            y, next_y = edges[count, 1], edges[count, 3]
+            if (max(y, next_y) > -window[2]) & (min(y, next_y) < window[2]):
+                _finish_edge(edges, count, start + as_index(here))
+                count += 1
         before, here = here, following
     return count
 
@@ -309,13 +311,10 @@ def _tips_on_edges(
             # A vertex counts with the edge that it starts, and so a little less past an end.
             square = (gap * gap + max(-along, past, 0.0) ** 2) * (1 + 1e-9 * (past > 0))
             least, nearest = (square, edge) if square < least else (least, nearest)
-            if gap >= margin:
-                continue
+            over = max(-along, past) <= _OVERHANG * gap + 2 * tiny
+            touches = (-tiny <= gap) & (gap < margin) & over & _points_at(tips, row, nx, ny)
             if gap < -tiny:
                 touches = _crosses(tips, row, edges, edge, gap, along, tiny)
-            else:
-                over = max(-along, past) <= _OVERHANG * gap + 2 * tiny
-                touches = over and _points_at(tips, row, nx, ny)
             if touches:
                 place, feature = (x - nx * gap / 2, y - ny * gap / 2), vertex + edges[edge, _NUMBER]
                 count = _add(points, count, place, (sign * nx, sign * ny), gap, feature)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from threading import Event
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import FORCING_PARAMETERS
 from floe_env.physics.plane.bodies import Batch, World
-from floe_env.physics.plane.contacts import RUN_SUMMARY, SUMMARY, Records, as_records
+from floe_env.physics.plane.contacts import LOAD, RUN_SUMMARY, SUMMARY, Records, as_records
 from floe_env.physics.plane.engine import Engine
 from floe_env.physics.plane.impulses import (
     MOST_STEPS,
@@ -24,10 +25,11 @@ from floe_env.physics.plane.impulses import (
     advance_runs,
     keep_targets,
 )
+from floe_env.physics.plane.large import LARGE, in_spatial_order, inverse, renumbered
 from floe_env.physics.plane.response import Respond, textbook
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
-from floe_env.runtime.arrays import Array
+from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import handle_of
 from floe_env.runtime.threads import in_parallel, stop_on_error
 
@@ -35,7 +37,11 @@ TUNING = StepTuning()
 _SECONDS_PER_FLOE_STEP = 3e-7
 # Python hears Ctrl-C between two calls of a kernel, each of which steps about this many floes.
 # Each call lists the neighbours anew, so it should last as long as a list does.
-_FLOE_STEPS_PER_CALL = 1_000_000
+_FLOE_STEPS_PER_CALL, _LEAST_STEPS_PER_CALL = 1_000_000, 8
+# One floe in so many may be too fast or too small for the step, up to this number of each.
+_FLOES_PER_OUTLIER, _MOST_OUTLIERS = 1000, 16
+# Such a floe's size counts as no more than this many times itself.
+_OUTLIER_GROWTH = 30
 # Forcing is in SI units. Wind changes, and ice answers it, over tens of minutes.
 _LONGEST_FORCED_STEP = 300.0
 # The most that the Coriolis force turns a velocity in one step, in radians.
@@ -81,6 +87,11 @@ class RigidFloes(Engine):
     def __init__(self, scenario: Scenario2D, law: ImpulseLaw = _TEXTBOOK) -> None:
         super().__init__(scenario)
         self._law, self._rows, self._warned = law, self._rows + 1, False
+        size, outliers = self._world.bodies.size, scenario.n_floes // _FLOES_PER_OUTLIER
+        self._outliers = outliers = min(outliers, _MOST_OUTLIERS)
+        self._typical_size = min(
+            np.partition(size, outliers)[outliers], _OUTLIER_GROWTH * size.min()
+        )
 
     def long_steps(self, state: State) -> Array:
         """(runs,) the length of the step that each run would take next."""
@@ -94,21 +105,28 @@ class RigidFloes(Engine):
                 f"Advancing by {plan.duration:g} takes over {MOST_STEPS:g} long steps of "
                 f"{plan.longest:g}. Use a larger long_step, or advance by less."
             )
-        tables, progress, done = _tables(memory), np.zeros(runs, PROGRESS), 0
-        budget, stop = max(2, _FLOE_STEPS_PER_CALL // floes), Event()
+        progress, done, stop = np.zeros(runs, PROGRESS), 0, Event()
+        budget = max(_LEAST_STEPS_PER_CALL, _FLOE_STEPS_PER_CALL // floes)
 
         def advance_share(first: int, last: int) -> None:
-            shared = world, forcing, plan, batch, tables, progress
             with stop_on_error(stop):
                 while first < last and not stop.is_set():
-                    first, _ = advance_runs(*shared, (first, last), done * world.dt, budget)
+                    low, (own_world, *own) = (first, parts[first]) if large else (0, parts[0])
+                    span, until = (0, 1) if large else (first, last), done * world.dt
+                    first = (
+                        low + advance_runs(own_world, forcing, plan, *own, span, until, budget)[0]
+                    )
 
         # Runs choose their own steps, so this guesses one for every hundred of the DEM's.
         guess = max(1.0, plan.duration / min(plan.longest, 100 * world.dt))
-        for leg in self._forcings.legs(batch.time, n_steps):
-            done, forcing = done + leg[0], leg[1]
-            with stop_on_error(stop):
-                in_parallel(advance_share, runs, runs * floes * guess * _SECONDS_PER_FLOE_STEP)
+        with ExitStack() as stack:
+            parts = [(world, batch, _tables(memory), progress)]
+            if large := floes >= LARGE:
+                parts = [stack.enter_context(_sorted(*parts[0], run)) for run in range(runs)]
+            for leg in self._forcings.legs(batch.time, n_steps):
+                done, forcing = done + leg[0], leg[1]
+                with stop_on_error(stop):
+                    in_parallel(advance_share, runs, runs * floes * guess * _SECONDS_PER_FLOE_STEP)
         batch.time[:] += plan.duration
         if not self._warned and progress["deepest_overlap"].max(initial=0) > _DEEP:
             self._warn_if_deeper(progress)
@@ -151,6 +169,8 @@ class RigidFloes(Engine):
             scenario.long_step or longest_step(scenario, world.forced),
             not scenario.long_step,
             duration,
+            self._outliers,
+            float(self._typical_size),
             TUNING._replace(travel=law.travel),
         )
 
@@ -168,3 +188,20 @@ def _tables(memory: Array) -> tuple[Records, Records]:
         memory[fresh] = 0.0
         tables[:, 0]["kind"] = SUMMARY
     return as_records(memory, RUN_SUMMARY), tables
+
+
+@contextmanager
+def _sorted(
+    world: World, batch: Batch, tables: tuple[Records, Records], progress: Records, run: int
+) -> Iterator[tuple[World, Batch, tuple[Records, Records], Records]]:
+    """These arguments for one run, whose floes are numbered by their places inside the block."""
+    own, rows = slice(run, run + 1), tables[1][run, 1:]
+
+    def rename(number: Indices) -> None:
+        used = rows[: np.count_nonzero(rows["kind"] == LOAD)]
+        used[:] = renumbered(used, number)
+
+    with in_spatial_order(world, batch, run) as (order, alone):
+        rename(inverse(order))
+        yield world.renumbered(order), alone, (tables[0][own], tables[1][own]), progress[own]
+        rename(order)

@@ -45,12 +45,14 @@ class Agenda(NamedTuple):
         queue: The contacts to visit in this sweep.
         visited: For each contact, the number of its last visit.
         disturbed: For each body, the number of the last visit that changed it noticeably.
+        ends: The bodies of each chosen contact, side by side for a quick scan.
     """
 
     chosen: NDArray[np.uint32]
     queue: NDArray[np.uint32]
     visited: NDArray[np.uint32]
     disturbed: NDArray[np.uint32]
+    ends: NDArray[np.uint32]
 
 
 @kernel
@@ -61,6 +63,7 @@ def new_agenda(contacts: int, bodies: int) -> Agenda:
         np.empty(contacts, np.uint32),
         np.zeros(contacts, np.uint32),
         np.zeros(bodies, np.uint32),
+        np.empty((contacts, 2), np.uint32),
     )
 
 
@@ -109,10 +112,12 @@ def _coupled(
     slip += coupling * normal + across * tangential
     pushing, rubbing = across * closing - coupling * slip, along * slip - coupling * closing
     divisor = along * across - coupling * coupling
-    if abs(rubbing) >= grip * pushing:
-        slope = np.copysign(grip, rubbing)
-        pushing, rubbing, divisor = closing, slope * closing, along + slope * coupling
-    scale = 1 / divisor if closing > 0 else 0.0
+    # Choices of values and not branches, which would be mispredicted.
+    slides, slope = abs(rubbing) >= grip * pushing, np.copysign(grip, rubbing)
+    divisor = along + slope * coupling if slides else divisor
+    pushing, rubbing = closing if slides else pushing, slope * closing if slides else rubbing
+    scale = 1 / divisor
+    scale = scale if closing > 0 else 0.0
     return pushing * scale, rubbing * scale
 
 
@@ -134,7 +139,12 @@ def settle(
     Returns how many are still waiting in the queue.
     """
     out_of_line()
-    chosen, queue, visited, disturbed = agenda
+    if not waiting:
+        return 0
+    chosen, queue, visited, disturbed, ends = agenda
+    for place in range(n_chosen):
+        contact = contacts[chosen[place]]
+        ends[place, 0], ends[place, 1] = contact["first"], contact["second"]
     clock = np.uint32(0)
     for _ in range(sweeps):
         for place in range(waiting):
@@ -165,17 +175,15 @@ def settle(
             disturbed[i] = max(disturbed[i], felt)
             felt = clock * np.uint32(change * second["mobility"] > tolerance)
             disturbed[j] = max(disturbed[j], felt)
-        if not waiting:
-            break
         count = np.uint64(0)
         for place in range(n_chosen):
             k = chosen[place]
             queue[count] = k
-            latest = max(disturbed[contacts[k]["first"]], disturbed[contacts[k]["second"]])
+            latest = max(disturbed[ends[place, 0]], disturbed[ends[place, 1]])
             count += np.uint64(latest > visited[k])
         waiting = as_index(count)
-    if clock:
-        for place in range(n_chosen):
-            k = chosen[place]
-            visited[k] = disturbed[contacts[k]["first"]] = disturbed[contacts[k]["second"]] = 0
+        if not waiting:
+            break
+    for place in range(n_chosen):
+        visited[chosen[place]] = disturbed[ends[place, 0]] = disturbed[ends[place, 1]] = 0
     return waiting

@@ -10,6 +10,7 @@ import shapely
 
 from floe_env import (
     FloeError,
+    FloeWarning,
     Scenario2D,
     State,
     ice_fields,
@@ -203,6 +204,7 @@ def test_a_run_is_the_same_whatever_its_batch_threads_and_calls(
     assert_identical(start, before)
     assert forced.violations(together.position).astype(bool).tolist() == [False, True, False, False]
     monkeypatch.setattr(rigid, "_FLOE_STEPS_PER_CALL", 1)
+    monkeypatch.setattr(rigid, "_LEAST_STEPS_PER_CALL", 1)
     assert_identical(advance(forced, start.select([2]), 300, backend), together.select([2]))
 
 
@@ -230,3 +232,94 @@ def test_what_it_cannot_do_is_refused():
         make_backend("rigid", PACK, "mine.safetensors")
     with pytest.raises(FloeError, match="larger long_step"):
         advance(PACK.replace(long_step=1e-12), random_starts(PACK, 1, seed=0), 1)
+
+
+def worst_overlap(scenario, state, backend, looks, steps):
+    """The deepest at any look, over the smaller radius, and the last state."""
+    made, worst = make_backend(backend, scenario), 0.0
+    for _ in range(looks):
+        state = made.advance(state, steps)
+        _, first, second, overlap = scenario.overlaps(state.position)
+        worst = max(worst, np.max(overlap / scenario.smaller_radii(first, second), initial=0))
+        assert not scenario.on_land(state.position).any()
+    return worst, state
+
+
+def shore(folder, *polygons):
+    (path := folder / "land.geojson").write_text(shapely.to_geojson(shapely.union_all(polygons)))
+    return {"coast": path, "edges": "open"}
+
+
+@both
+def test_a_large_floe_rebounds_from_a_small_one_at_a_wall(backend):
+    pair = Scenario2D(**ICE, radius=(400.0, 20.0), length=3000.0)
+    start = floes([[2500, 1500], [2980, 1500]], [[0.3, 0], [0, 0]])
+    worst, end = worst_overlap(pair, start, backend, 40, 1)
+    assert worst < 0.02
+    assert -0.1 < end.velocity[0, 0, 0] < 0.001
+
+
+@both
+def test_a_small_floe_holds_a_large_one_off_a_coast(backend, tmp_path):
+    land = shore(tmp_path, shapely.box(5000, -900, 9000, 9000))
+    pair = Scenario2D(**ICE, **land, radius=(1000.0, 10.0), length=6000.0, wind=(15.0, 0.0))
+    start = floes([[3700, 3000], [4985, 3000]], np.zeros((2, 2)))
+    worst, end = worst_overlap(pair, start, backend, 100, 10)
+    assert worst < 0.05
+    np.testing.assert_allclose(end.position[0, :, 0], [3980, 4990], atol=0.5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_floe_is_crushed_whatever_the_sizes(seed, tmp_path):
+    """A warning would fail it too."""
+    rng = np.random.default_rng(seed)
+    radius = 10 * 100 ** np.append([1, 0], rng.random(22) ** 2)
+    side, heading = 2500 + 1.5 * np.sqrt(np.pi * np.sum(radius**2)), rng.uniform(-1, 1)
+    bays = [(side - rng.uniform(50, 500), y) for y in np.linspace(-9000, side + 9000, 60)]
+    land = shore(tmp_path, shapely.Polygon([*bays, (3 * side, 3 * side), (3 * side, -side)]))
+    material = {"restitution": rng.uniform(0.05, 0.9), "friction": rng.choice([0, 0.1, 0.4, 0.8])}
+    wind = 15 * np.cos(heading), 15 * np.sin(heading)
+    settings = ICE | material | land | {"edges": "wall"} if seed % 2 else ICE | material
+    pack = Scenario2D(**settings, radius=radius, length=side, wind=wind)
+    worst, _ = worst_overlap(pack, random_starts(pack, 1, seed=seed), "rigid", 60, 30)
+    assert worst < 0.1
+
+
+def test_a_long_step_that_carries_a_floe_over_a_spit_is_named(tmp_path):
+    # The island is nearer than the spit, and hides it.
+    spits = shore(tmp_path, shapely.box(1400, 500, 1500, 620), shapely.box(2000, 0, 2050, 3000))
+    one = Scenario2D(**ICE, **spits, n_floes=1, radius=10.0, length=4000.0, long_step=5000.0)
+    with pytest.warns(FloeWarning, match="long_step = 5000 lets floes pass"):
+        advance(one, floes([[1000, 1000]], [[0.3, 0.25]]), 500)
+
+
+def test_a_jam_stays_at_rest():
+    pressed = PACK.replace(wind=WIND, coriolis=1.4e-4)
+    state = advance(pressed, random_starts(pressed, 4, seed=0), 8000)
+    assert np.abs(advance(pressed, state, 2000).position - state.position).max() < 0.01
+
+
+def test_a_sorted_run_keeps_its_floes_loads_currents_and_rest_overlaps(monkeypatch):
+    pressed = PACK.replace(wind=WIND)
+    start = advance(pressed, random_starts(pressed, 2, seed=0), 3000)
+    current = np.random.default_rng(0).normal(0, 0.003, start.position.shape)
+    start = pressed.at_rest(start).with_parameters(current=current)
+    expected = advance(pressed, start, 20)
+    monkeypatch.setattr(rigid, "LARGE", 1)
+    found = advance(pressed, start, 20)
+    np.testing.assert_allclose(found.position, expected.position, atol=0.1)
+    for run in range(2):
+        one, other = (each.memory[run, :, 1] for each in (found, expected))
+        assert np.isin(one[one > 0], other).mean() > 0.9
+
+
+def test_one_fast_or_small_floe_does_not_set_the_step_of_a_sea():
+    radius = np.append(5.0, np.full(1023, 100.0))
+    sea = Scenario2D(**ICE, radius=radius, length=9600.0, periodic=True)
+    start = floes(300 * np.indices((32, 32)).reshape(2, -1).T, np.tile([0.1, 0], (1024, 1)))
+    start.velocity[0, 0, 0] = 0.8
+    assert make_backend("rigid", sea).long_steps(start) == pytest.approx([100])
+    # It meets the next floe after 195 m, and rebounds as from a wall.
+    end = advance(sea, start, 40)
+    assert end.velocity[0, 0, 0] == pytest.approx(0.1 - 0.3 * 0.7, abs=0.003)
+    assert end.position[0, 0, 0] == pytest.approx(235 - 0.21 * (400 - 195 / 0.7), abs=0.5)
