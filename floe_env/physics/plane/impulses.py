@@ -151,7 +151,8 @@ class LongStep(NamedTuple):
 class Workspace(NamedTuple):
     """A record for each body, now and at the step's start, and room for each listed pair.
 
-    ``saved`` is (floes, 6): each floe's position, angle, velocity and spin before the step.
+    ``saved`` is (floes, 6): each floe's position, angle, velocity and spin before the step, and
+    ``squares`` is (2, floes) working room.
     """
 
     motion: Records
@@ -393,16 +394,18 @@ def _restore(pack: Pack, saved: Array) -> None:
 
 
 @borrowing
-def _smaller_size(bodies: Bodies, contact: Any) -> float:
+def _smaller_floe(bodies: Bodies, contact: Any) -> int:
     first, second = contact["first"], contact["second"]
-    return min(bodies.size[first], bodies.size[second if second < len(bodies.size) else first])
+    return (
+        second if second < len(bodies.size) and bodies.size[second] < bodies.size[first] else first
+    )
 
 
 @borrowing
 def _deeper(deepest: float, bodies: Bodies, contact: Any, step: LongStep) -> float:
     """The contact's overlap over the smaller size, if that is more and worth the look."""
     if contact["gap"] < -UNFORESEEN * step.smallest:
-        return max(deepest, -contact["gap"] / _smaller_size(bodies, contact))
+        return max(deepest, -contact["gap"] / bodies.size[_smaller_floe(bodies, contact)])
     return deepest
 
 
@@ -559,18 +562,28 @@ def _solve(
     horizon, solves = step.natural if step.natural < np.inf else step.dt, 0
     while True:
         waiting = settle(motion, contacts, targets, agenda, count, count, step.tolerance, sweeps)
-        troubled = 0
+        if not waiting or solves == _DIRECT_SOLVES:
+            return
+        # A squeezed floe's overlap passes from one of its contacts to another, so each counts.
+        troubled, overlap = 0, work.squares[0]
+        for i in range(len(overlap)):
+            overlap[i] = 0.0
+        for k in agenda.chosen[:count]:
+            for floe in (contacts[k]["first"], contacts[k]["second"]):
+                if floe < len(overlap):
+                    overlap[floe] = max(overlap[floe], -contacts[k]["gap"])
         for k in agenda.queue[:waiting]:
             contact = contacts[k]
             closing, _ = speeds_at(contact, motion[contact["first"]], motion[contact["second"]])
             excess = closing - targets[k]["closing"]
-            limit = tuning.crushed * _smaller_size(bodies, contact)
-            sinking = excess * horizon > max(limit + min(contact["gap"], 0.0), limit / 100)
+            smaller = _smaller_floe(bodies, contact)
+            limit = tuning.crushed * bodies.size[smaller]
+            sinking = excess * horizon > max(limit - overlap[smaller], limit / 100)
             off = max(excess, -excess if contact["normal"] else 0.0) > tuning.unsettled * step.pace
             light = step.heaviest > tuning.mass_ratio * contact["mass"]
             agenda.queue[troubled] = k
             troubled += sinking | (light & off)
-        if not troubled or solves == _DIRECT_SOLVES:
+        if not troubled:
             return
         chosen, seeds = agenda.chosen[:count], agenda.queue[:troubled]
         tolerance, solves = tuning.tolerance * step.pace, solves + 1
