@@ -108,7 +108,7 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         self._lent, self._steps = None, steps if type(steps) is int else int(steps[0])
         self._np_random = generator_at(snapshot.generators[0], self._np_random)
         for wrapper in self._time_limits:
-            wrapper._elapsed_steps = self._steps
+            vars(wrapper)["_elapsed_steps"] = self._steps
 
     def render(self) -> NDArray[np.uint8] | None:
         pictures = self._draw()

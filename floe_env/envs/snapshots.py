@@ -117,7 +117,7 @@ class Generators(Sequence[np.random.Generator]):
 
     def in_use(self) -> list[np.random.Generator]:
         if self._are_behind and self._states is not None:
-            older = self._generators or [None] * len(self._states)
+            older: list[Any] = list(self._generators) or [None] * len(self._states)
             self._generators = list(map(generator_at, self._states, older))
         self._states, self._are_behind = None, False
         return self._generators

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +45,6 @@ from floe_env.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from floe_env.control import Policy
-    from floe_env.physics.plane.scenario import Scenario2D
     from floe_env.rollouts.gridded_output import GriddedOutput
 
 __all__ = ["Rollout", "rollout"]
@@ -206,7 +205,8 @@ def rollout(
             for _ in truth.watch(frames_of(make_backend("dem", physics), first.state.select([0]))):
                 pass
             panels = {"DEM": truth.kept(), **panels}
-        draw(picture, panels, marks=policy and policy.task.marks, progress=progress)
+        marks = None if policy is None else policy.task.marks
+        draw(picture, panels, marks=marks, progress=progress)
     return Rollout(
         scenario=physics,
         backend=name,
@@ -311,8 +311,8 @@ def _mean_drift(start: Start, final: State) -> float:
     if not left.any():
         return np.nan
     first, last = start.state.position[left], final.position[left]
-    if start.scenario.geographic:
-        return float(cast("Scenario2D", start.scenario).projection.distance(first, last).mean())
+    if (projection := getattr(start.scenario, "projection", None)) is not None:
+        return float(projection.distance(first, last).mean())
     with np.errstate(over="ignore", invalid="ignore"):
         return float(np.linalg.norm((last - first).reshape(len(last), -1), axis=1).mean())
 

@@ -58,7 +58,7 @@ def bodies(base: BaseMap, paths: Paths) -> list[Artist]:
     rings = placed_rings(base.content.polygons, large.floe, large.position, large.angle)
     disks = large.select([n for n, ring in enumerate(rings) if not len(ring)]) if rings else large
     look: dict[str, Any] = {"fc": WHITE, "ec": MEMBER, "lw": 0.5}
-    shaped = PolyCollection([r for r in rings if len(r)], zorder=3.5, **look | {"ec": TRACK})
+    shaped = PolyCollection([r for r in rings if len(r)], zorder=3.5, fc=WHITE, ec=TRACK, lw=0.5)
     return [
         _ellipses(base, disks.position, disks.radius[:, None] * (1.0, 1.0, 0.0), 3.5, **look),
         base.axes.add_collection(shaped, autolim=False),

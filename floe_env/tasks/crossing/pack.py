@@ -104,7 +104,7 @@ def _with_vessel(
     }
 
 
-def _made_up_outlines(values: dict[str, Any], shape: str) -> Outlines:
+def _made_up_outlines(values: dict[str, Any], shape: Any) -> Outlines:
     radii, box = values["radius"][1:], {name: values[name] for name in ("length", "width")}
     outlines = Scenario2D(
         n_floes=len(radii), radius=radii, shape=shape, periodic=True, **box
