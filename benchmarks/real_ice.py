@@ -1,8 +1,13 @@
-"""The filter on real ice, at its defaults, beside baselines and a Gaussian process.
+"""``floe track`` on real ice, at its defaults, beside baselines and a plain Gaussian process.
 
     python benchmarks/real_ice.py satellite SEASON.csv ...   # the gap and cloud tests
     python benchmarks/real_ice.py contacts SEASON.csv ...    # what contacts add to them
-    python benchmarks/real_ice.py buoy BUOY.csv              # 24-hour hindcasts with the wind
+    python benchmarks/real_ice.py hindcast BUOYS ...         # forecasts by lead time
+    python benchmarks/real_ice.py regions BUOYS ...          # several files as one, and apart
+    python benchmarks/real_ice.py spline FIXES.csv           # between fixes four hours apart
+    python benchmarks/real_ice.py strain FIXES.csv           # beside the published strain rates
+    python benchmarks/real_ice.py field                      # the field of a made-up flow
+    python benchmarks/real_ice.py threads SEASON.csv         # wall time on one thread and on all
     python benchmarks/real_ice.py cost                       # ten times the sightings
 
 docs/real-ice-results.md describes the tests, and says where the data are from.
@@ -16,18 +21,26 @@ from pathlib import Path
 
 import made_up_ice
 import numpy as np
+import pandas as pd
 from peers import gaussian_process
+from scipy.interpolate import CubicSpline
 
 from filters import track
 from filters.drift.evidence import as_vectors
 from filters.problems.hold_out import as_requests, interpolation, persistence
 from filters.problems.innovations import REGION_90
 from filters.problems.ragged import brackets
-from floe_env import Trajectory, read_tracks
+from floe_env import Trajectory, read_tracks, use_threads
 from floe_env.report import Table
+from floe_env.runtime.threads import thread_count
 
-DAY = 86400.0
+HOUR, DAY = 3600.0, 86400.0
 SPLITS = (10, 11, 12)
+POLYGONS = {
+    "DN_1": "2019P124,2019P125,2019P102,2019P198",
+    "DN_2": "2019P90,2019P91,2019P193,2019P196",
+    "l_sites": "2019T65,2019T67,2019S94",
+}
 
 
 def split(tracks, test, seed):
@@ -117,42 +130,106 @@ def contacts(*files):
     return Table("", ["season", "test", "no contacts", "true sizes", "change of the miss, m"], rows)
 
 
-def hindcasts(tracks, spin_up=1):
-    """The misses of the filter and of persistence a day ahead, and which lie in the 90% region.
-
-    Every six hours after the spin-up, the filter gets the fixes up to then and the wind for a day.
-    """
-    rows, found = tracks.sightings(), []
-    for start in np.arange(rows.time[0] + spin_up * DAY, rows.time[-1] - DAY + 1, DAY / 4):
-        given = rows.select(rows.time <= start + DAY)
-        kept, wanted = (
-            given.select(given.seen & (given.time <= start)),
-            given.select(given.seen).select([-1]),
-        )
-        if abs(wanted.time[0] - kept.time[-1] - DAY) > DAY / 24:
-            continue
-        at, variance = estimates_at(tracks, as_requests(given, given.time > start), wanted)
-        miss, base = np.abs(
-            [at, as_vectors(persistence(kept, wanted, DAY / 0.9))] - as_vectors(wanted.position)
-        )
-        found.append([miss[0], base[0], miss[0] ** 2 <= REGION_90[2] * variance[0]])
-    return np.transpose(found)
+def hindcast(*files):
+    rows = []
+    for file in files:
+        tracks = read_tracks(file)
+        cases = {"none": replace(tracks.sightings(), wind=None)}
+        if tracks.sightings().wind is not None:
+            cases = {"measured": tracks.sightings()} | cases
+        for wind, given in cases.items():
+            given = Trajectory.of_sightings(given, tracks.n_floes, **tracks.labels())
+            for lead in track(given, hindcast="1d,3d,7d").summary()["hindcast"]:
+                errors = [f"{error / 1e3:.3g}" for error in lead["error"].values()]
+                row = [Path(file).stem, wind, lead["lead"] / DAY, lead["forecasts"]]
+                rows.append([*row, *[*errors, ""][:3], f"{lead['coverage']:.0%}"])
+    methods = ["filter, km", "persistence", "wind regression"]
+    return Table("", ["file", "wind", "lead, days", "forecasts", *methods, "inside 90%"], rows)
 
 
-def buoy(file):
-    tracks, rows = read_tracks(file), []
-    calm = replace(tracks.sightings(), wind=None)
-    without = Trajectory.of_sightings(calm, tracks.n_floes, **tracks.labels())
-    for name, given in (("with its wind", tracks), ("without", without)):
-        miss, base, inside = hindcasts(given)
-        figures = [
-            f"{miss.mean() / 1e3:.2f}",
-            f"{base.mean() / 1e3:.2f}",
-            f"{miss.mean() / base.mean():.2f}",
-        ]
-        rows.append([name, len(miss), *figures, f"{inside.mean():.0%}"])
-    heads = ["", "hindcasts", "filter, km", "persistence, km", "ratio", "inside 90%"]
-    return Table("", heads, rows)
+def regions(*files):
+    """Every fifth day of each file is hidden, and found by the smoother."""
+    tables = []
+    for number, file in enumerate(files):
+        tracks = read_tracks(file, crs="EPSG:3413")
+        rows = tracks.sightings().select(tracks.sightings().seen)
+        date = pd.Timestamp(tracks.start_date) + pd.to_timedelta(rows.time.round(), unit="s")
+        found = {"date": date, "floe": 1000 * number + rows.floe, "x": rows.position[:, 0]}
+        found |= {"y": rows.position[:, 1], "hidden": rows.time // DAY % 5 == 3, "file": number}
+        tables.append(pd.DataFrame(found))
+
+    def misses(table):
+        given = table[["date", "floe"]].join(table[["x", "y"]].mask(table.hidden))
+        tracks = read_tracks(given, crs="EPSG:3413")
+        asked = tracks.sightings().select(~tracks.sightings().seen)
+        truth = table[table.hidden].sort_values(["date", "floe"])
+        at = estimates_at(tracks, tracks.sightings(), asked, smooth=True)[0]
+        return truth.assign(miss=np.abs(at - truth.x - 1j * truth.y)).groupby("file").miss.mean()
+
+    together = misses(pd.concat(tables, ignore_index=True))
+    rows = [[Path(f).stem, misses(tables[k])[k], together[k]] for k, f in enumerate(files)]
+    return Table("", ["file", "mean distance alone, m", "in one file"], rows)
+
+
+def spline(file):
+    """Each buoy's first fix in every fourth hour is kept, and those of the other hours hidden."""
+    tracks = read_tracks(file)
+    rows = tracks.sightings()
+    rows = rows.select(np.sort(np.unique(rows.floe + 1j * (rows.time // HOUR), True)[1]))
+    kept, truth = rows.time // HOUR % 4 == 0, as_vectors(rows.position)
+    miss = np.abs(estimates_at(tracks, as_requests(rows, ~kept), rows, smooth=True)[0] - truth)
+    theirs = np.empty(len(rows))
+    for own in rows.floe == np.arange(tracks.n_floes)[:, None]:
+        curve = CubicSpline(rows.time[own & kept], truth[own & kept], extrapolate=False)
+        theirs[own] = np.abs(curve(rows.time[own]) - truth[own])
+    between = ~kept & np.isfinite(theirs)
+    cases = {"kept fixes": miss[kept], "between them": miss[between], "spline": theirs[between]}
+    rows = [[name, e.mean(), np.sqrt(np.mean(e**2)), e.max()] for name, e in cases.items()]
+    return Table("", ["distance, m", "mean", "RMS", "largest"], rows)
+
+
+def strain(file):
+    """The published series are ``strain_NAME.csv``, beside the fixes."""
+    rows = []
+    for name, corners in POLYGONS.items():
+        theirs = pd.read_csv(Path(file).with_name(f"strain_{name}.csv"), parse_dates=["datetime"])
+        theirs = theirs.set_index("datetime")[["divergence", "vorticity"]].dropna()
+        ours, theirs = track(file, array=corners).strain.set_index("date").align(theirs, "inner")
+        rows.append([name, len(ours)])
+        for rate in ("divergence", "vorticity"):
+            slope = np.polyfit(theirs[rate], ours[rate], 1)[0]
+            rows[-1] += [f"{ours[rate].corr(theirs[rate]):.3f}", f"{slope:.3f}"]
+    columns = ["divergence: correlation", "slope", "vorticity: correlation", "slope"]
+    return Table("", ["polygon", "hours", *columns], rows)
+
+
+def field():
+    """Errors over the RMS speed or gradient: in all cells, and in the half with least spread."""
+    found = {}
+    for seed in range(10, 15):
+        flow = made_up_ice.Eddies(np.random.default_rng(seed))
+        grid = track(flow.sightings, cell="10km").field
+        (truth, gradient), known = flow.on(grid), grid.u.notnull().values
+        sure = (grid.u_spread < grid.u_spread.median()).values
+        for name, true in truth.items():
+            size = np.hypot(truth["u"], truth["v"]) if name in ("u", "v") else gradient
+            error = grid[name].values - true
+            inside = np.abs(error) < 1.645 * grid[f"{name}_spread"].values
+            shares = [np.sqrt(np.mean(error[k] ** 2) / np.mean(size**2)) for k in (known, sure)]
+            found.setdefault(name, []).append([*shares, inside[known].mean()])
+    rows = [[name, *(f"{v:.1%}" for v in np.mean(each, axis=0))] for name, each in found.items()]
+    return Table("", ["", "RMS error", "in the surer half", "inside the 90% interval"], rows)
+
+
+def threads(file):
+    track("fram-strait", smooth=True, columns="radius=")
+    rows, found = [], []
+    for count in sorted({1, thread_count()}):
+        with use_threads(count):
+            began = time.perf_counter()
+            found.append(track(file, smooth=True).estimate.sightings().position)
+            rows.append([count, time.perf_counter() - began, np.array_equal(found[0], found[-1])])
+    return Table("", ["threads", "seconds", "the same bits"], rows)
 
 
 def cost():
@@ -179,7 +256,10 @@ def cost():
 
 
 if __name__ == "__main__":
-    tests = {test.__name__: test for test in (satellite, contacts, buoy, cost)}
+    tests = {
+        test.__name__: test
+        for test in (satellite, contacts, hindcast, regions, spline, strain, field, threads, cost)
+    }
     if len(sys.argv) < 2 or sys.argv[1] not in tests:
         sys.exit(__doc__)
     print(tests[sys.argv[1]](*sys.argv[2:]).markdown())

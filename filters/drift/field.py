@@ -10,6 +10,7 @@ again and again, and the halves are blended across their border.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _LASTS = 1.5 * DAY
 _NEAREST_REACH, _FARTHEST_REACH = 25 * KM, 60 * KM
 # The step of the forcing's differences, and the most times in a window at which it is sampled.
 _STEP, _MOST_SAMPLES = 2 * KM, 8
+# Forcing files are read by one thread at a time.
+_READING = Lock()
 
 
 class Flow(NamedTuple):
@@ -77,7 +80,7 @@ class _RegionField:
         self._problem, self._window = estimates.problem, window
         self._model = model = estimates.scales.covariance()
         length = estimates.scales.values["currents_length"]
-        self.reach = float(np.clip(length / 3, _NEAREST_REACH, _FARTHEST_REACH))
+        self.reach = float(np.clip(length / 4, _NEAREST_REACH, _FARTHEST_REACH))
 
         # Quick fixes are thinned to those nearest a few times in each window, its ends among them.
         rows = np.flatnonzero(evidence.accepted)
@@ -193,10 +196,12 @@ class _RegionField:
         stencil = as_pairs(points + _STEP * np.array([0, 1, -1, 1j, -1j])[:, None])
         count = int(np.clip(window // HOUR, 1, _MOST_SAMPLES))
         times = time + window * ((np.arange(count) + 0.5) / count - 0.5)
-        current, wind = (
-            as_vectors(np.mean([scenario.flow(name, stencil, each) for each in times], axis=0))
-            for name in ("current", "wind")
-        )
+        times = times.clip(*self._problem.timeline.time[[0, -1]])
+        with _READING:
+            both = [
+                [scenario.flow(name, stencil, t) for t in times] for name in ("current", "wind")
+            ]
+        current, wind = as_vectors(np.mean(both, axis=1))
         measured, weight = forcing.measured_wind(time - window / 2, time + window / 2)
         flow = current + self._wind.factor * (wind + weight * (measured - wind))
         return np.vstack([flow[0], (flow[1::2] - flow[2::2]) / (2 * _STEP)])

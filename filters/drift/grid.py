@@ -14,6 +14,7 @@ from filters.drift.covariance import DAY, KM
 from filters.drift.estimation import Estimates
 from filters.drift.evidence import as_pairs, as_vectors
 from filters.drift.field import DriftField
+from filters.drift.problem import IceProblem
 from filters.drift.timeline import Schedule
 from floe_env.errors import FloeError
 from floe_env.files.netcdf import HdfFile, provenance_attributes
@@ -41,7 +42,7 @@ _USUAL_CELL, _MOST_BANDS, _SECONDS_PER_FRAME = 10 * KM, 65_535, 0.05
 _REMEDY = "Use a larger cell, a longer clock, or a period with --from and --until."
 
 
-def cell_size(given: Any) -> float:
+def _cell_size(given: Any) -> float:
     """Metres, from "10km", "500 m" or a number of metres."""
     if isinstance(given, str):
         parts = re.fullmatch(r"\s*([0-9]*\.?[0-9]+(?:e\+?[0-9]+)?)\s*([A-Za-z]*)\s*", given)
@@ -51,26 +52,44 @@ def cell_size(given: Any) -> float:
     return _USUAL_CELL if given is None else limits.check_number("cell", given)
 
 
-def check_field_path(path: PathArg) -> Path:
-    target = check_writable(path)
-    if target.suffix.lower() not in (*_NETCDF, *_GEOTIFF):
+def _is_geotiff(path: PathArg) -> bool:
+    ending = check_writable(path).suffix.lower()
+    if ending not in (*_NETCDF, *_GEOTIFF):
         raise FloeError(f"Cannot write a field to {path}. End its name in .nc or .tif.")
-    return target
+    return ending in _GEOTIFF
 
 
-def gridded(
-    regions: Sequence[Estimates], labels: Trajectory, plan: Schedule, cell: float, progress: bool
-) -> Any:
+class Grid:
+    """The times of a field and the side of its cells, checked before any work is done."""
+
+    def __init__(
+        self, problems: Sequence[IceProblem], plan: Schedule, cell: Any, path: PathArg | None
+    ) -> None:
+        self.cell, self.window, self.epoch = _cell_size(cell), plan.clock or DAY, plan.epoch
+        first, last = np.transpose([problem.timeline.time[[0, -1]] for problem in problems])
+        self.times = np.unique(plan.ticks(first, last, self.window)[0])
+        if not len(self.times):
+            raise FloeError("The tracks span no midnight, so a daily field is empty. Give a clock.")
+        # Wild fixes are not known yet, and must not count.
+        self.cells_in(np.quantile(problems[0].seen.position, [0.05, 0.95], axis=0))
+        if path is not None and _is_geotiff(path) and len(self.times) * len(_NAMES) > _MOST_BANDS:
+            raise FloeError(
+                f"A GeoTIFF holds {_MOST_BANDS:,} bands. Write .nc, or use a longer clock."
+            )
+
+    def cells_in(self, bounds: Array) -> list[Array]:
+        """The x and the y of the centres that cover a box, which is given by two corners."""
+        low, high = np.floor(bounds / self.cell)
+        size = 8 * len(_NAMES) * len(self.times) * np.prod(high - low + 1)
+        limits.check_size("The field", size, _REMEDY)
+        return [(np.arange(*ends) + 0.5) * self.cell for ends in zip(low, high + 1, strict=True)]
+
+
+def gridded(regions: Sequence[Estimates], grid: Grid, labels: Trajectory, progress: bool) -> Any:
     """The field as an ``xarray.Dataset`` with times as numbers, and the labels' provenance."""
-    window, projection = plan.clock or DAY, projection_of(str(labels.crs))
-    field = DriftField(regions, window, plan.epoch)
-    first, last = np.transpose([region.problem.timeline.time[[0, -1]] for region in regions])
-    times = np.unique(plan.ticks(first, last, window)[0])
-    if not len(times):
-        raise FloeError("The tracks span no midnight, so a daily field is empty. Give a clock.")
-    low, high = np.floor(field.bounds() / cell)
-    limits.check_size("The field", 8 * len(_NAMES) * len(times) * np.prod(high - low + 1), _REMEDY)
-    x, y = ((np.arange(*ends) + 0.5) * cell for ends in zip(low, high + 1, strict=True))
+    times, cell, projection = grid.times, grid.cell, projection_of(str(labels.crs))
+    field = DriftField(regions, grid.window, grid.epoch)
+    x, y = grid.cells_in(field.bounds())
     centres = np.stack(np.meshgrid(x, y), axis=-1)
     at_sea = ~_on_land(regions, projection, centres, cell)
     points = centres[at_sea]
@@ -92,7 +111,7 @@ def gridded(
             frames = range(len(times))[start : start + at_once]
             in_parallel(fill, len(frames), len(frames) * _SECONDS_PER_FRAME)
             show(frames.stop)
-    data = _dataset(values, times, window, centres, labels)
+    data = _dataset(values, times, grid.window, centres, labels)
     return data.assign_attrs(cell=cell)
 
 
@@ -155,9 +174,8 @@ def _grid_mapping(crs: str) -> dict[str, Any]:
 
 def write_field(path: PathArg, data: Any) -> None:
     """``data`` is from ``gridded``."""
-    target = check_field_path(path)
-    with atomic_path(target) as scratch:
-        (_write_netcdf if target.suffix.lower() in _NETCDF else _write_geotiff)(scratch, data)
+    with atomic_path(path) as scratch:
+        (_write_geotiff if _is_geotiff(path) else _write_netcdf)(scratch, data)
 
 
 def _write_netcdf(path: Path, data: Any) -> None:
@@ -178,8 +196,6 @@ def _write_geotiff(path: Path, data: Any) -> None:
     from rasterio.transform import Affine
 
     dates = np.datetime_as_string(xr.decode_cf(data[["time", "time_bounds"]]).time.values, "s")
-    if len(dates) * len(_NAMES) > _MOST_BANDS:
-        raise FloeError(f"A GeoTIFF holds {_MOST_BANDS:,} bands at most. Write .nc. {_REMEDY}")
     cell, x, y = data.attrs["cell"], data.x.values, data.y.values
     layout = {"width": len(x), "height": len(y), "count": len(dates) * len(_NAMES)}
     layout["transform"] = Affine(cell, 0, x[0] - cell / 2, 0, -cell, y[-1] + cell / 2)

@@ -55,7 +55,7 @@ class Polygon:
 
     def __init__(self, corners: Indices, problems: Sequence[IceProblem], plan: Schedule) -> None:
         self.corners = corners
-        self._region = next(k for k, p in enumerate(problems) if corners[0] in p.timeline.floe)
+        self._region = int(np.argmax([corners[0] in each.seen.floe for each in problems]))
         seen, timeline = problems[self._region].seen, problems[self._region].timeline
         first, last = timeline.enters[corners].max(), timeline.leaves[corners].min()
         self.step = plan.clock or _usual_step([seen.time[seen.floe == k] for k in corners])

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from filters.drift.contacts import POINT, EnsembleMethod
 from filters.drift.estimation import Estimates, IceMethod, estimate
-from filters.drift.grid import cell_size, check_field_path, gridded, write_field
+from filters.drift.grid import Grid, gridded, write_field
 from filters.drift.hindcast import lead_times, score_hindcasts
 from filters.drift.problem import problems_of
 from filters.drift.report import METHOD, IceAssimilation, gather, joined
@@ -120,17 +120,20 @@ def track(
     """
     output = Output(out, plot, progress)
     output.check(videos=True)
-    extras = _Extras.checked(hindcast, field, cell, field_plot, array, strain)
+    if field_plot is not None:
+        check_figure_path(field_plot)
+    if strain is not None and array is None:
+        raise FloeError("strain needs array: the floes at a polygon's corners, such as a,b,c.")
+    if strain is not None and check_writable(strain).suffix.lower() != ".csv":
+        raise FloeError(f"Cannot write strain rates to {strain}. End its name in .csv.")
+    leads = [] if hindcast is None else lead_times(hindcast)
     chosen = {"backend": backend, "checkpoint": checkpoint, "filter": filter, "members": members}
     chosen["localisation"] = localisation
-    method = IceMethod(
-        _ensemble_method(**chosen),
-        {}
-        if obs_noise is None
-        else {"sighting_error": limits.check_number("obs_noise", obs_noise)},
-        bool(smooth),
-        limits.check_count("seed", seed, 2**63 - 1, least=0),
-    )
+    fixed = {}
+    if obs_noise is not None:
+        fixed["sighting_error"] = limits.check_number("obs_noise", obs_noise)
+    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    method = IceMethod(_ensemble_method(**chosen), fixed, bool(smooth), seed)
     draft = ScenarioDraft.of(scenario, {"wind": wind, "current": current})
     tracks = read_for_scenario(observations, draft, **reading)
     warn_of_estimates(tracks)
@@ -143,6 +146,8 @@ def track(
     if not any(problem.timeline.written.any() for problem in problems):
         raise FloeError("No floe is present at any time of this clock. Give a shorter one.")
     polygon = None if array is None else Polygon(corners_of(array, tracks), problems, schedule)
+    wants_field = any(option is not None for option in (field, cell, field_plot))
+    grid = Grid(problems, schedule, cell, field) if wants_field else None
     with one_blas_thread():
         scores = None if hold_out is None else _held_out(physics, rows, hold_out, method, progress)
         regions = [estimate(problem, method, progress) for problem in problems]
@@ -172,36 +177,13 @@ def track(
     with one_blas_thread():
         if polygon is not None:
             result = _with_strain(result, regions, polygon, strain)
-        if extras.cell is not None:
-            data = gridded(regions, result.estimate, schedule, extras.cell, progress)
+        if grid is not None:
+            data = gridded(regions, grid, result.estimate, progress)
             result = _with_field(result, data, field, field_plot)
-        if extras.leads:
-            scored = score_hindcasts(regions, method.fixed, extras.leads, progress)
+        if leads:
+            scored = score_hindcasts(regions, method.fixed, leads, progress)
             result = replace(result, findings=result.findings | {"hindcast": scored})
     return result
-
-
-class _Extras(NamedTuple):
-    """The lead times of hindcasts, and the cell of a field, where those are wanted."""
-
-    leads: list[float]
-    cell: float | None
-
-    @classmethod
-    def checked(
-        cls, hindcast: Any, field: Any, cell: Any, field_plot: Any, array: Any, strain: Any
-    ) -> _Extras:
-        if field is not None:
-            check_field_path(field)
-        if field_plot is not None:
-            check_figure_path(field_plot)
-        if strain is not None and array is None:
-            raise FloeError("strain needs array: the floes at a polygon's corners, such as a,b,c.")
-        if strain is not None and check_writable(strain).suffix.lower() != ".csv":
-            raise FloeError(f"Cannot write strain rates to {strain}. End its name in .csv.")
-        wanted = any(option is not None for option in (field, cell, field_plot))
-        leads = [] if hindcast is None else lead_times(hindcast)
-        return cls(leads, cell_size(cell) if wanted else None)
 
 
 def _ensemble_method(

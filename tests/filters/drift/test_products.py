@@ -145,6 +145,12 @@ def test_an_array_gives_the_true_rates_with_spreads_that_leave_out_what_is_share
         assert rates.area_spread[24] > 1.1 * rates.area_spread[10]
 
 
+def test_speeds_and_areas_are_those_on_the_earth_in_a_plane_that_stretches():
+    result = track(spinning(12), crs="EPSG:3857", clock="4h", cell="20km", array="a,b,c,d")
+    assert result.field.u.median() == pytest.approx(0.1, rel=0.05)
+    assert result.strain.area[0] == pytest.approx(64e6 * 2.1, rel=0.01)
+
+
 def test_corners_out_of_order_are_warned_of():
     with pytest.warns(FloeWarning, match="sides cross at 11 of 11"):
         track(spinning(12), array="a,c,b,d")
