@@ -249,7 +249,8 @@ class ChainModel(DenseModel):
     def loss(self, batch: Examples) -> Tensor:
         predicted = self.change(batch["position"], batch["velocities"], batch["radius"])
         true = torch.stack([batch[name] for name in ("change", "excess")[: self.outputs]], dim=2)
-        return ((predicted - true) / self.change_scale).square().mean()
+        # The errors of the last velocity, and of the mean one.
+        return ((predicted - true).cumsum(dim=2) / self.change_scale).square().mean()
 
     def step(self, state: TensorState) -> TensorState:
         runs = len(state.position)

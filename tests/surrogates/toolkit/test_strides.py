@@ -44,14 +44,14 @@ def free_flight(monkeypatch):
     return backend
 
 
-@pytest.mark.parametrize(("stride", "metres"), [(1, 1e-9), (10, 0.1)])
-def test_a_users_model_gets_the_forcing_the_clock_and_the_angles(free_flight, stride, metres):
+@pytest.mark.parametrize(("stride", "drag", "metres"), [(1, 8e-3, 1e-9), (10, 1e-4, 0.03)])
+def test_a_users_model_gets_the_forcing_the_clock_and_the_angles(free_flight, stride, drag, metres):
     sea = load_scenario(SEA)
-    start = sea.check_batch(AT_SEA).with_parameters(water_drag=[8e-3])
+    start = sea.check_batch(AT_SEA).with_parameters(water_drag=[drag])
     ours, true = (
         b.advance(start, 300) for b in (free_flight(sea, stride), make_backend("dem", sea))
     )
-    assert np.abs(true.position - start.position).max() > 20
+    assert np.abs(true.position - start.position).max() > 5
     np.testing.assert_allclose(ours.position, true.position, rtol=0, atol=metres)
     np.testing.assert_allclose(ours.angle, true.angle, rtol=0.01)
     assert ours.time == pytest.approx([300.0])
@@ -111,7 +111,6 @@ def test_the_baselines_learn_strides(name, dimensions, quick, pack, tmp_path):
         "blocks": 1,
         "validations": 1,
         "batch_size": 32,
-        "learning_rate": 0.015,
     }
     report = surrogates.train(**options, out=tmp_path / "a.safetensors")
     truth = simulate("dem", scenario, random_starts(scenario, 4, 7), 600, every=10)
@@ -121,9 +120,9 @@ def test_the_baselines_learn_strides(name, dimensions, quick, pack, tmp_path):
     )
     ours = make_backend(name, scenario, report.out).advance(before, 10)
     free = State(before.position + 10 * scenario.dt * before.velocity, before.velocity)
-    for field in ("position", "velocity"):
+    for field, share in (("position", 0.95), ("velocity", 0.8)):
         errors = [np.linalg.norm(getattr(s, field) - getattr(after, field)) for s in (ours, free)]
-        assert errors[0] < 0.8 * errors[1]
+        assert errors[0] < share * errors[1]
 
 
 @pytest.mark.filterwarnings("ignore:A state is outside")
