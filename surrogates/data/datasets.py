@@ -60,7 +60,7 @@ _MOTION = ("position", "velocity", "spin", "angle")
 _CONVERT = (
     "Reading a pickle can run any code in it, so it is refused. If you trust the file, load it "
     "yourself and write each run to an HDF5 group 00000, 00001, ... with the arrays position and "
-    "particle_type. docs/datasets.md has the ten lines that do so."
+    "particle_type. The manual's page on training shows how, under Data sets."
 )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
+from floe_env.physics.state import Array
 from floe_env.report import Table, printable
 from floe_env.runtime.atomic import PathArg
 from surrogates.evaluation.scoring import FLOOR_ERROR, Scores
@@ -21,6 +22,7 @@ _FLOORS = {
 }
 # Past this ratio of two errors, a linear axis would flatten the smaller to nothing.
 _LINEAR_RANGE = 30
+_DRAWABLE = 1e100
 _ONE_STEP = ("one_step_position_rmse", "one_step_velocity_rmse")
 
 
@@ -239,6 +241,16 @@ def _count(count: int | None) -> str | None:
     return None if count is None else f"{count:,}"
 
 
+def _band(curve: Array) -> Array:
+    """(3, points) the mean over runs, and the two ends of its interval."""
+    return np.array([astuple(Estimate.of(column)) for column in curve.T]).T
+
+
+def _text(name: str) -> str:
+    """A file's name is no formula."""
+    return printable(name).replace("$", r"\$")
+
+
 def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Path:
     from floe_env.drawing.figures import MUTED, PALETTE, new_figure, save_figure, style
 
@@ -254,26 +266,29 @@ def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Pat
         "ensemble_floor_curve": (f"{floor}, mean of {first.ensemble}", ":"),
     }
     lines += [(first.per_run[n], a, MUTED, b) for n, (a, b) in floors.items() if n in first.per_run]
-    steps, ends, drawn = first.per_run["curve_steps"][0], [], []
+    steps, drawn = first.per_run["curve_steps"][0], []
+    bands = [_band(curve) for curve, *_ in lines]
+    ends = [mean[np.abs(mean) < _DRAWABLE].max(initial=0.0) for mean, _, _ in bands]
+    least = min((end for end in ends if end > 0), default=0.0)
+    logarithmic = max(ends) > _LINEAR_RANGE * least > 0
     with style():
         figure, axes = new_figure(size=(6.4 if len(models) == 1 else 8.4, 4.2))
-        for curve, label, colour, dashes in lines:
-            estimates = [Estimate.of(column) for column in curve.T]
-            mean, low, high = np.array([(e.mean, e.low, e.high) for e in estimates]).T
-            drawable = np.abs(mean) < 1e100
-            if not drawable.all():
-                label += f" (diverged by step {steps[drawable.argmin()]:,})"
-            text = printable(label).replace("$", r"\$")
-            drawn += axes.plot(steps[drawable], mean[drawable], dashes, color=colour, label=text)
-            band = (steps[drawable], low[drawable].clip(min=0), high[drawable])
+        for (_, label, colour, dashes), (mean, low, high) in zip(lines, bands, strict=True):
+            shown = np.abs(mean) < _DRAWABLE
+            if not shown.all():
+                label += f" (diverged by step {steps[shown.argmin()]:,})"
+            elif not mean.any():
+                label += " (no error)"
+            banded = shown & (low > 0) if logarithmic else shown
+            shown = shown & (mean > 0) if logarithmic else shown
+            drawn += axes.plot(steps[shown], mean[shown], dashes, color=colour, label=_text(label))
+            band = steps, np.where(banded, low.clip(min=0), np.nan), np.where(banded, high, np.nan)
             axes.fill_between(*band, color=colour, alpha=0.18, linewidth=0)
-            ends.append(mean[drawable].max(initial=0.0))
-        least = min((end for end in ends if end > 0), default=0.0)
-        if max(ends) > _LINEAR_RANGE * least > 0:
+        if logarithmic:
             axes.set(yscale="log", ylim=(least / 1e3, 2 * max(ends)))
         else:
             axes.set_ylim(bottom=0)
-        axes.set(title=printable(title).replace("$", r"\$"), xlim=(0, steps[-1]))
+        axes.set(title=_text(title), xlim=(0, steps[-1]))
         axes.set(xlabel="horizon in solver steps", ylabel="simulation RMSE up to the horizon")
         heading = "bands: 95% intervals" if first.runs > 1 else None
         owner, place = (
