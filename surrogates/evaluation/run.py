@@ -162,8 +162,11 @@ def evaluate(
     job = ScoringJob(used, tuple(sent), tuple(marks), ensemble, perturbation, seed)
     scores = _score(job, truth, predicted, workers, scheduler, progress)
     common: Any = used, "dem" if truth.by_dem else "tracks", job.horizons, ensemble, seed, False
+    notes = notes_of(tracks)
+    if tracks is not None and every is not None:
+        notes += ("every has no effect here, since tracks bring their own frames.",)
     results = [
-        Evaluation("predictions", *common, found, notes_of(tracks), name)
+        Evaluation("predictions", *common, found, notes, name)
         for name, found in zip(names, scores, strict=True)
     ]
     for index, (model, made) in enumerate(zip(models, backends, strict=True)):
@@ -246,6 +249,9 @@ def _given(
         scenario = trained.scenario
     found = read_data(data, scenario, reading, "test")
     if found is None:
+        planes = (m.loaded.scenario for m in models if m.loaded and m.loaded.source == "dem")
+        # The default scenario is a line, which a checkpoint for a plane cannot run.
+        scenario = scenario or next((own for own in planes if own.dimensions == 2), None)
         return None, load_scenario(scenario), True
     if isinstance(found, StoredDataset):
         return found.tracks("test", runs), found.scenario, found.by_dem
@@ -285,21 +291,20 @@ def _truth(
 ) -> Truth:
     """Its frames are those that every model and every file of predictions can give."""
     dt, strides = scenario.dt, [getattr(backend, "stride", 1) for backend in backends]
+    spacings = [max(round(np.ptp(each.time[:2]) / dt), 1) for each in predicted]
     if tracks is not None:
         end = min((each.time[-1] for each in predicted), default=np.inf) + dt / 2
         if steps is None and (count := np.searchsorted(tracks.time, end)) > 2:
             tracks = part_of(tracks, slice(None), slice(count))
-        return TrackTruth.of(
-            tracks, dt, steps, runs, strides=strides, every=every or 1, by_dem=by_dem
-        )
+        every = math.lcm(*spacings)
+        return TrackTruth.of(tracks, dt, steps, runs, strides=strides, every=every, by_dem=by_dem)
     scenario.check_time_step()
     stride = math.lcm(*strides)
     if steps is None:
         steps = min((round(each.time[-1] / dt) for each in predicted), default=DEFAULT_STEPS)
         steps = max(steps - steps % stride, stride)
     if every is None:
-        spacings = [_frame_spacing(backend, scenario, seed, steps, marks) for backend in backends]
-        spacings += [max(round(np.ptp(each.time[:2]) / dt), 1) for each in predicted]
+        spacings += [_frame_spacing(backend, scenario, seed, steps, marks) for backend in backends]
         every = math.lcm(*spacings)
     if steps % stride or every % stride:
         raise FloeError(

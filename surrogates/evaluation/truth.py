@@ -103,8 +103,8 @@ class TrackTruth:
         kept = np.flatnonzero((step >= 0) & (step % common == 0))
         if len(kept) < 2:
             raise FloeError(
-                f"No two frames are a multiple of {common:,} solver steps apart, as the stride "
-                "needs. Give longer tracks, or tracks at the model's spacing."
+                f"No two frames are a multiple of {common:,} solver steps apart, as the models "
+                "need. Give longer tracks, or tracks at the model's spacing."
             )
         step = step[kept]
         if steps is not None and not step[1] <= steps <= step[-1] + 1:

@@ -170,6 +170,7 @@ def test_models_drive_environments_of_another_size(name, trained):
 
 @pytest.mark.filterwarnings("ignore:A state is outside the trained range")
 @pytest.mark.parametrize("name", DENSE)
+@pytest.mark.filterwarnings("ignore:The spread is too narrow")
 def test_each_model_is_scored_and_drives_the_filters(name, trained, pack):
     options = {"backend": "learned", "checkpoint": trained(name).out}
     scores = surrogates.evaluate(pack, **options, steps=20, runs=2).summary()

@@ -1,4 +1,4 @@
-"""Files that version 1 wrote must work in every release. Add samples, and never remake these."""
+"""Stored files must work in every release. Add samples, and never remake these."""
 
 import json
 import shutil
@@ -32,3 +32,11 @@ def test_a_stored_unfinished_run_still_resumes(tmp_path):
     assert (before.training["finished"], after.training["finished"]) == (False, True)
     assert after.history[: len(before.history)] == before.history
     assert after.training["steps"] == 200 > before.training["steps"]
+
+
+def test_a_stored_model_with_a_stride_still_predicts_a_stored_data_set():
+    checkpoint = surrogates.load_checkpoint(SAMPLES / "v2-gns-2d.safetensors")
+    assert (checkpoint.version, checkpoint.stride) == (2, 10)
+    scores = surrogates.evaluate(data=SAMPLES / "v1-dataset", checkpoint=checkpoint).summary()
+    assert (scores["truth"], scores["steps"]) == ("dem", 40)
+    assert scores["rmse"] == pytest.approx(0.238912, rel=1e-3)

@@ -95,7 +95,7 @@ def test_a_stride_is_stored_and_other_counts_of_steps_are_refused(free_flight, t
     options = {"steps": 2, "recipe": {"blocks": 1, "validation_blocks": 1}, "out": out}
     surrogates.train(box, model=FreeFlight, stride=25, **options)
     assert surrogates.load_network(out).stride == 25
-    assert surrogates.evaluate(box, checkpoint=out, runs=1, steps=50).summary()["stride"] == 25
+    assert surrogates.evaluate(checkpoint=out, runs=1, steps=50).summary()["stride"] == 25
     with pytest.raises(FloeError, match="stride = 25, not 5"):
         surrogates.train(out=out, resume=True, stride=5)
     with pytest.raises(FloeError, match="'cn' has no stride"):
@@ -120,7 +120,9 @@ def test_the_baselines_learn_strides(name, dimensions, quick, pack, tmp_path):
     )
     ours = make_backend(name, scenario, report.out).advance(before, 10)
     free = State(before.position + 10 * scenario.dt * before.velocity, before.velocity)
-    for field, share in (("position", 0.95), ("velocity", 0.8)):
+    # In a plane they take thousands of steps to get far ahead of free flight.
+    share = 0.8 if dimensions == 1 else 0.95
+    for field in ("position", "velocity"):
         errors = [np.linalg.norm(getattr(s, field) - getattr(after, field)) for s in (ours, free)]
         assert errors[0] < share * errors[1]
 
