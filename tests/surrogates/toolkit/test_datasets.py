@@ -186,3 +186,12 @@ def test_a_line_has_one_axis_and_tracks_serve_as_predictions(pack, tmp_path):
     moves = np.sqrt(((run["position"] - run["position"][0]) ** 2).mean(axis=(1, 2))).mean()
     found = surrogates.evaluate(data=tmp_path, predictions=still).summary()
     assert (found["runs"], found["rmse"]) == (1, pytest.approx(moves))
+
+
+def test_floes_that_leave_an_open_box_have_not_diverged(tmp_path):
+    dataset(BOX | {"periodic": False, "edges": "open"}, out=tmp_path, runs=1, steps=300)
+    assert np.isnan(arrays(tmp_path / "test.h5")["00000"]["position"][-1]).any()
+    found = surrogates.evaluate(data=tmp_path, backend="rigid", predictions=tmp_path / "test.h5")
+    rigid, same = found.summary()["models"]
+    assert (rigid["diverged"], same["diverged"], same["rmse"]) == (0, 0, 0)
+    assert 0 < rigid["rmse"] < 1

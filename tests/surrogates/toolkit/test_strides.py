@@ -7,8 +7,17 @@ import pytest
 import torch
 
 import surrogates
-from floe_env import FloeError, State, load_scenario, make_backend, random_starts, simulate
+from floe_env import (
+    FloeError,
+    State,
+    Trajectory,
+    load_scenario,
+    make_backend,
+    random_starts,
+    simulate,
+)
 from surrogates import Checkpoint, TensorState
+from surrogates.data.tracks import every_nth
 from surrogates.models.base import without_forcing
 from surrogates.models.graph import neighbour_graph
 from surrogates.models.network import TorchBackend, build_model
@@ -170,3 +179,14 @@ def test_gradients_flow_through_the_graph():
     box = load_scenario(BOX)
     position = torch.tensor(random_starts(box, 2, 0).position, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: neighbour_graph(box, x, 9.0)[4:6], position)
+
+
+def test_a_missing_velocity_or_spin_is_the_mean_over_the_stride():
+    time = np.arange(9) / 2
+    position = np.broadcast_to(3 * time[None, :, None, None], (1, 9, 1, 2))
+    tracks = Trajectory(time, position, angle=(2 * time[None, :, None] + 1) % (2 * np.pi))
+    parts = list(every_nth(tracks, 2))
+    assert [part.time[0] for part in parts] == [0, 0.5]
+    for part in parts:
+        np.testing.assert_allclose(part.velocity[:, 1:], 3)
+        np.testing.assert_allclose(part.spin[:, 1:], 2)
