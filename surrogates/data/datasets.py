@@ -56,7 +56,7 @@ SPLITS = {"train": Purpose.TRAINING, "valid": Purpose.VALIDATION, "test": Purpos
 _TASK_BYTES, _TASK_RUNS, _TASKS_AT_ONCE = 2**23, 4, 32
 # LagrangeBench's types of particle that move freely: fluid and rigid body. Others are walls.
 _FREE_TYPES, _PADDING = (0, 3), -1
-_MOTION = ("position", "velocity", "spin", "angle")
+MOTION = ("position", "velocity", "spin", "angle")
 _CONVERT = (
     "Reading a pickle can run any code in it, so it is refused. If you trust the file, load it "
     "yourself and write each run to an HDF5 group 00000, 00001, ... with the arrays position and "
@@ -219,7 +219,7 @@ def _write_piece(
     length: int,
     every: int,
 ) -> None:
-    arrays = {name: getattr(piece, name) for name in _MOTION if getattr(piece, name) is not None}
+    arrays = {name: getattr(piece, name) for name in MOTION if getattr(piece, name) is not None}
     for name in ("position", "velocity"):
         arrays[name] = arrays[name].reshape(*piece.position.shape[:3], -1)
     if np.isinf(piece.position).any() or (_is_closed(scenario) and np.isnan(piece.position).any()):
@@ -266,7 +266,7 @@ class _Moments:
                 self.fastest = max(self.fastest, np.linalg.norm(moves, axis=1).max(initial=0.0))
 
     def named(self) -> dict[str, Array]:
-        found = {}
+        found: dict[str, Array] = {}
         for name, (count, total, squares) in zip(("vel", "acc"), self._sums, strict=True):
             mean = total / np.maximum(count, 1)
             spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0.0))
@@ -452,7 +452,7 @@ def read_runs(
             )
             free = np.isin(_particle_types(group), _FREE_TYPES)
             found = {}
-            for key in (*_MOTION, "image"):
+            for key in (*MOTION, "image"):
                 wanted = shape[:2] if key in ("spin", "angle") else shape
                 if key in group and group[key].shape == wanted:
                     found[key] = np.asarray(group[key], dtype=np.float64)[:, free]
@@ -489,7 +489,7 @@ def joined(runs: Iterator[Trajectory]) -> Trajectory:
     end = min(len(tracks.time) for tracks in kept)
     fields: Any = {
         name: np.concatenate([getattr(tracks, name)[:, :end] for tracks in kept])
-        for name in _MOTION
+        for name in MOTION
         if all(getattr(tracks, name) is not None for tracks in kept)
     }
     return Trajectory(kept[0].time[:end], **fields, **kept[0].labels())

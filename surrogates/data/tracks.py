@@ -21,13 +21,12 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks
-from surrogates.data.datasets import StoredDataset, dataset_folder
+from surrogates.data.datasets import MOTION, StoredDataset, dataset_folder
 from surrogates.data.resolution import UnresolvedContacts, check_plane, survey_line
 
 # One run in this many is held out. A single run is cut into as many spans.
 _HELD_OUT_EVERY = 7
 _FEWEST_FRAMES = 8
-_MOTION = ("position", "velocity", "spin", "angle")
 _PLACING = {"origin", "edges", "periodic"}
 # Times in text files are rounded, so a frame may be this share of the spacing off its place.
 _TIME_TOLERANCE = 0.05
@@ -87,9 +86,9 @@ def strided_tracks(tracks: Trajectory, found: BaseScenario, stride: int) -> Trai
     """From ``tracks_in_scenario``, for a model whose steps need not resolve a contact."""
     spacing, frame = _spacing(tracks.time)
     used, skip = with_stride(found, spacing, stride)
-    fields = (_on_grid(getattr(tracks, name), frame) for name in _MOTION)
+    fields = {name: _on_grid(getattr(tracks, name), frame) for name in MOTION}
     time = tracks.time[0] + spacing * np.arange(frame[-1] + 1)
-    whole = Trajectory(time, *fields, scenario=used)
+    whole = Trajectory(time, **fields, scenario=used)
     runs, everything = np.arange(whole.n_runs), slice(None)
     if len(runs) > 1:
         held = runs[min(len(runs), _HELD_OUT_EVERY) // 2 :: _HELD_OUT_EVERY]
@@ -149,9 +148,9 @@ def every_nth(tracks: Trajectory, skip: int) -> Iterator[Trajectory]:
 
 
 def part_of(tracks: Trajectory, runs: Any, frames: Any) -> Trajectory:
-    fields = (getattr(tracks, name) for name in _MOTION)
-    chosen: Any = (None if field is None else field[runs][:, frames] for field in fields)
-    return Trajectory(tracks.time[frames], *chosen, scenario=tracks.scenario)
+    fields = {name: getattr(tracks, name) for name in MOTION}
+    chosen = {name: field[runs][:, frames] for name, field in fields.items() if field is not None}
+    return Trajectory(tracks.time[frames], **chosen, scenario=tracks.scenario)
 
 
 def _on_grid(values: Array | None, frame: NDArray[np.int64]) -> Any:

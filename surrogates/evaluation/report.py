@@ -256,10 +256,8 @@ def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Pat
 
     first, lines = models[0], []
     for index, model in enumerate(models):
-        lap, colour = divmod(index, len(PALETTE))
-        lines.append(
-            (model.per_run["curve"], model._label(), PALETTE[colour], "-." if lap else "-")
-        )
+        lap, shade = divmod(index, len(PALETTE))
+        lines.append((model.per_run["curve"], model._label(), PALETTE[shade], "-." if lap else "-"))
     floor = "floor" if first.truth == "dem" or len(models) == 1 else f"floor of {first.name}"
     floors = {
         "floor_curve": (floor, "--"),
@@ -291,6 +289,7 @@ def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Pat
         axes.set(title=_text(title), xlim=(0, steps[-1]))
         axes.set(xlabel="horizon in solver steps", ylabel="simulation RMSE up to the horizon")
         heading = "bands: 95% intervals" if first.runs > 1 else None
+        owner: Any
         owner, place = (
             (axes, "upper left") if len(models) == 1 else (figure, "outside right center")
         )

@@ -161,12 +161,12 @@ def evaluate(
         sent = [model.sent() for model in models]
     job = ScoringJob(used, tuple(sent), tuple(marks), ensemble, perturbation, seed)
     scores = _score(job, truth, predicted, workers, scheduler, progress)
-    common: Any = used, "dem" if truth.by_dem else "tracks", job.horizons, ensemble, seed, False
-    notes = notes_of(tracks)
+    kind: Any = "dem" if truth.by_dem else "tracks"
+    common, notes = (job.horizons, ensemble, seed), notes_of(tracks)
     if tracks is not None and every is not None:
         notes += ("every has no effect here, since tracks bring their own frames.",)
     results = [
-        Evaluation("predictions", *common, found, notes, name)
+        Evaluation("predictions", used, kind, *common, False, found, notes, name)
         for name, found in zip(names, scores, strict=True)
     ]
     for index, (model, made) in enumerate(zip(models, backends, strict=True)):

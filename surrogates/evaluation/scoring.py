@@ -79,7 +79,7 @@ class _Forecast:
     def diverged(self) -> NDArray[np.bool_]:
         position = self.state.position
         wrong = np.isinf(position) if self._open else ~np.isfinite(position)
-        return wrong.reshape(len(position), -1).any(axis=1)
+        return np.any(wrong.reshape(len(position), -1), axis=1)
 
     def by_run(self, values: Array) -> Array:
         return values.reshape(-1, self.members, *values.shape[1:])
@@ -175,9 +175,8 @@ def score_block(job: ScoringJob, block: tuple[Truth, list[Trajectory]]) -> list[
         if job.ensemble > 1:
             floors["ensemble_floor_"] = _Forecast(nearly, scenario, crowd, job.ensemble)
     backends = [make_backend(backend, scenario, checkpoint) for backend, checkpoint in job.models]
-    scorers = [
-        _Scorer(job, truth, each, (start, crowd), floors) for each in (*backends, *predictions)
-    ]
+    sources: list[Backend | Trajectory] = [*backends, *predictions]
+    scorers = [_Scorer(job, truth, each, (start, crowd), floors) for each in sources]
     curve_every, one_step_every = (
         -(-truth.n_frames // n) for n in (_CURVE_POINTS, _ONE_STEP_FRAMES)
     )

@@ -126,7 +126,7 @@ class Model(torch.nn.Module, ABC):
         frames = _windows(tracks, self.history + 1).arrays()
         motion = [name for name in ("position", "velocity", "spin") if name in frames]
         known = np.logical_and.reduce([_finite_rows(frames[name]) for name in motion])
-        found = {name: frames[name][known, -2] for name in motion}
+        found: dict[str, NDArray[Any]] = {name: frames[name][known, -2] for name in motion}
         found |= {f"next_{name}": frames[name][known, -1] for name in motion}
         if self.history > 1:
             earlier = frames["velocity"][known, :-2] - found["velocity"][:, None]
@@ -205,7 +205,7 @@ class Model(torch.nn.Module, ABC):
             shapes = {
                 "spin": position.shape[:2],
                 "angle": position.shape[:2],
-                "time": len(position),
+                "time": position.shape[:1],
             }
             missing = (name for name in shapes if getattr(state, name) is None)
             state = state._replace(**{name: position.new_zeros(shapes[name]) for name in missing})
@@ -276,7 +276,7 @@ class Model(torch.nn.Module, ABC):
 
     def _forced(self, state: Any, given: State | None) -> Any:
         duration = self.stride * self.scenario.dt
-        motion = (*state[:3], state.time, given, duration, self._lag / duration)
+        motion: Any = (*state[:3], state.time, given, duration, self._lag / duration)
         velocity, spin = self._forcing_of_steps(*motion)
         return state._replace(velocity=velocity, spin=spin)
 
@@ -311,8 +311,8 @@ def without_forcing(model: Model, tracks: Trajectory) -> Trajectory:
         values[:, :-1] += gain[:, -2::-1].cumsum(axis=1)[:, ::-1]
     frames.position[:, -1] += gains.velocity[:, -2] * model._lag
     fields = frames.position, frames.velocity, frames.spin, frames.angle
-    time = duration * np.arange(length)
-    return Trajectory(time, *fields, scenario=scenario, attributes=tracks.attributes)
+    times = duration * np.arange(length)
+    return Trajectory(times, *fields, scenario=scenario, attributes=tracks.attributes)
 
 
 def _windows(tracks: Trajectory, length: int) -> State:

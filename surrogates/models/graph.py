@@ -103,10 +103,10 @@ def _near(scenario: Any, position: Array, margin: float) -> tuple[Any, ...]:
         first, second = np.maximum(edge - 1, 0), np.where(left_wall, floes, edge)
         return run, first, second, np.where(left_wall, -1.0, 1.0)[:, None], gaps[run, edge]
     found, count = [], 0
-    for run, places in enumerate(position):
+    for number, places in enumerate(position):
         near = scenario.neighbours(np.where(np.isfinite(places), places, np.nan), margin)
         close = near.gap < margin
-        found.append([np.full(close.sum(), run), *(values[close] for values in near)])
+        found.append([np.full(close.sum(), number), *(values[close] for values in near)])
         if (count := count + len(close)) > _MOST_EDGES:
             raise FloeError(f"The graph has over {_MOST_EDGES:,} edges. Use a smaller margin.")
     return tuple(map(np.concatenate, zip(*found, strict=True)))

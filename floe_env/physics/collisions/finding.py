@@ -38,8 +38,8 @@ from floe_env.physics.trajectory import Trajectory
 # More would add time and no accuracy.
 MOST_COLLISIONS = 4000
 _FEWEST_FRAMES = 3
-_BEATS_PER_CONTACT = 6
-# A hand's push shows as several jolts, which are listed as one when this many beats apart.
+_TICKS_PER_CONTACT = 6
+# A hand's push shows as several jolts, which are listed as one when this many ticks apart.
 _SAME_JOLT = 36
 
 
@@ -152,8 +152,8 @@ def _true_contacts(
         return sorted(kept, key=lambda encounter: encounter.time)
 
     # A flight is carried on to the middle of its contact, so a long contact needs long flights.
-    beat = min((duration for _, duration in usual.values()), default=0.0) / _BEATS_PER_CONTACT
-    return [(replace(run, beat=max(run.beat, beat)), settled(found)) for run, found in runs]
+    tick = min((duration for _, duration in usual.values()), default=0.0) / _TICKS_PER_CONTACT
+    return [(replace(run, tick=max(run.tick, tick)), settled(found)) for run, found in runs]
 
 
 def _contact_span(encounter: Encounter, recording: Recording) -> Span:
@@ -176,7 +176,7 @@ def _sort_out(
         last = -np.inf
         for start, end in jolts(path, recording, busy[floe] + lost[floe]):
             busy[floe].append((start, end))
-            if start - last > _SAME_JOLT * recording.beat:
+            if start - last > _SAME_JOLT * recording.tick:
                 events.append(Event(recording.run, (start + end) / 2, (floe,), False, Verdict.JOLT))
             last = end
     spans = [np.reshape(mine + gone, (-1, 2)) for mine, gone in zip(busy, lost, strict=True)]
@@ -206,7 +206,7 @@ def _windows(contact: Span, busy: Array, recording: Recording) -> tuple[Span, Sp
     """The free flight on either side of a contact, which is itself once among the ``busy``."""
     start, end = contact
     others = np.delete(busy, np.flatnonzero((busy == contact).all(axis=1))[0], axis=0)
-    length = WINDOW * recording.beat
+    length = WINDOW * recording.tick
     earliest = others[others[:, 0] < end, 1].max(initial=start - length)
     latest = others[others[:, 1] > start, 0].min(initial=end + length)
     return (earliest, start), (end, latest)
@@ -243,7 +243,7 @@ def _motions(candidates: list[_Candidate], *, turning: bool, axes: int) -> Motio
             for side, window in enumerate(windows[body]):
                 if tracked and (frames := _frames(tracked[floe], window)):
                     flights.append(
-                        fit_flight(tracked[floe], frames, encounter.time, recording.beat)
+                        fit_flight(tracked[floe], frames, encounter.time, recording.tick)
                     )
                     places.append((row, body, side))
     for place, motion in zip(places, settle_flights(flights), strict=True):
@@ -300,7 +300,7 @@ def _lines_of_centres(pairs: list[_Candidate], apart: Array, passing: Array) -> 
     turns quickly in a glancing blow, so it is taken where the two flights meet.
     """
     noise = np.array([c.encounter.noise for c in pairs])
-    limit = np.array([c.recording.beat + c.encounter.duration / 2 for c in pairs])
+    limit = np.array([c.recording.tick + c.encounter.duration / 2 for c in pairs])
     miss, kick = apart[:, 1] - apart[:, 0], passing[:, 1] - passing[:, 0]
     size = np.maximum((kick**2).sum(axis=1), 1e-300)
     later = np.clip(-(miss * kick).sum(axis=1) / size, -limit, limit)

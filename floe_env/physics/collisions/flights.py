@@ -16,7 +16,7 @@ import numpy as np
 from floe_env.physics.collisions.recordings import WINDOW, Series
 from floe_env.physics.state import Array
 
-# The curves' time scales in beats, and their accelerations in noises per beat squared.
+# The curves' time scales in ticks, and their accelerations in noises per tick squared.
 _SCALES = np.array([4.0, 8.0, 16.0, 64.0])[:, None, None]
 _STRENGTHS = np.array([0.0, *(10 ** np.arange(-3.0, 4.1, 0.5))])
 # Until this many flights say otherwise, weak and slow curves are the likelier. A quick wiggle of
@@ -45,9 +45,9 @@ class Flight(NamedTuple):
     evidence: Array
 
 
-def fit_flight(series: Series, frames: slice, time: float, beat: float) -> Flight:
+def fit_flight(series: Series, frames: slice, time: float, tick: float) -> Flight:
     """From at least three ``frames``, all before ``time`` or all after it."""
-    offset, values = (series.time[frames] - time) / beat, series.values[frames]
+    offset, values = (series.time[frames] - time) / tick, series.values[frames]
     merged = -(-len(offset) // WINDOW)
     if merged > 1:
         nearest = np.argsort(np.abs(offset))[: len(offset) // merged * merged].reshape(-1, merged)
@@ -76,8 +76,8 @@ def fit_flight(series: Series, frames: slice, time: float, beat: float) -> Fligh
     squares = ((seen**2).sum(axis=2) / total).sum(axis=2) + _NOISE_WEIGHT * series.noise**2 / merged
     count = _NOISE_WEIGHT + axes * (len(offset) - 2)
     evidence = -(axes * np.log(total).sum(axis=2) + count * np.log(squares)) / 2
-    position, velocity = origin + fitted[:, :, 0], fitted[:, :, 1] / beat
-    variance = variance * squares / count / beat**2
+    position, velocity = origin + fitted[:, :, 0], fitted[:, :, 1] / tick
+    variance = variance * squares / count / tick**2
     return Flight(
         position.reshape(-1, axes), velocity.reshape(-1, axes), variance.ravel(), evidence.ravel()
     )

@@ -15,7 +15,7 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 
-# A flight is fitted over this many beats, in which a line gives a usual speed to this share.
+# A flight is fitted over this many ticks, in which a line gives a usual speed to this share.
 WINDOW, _PRECISION = 24, 0.003
 FEWEST_FRAMES = 8
 # Simulated tracks have no noise, and are taken to have this share of a frame's travel.
@@ -23,7 +23,7 @@ _LEAST_NOISE = 1e-4
 # A marker with two like ends wraps at half a turn.
 _PERIODS = (math.pi, 2 * math.pi, 180.0, 360.0)
 _SPIKE = 20.0
-# A fit bridges a hole of up to this many beats.
+# A fit bridges a hole of up to this many ticks.
 _LONGEST_HOLE = 4.5
 _HALF_WIDTHS = (3, 6, 12)
 # A jolt stands this far out of its surroundings, and is this share of the usual speed.
@@ -51,7 +51,7 @@ class Recording:
         paths, turns: Each floe's positions, and its unwrapped angles if there are any.
         spacing: The usual time between frames.
         speed: That of the faster floes.
-        beat: A frame, or several where the noise hides what floes travel in one.
+        tick: The time resolution: a frame, or several where noise hides the travel in one.
         spikes: How many single wild values were dropped.
     """
 
@@ -62,7 +62,7 @@ class Recording:
     turns: list[Series] | None
     spacing: float
     speed: float
-    beat: float
+    tick: float
     spikes: int
 
 
@@ -92,9 +92,9 @@ def recording_of(tracks: Trajectory, run: int, scenario: BaseScenario) -> Record
         position[~np.isin(time, path.time), floe] = np.nan
     spikes = int(seen.sum()) - sum(len(path.time) for path in paths)
     frames = (12 * (np.median(noises) / travel / _PRECISION) ** 2) ** (1 / 3)
-    beat = spacing * max(1, round(frames / WINDOW))
+    tick = spacing * max(1, round(frames / WINDOW))
     turns = _turns(tracks, run, least / scenario.radii)
-    return Recording(run, time, position, paths, turns, spacing, travel / spacing, beat, spikes)
+    return Recording(run, time, position, paths, turns, spacing, travel / spacing, tick, spikes)
 
 
 def _turns(tracks: Trajectory, run: int, least_noise: Array) -> list[Series] | None:
@@ -136,7 +136,7 @@ def _noise(time: Array, values: Array) -> float:
 
 
 def _travel(position: Array, noise: float) -> float:
-    """How far the faster floes go in a frame, over a lag long enough to beat the noise."""
+    """How far the faster floes go in a frame, over a lag long enough to exceed the noise."""
     lag = 1
     while lag < len(position):
         moves = np.linalg.norm(position[lag:] - position[:-lag], axis=2)
@@ -169,7 +169,7 @@ def _cleaned(time: Array, values: Array, noise: float) -> Series:
 
 def holes(path: Series, recording: Recording) -> list[Span]:
     """The long spans in which a floe was not seen."""
-    last = np.flatnonzero(np.diff(path.time) > _LONGEST_HOLE * recording.beat)
+    last = np.flatnonzero(np.diff(path.time) > _LONGEST_HOLE * recording.tick)
     return list(zip(path.time[last], path.time[last + 1], strict=True))
 
 
@@ -177,8 +177,8 @@ def jolts(path: Series, recording: Recording, known: list[Span]) -> list[Span]:
     """Sudden changes of velocity, other than those in the ``known`` spans."""
     ends = [-np.inf, *(end for _, end in holes(path, recording)), np.inf]
     found: list[Span] = []
-    for beats in _HALF_WIDTHS:
-        half = beats * recording.beat
+    for ticks in _HALF_WIDTHS:
+        half = ticks * recording.tick
         for first, last in pairwise(np.searchsorted(path.time, ends)):
             stretch = Series(path.time[first:last], path.values[first:last], path.noise)
             for time in _corners(stretch, half, recording):

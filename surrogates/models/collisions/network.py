@@ -70,7 +70,7 @@ class CollisionNetwork(Model):
     def __init__(self, scenario: BaseScenario, settings: Settings) -> None:
         super().__init__(scenario, settings)
         units = len(_GROUP_OF_UNIT), 3
-        shapes = {"material": 3, "speeds": 2, "hidden": units, "output": units}
+        shapes = {"material": (3,), "speeds": (2,), "hidden": units, "output": units}
         for kind in CollisionLaws._fields:
             zeros = {name: torch.zeros(shape).double() for name, shape in shapes.items()}
             self.add_module(kind, nn.ParameterDict(zeros))
