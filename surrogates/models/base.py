@@ -311,7 +311,7 @@ def without_forcing(model: Model, tracks: Trajectory) -> Trajectory:
         values[:, :-1] += gain[:, -2::-1].cumsum(axis=1)[:, ::-1]
     frames.position[:, -1] += gains.velocity[:, -2] * model._lag
     fields = frames.position, frames.velocity, frames.spin, frames.angle
-    times = duration * np.arange(length)
+    times = np.arange(length, dtype=np.float64) * duration
     return Trajectory(times, *fields, scenario=scenario, attributes=tracks.attributes)
 
 
