@@ -12,6 +12,8 @@ import warnings
 from itertools import product
 from pathlib import Path
 
+import numpy as np
+
 import surrogates
 from floe_env import FloeWarning, load_scenario
 from floe_env.physics.scores import Estimate
@@ -43,11 +45,15 @@ def checkpoints(folder: Path, minutes: float, dimensions: int) -> dict[str, Path
     return found
 
 
+def plain(value: float, digits: int) -> str:
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
 def rounded(scores: dict, name: str) -> str:
     estimate = Estimate(scores[name], *scores[f"{name}_interval"])
     if scores["diverged"]:
         return f"{scores['diverged']} diverged"
-    return f"{estimate.mean:.2g} ± {estimate.high - estimate.mean:.1g}"
+    return f"{plain(estimate.mean, 2)} ± {plain(estimate.high - estimate.mean, 1)}"
 
 
 def table(title: str, folder: Path, minutes: float) -> str:
@@ -62,9 +68,9 @@ def table(title: str, folder: Path, minutes: float) -> str:
         ["the floor", *(rounded(at, "floor_rmse") for at in models["cn"]["horizons"]), *[""] * 4]
     ]
     for name, model in models.items():
-        seconds, speed = model["training_seconds"], float(f"{model['speed_over_dem']:.2g}")
+        seconds, speed = model["training_seconds"], plain(model["speed_over_dem"], 2)
         errors = (rounded(at, "rmse") for at in model["horizons"])
-        cost = f"{speed:g}", f"{model['weights']:,}", seconds and f"{seconds:.0f}"
+        cost = speed, f"{model['weights']:,}", seconds and f"{seconds:.0f}"
         rows.append([name, *errors, model["runs_with_violations"], *cost])
     columns = ["model", *(f"RMSE to step {steps:,}" for steps in horizons)]
     columns += ["runs with violations", "speed over the DEM", "weights", "training, s"]

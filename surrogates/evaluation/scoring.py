@@ -28,7 +28,7 @@ from surrogates.evaluation.truth import Truth
 FLOOR_ERROR = 1e-4
 _CURVE_POINTS = 100
 _ONE_STEP_FRAMES = 250
-_TIMING_SECONDS = 0.04
+_TIMING_SECONDS = 0.03
 
 Scores = dict[str, Array]
 """Arrays whose first axis counts runs. The second counts horizons, or the points of a curve."""
@@ -203,28 +203,26 @@ def score_block(job: ScoringJob, block: tuple[Truth, list[Trajectory]]) -> list[
 def speed_over_dem(
     backend: Backend, scenario: BaseScenario, start: State, shortest: int, longest: int
 ) -> float | None:
-    """The DEM's CPU time over the backend's, for one call on one thread from the same starts.
+    """The DEM's CPU time for a solver step over the backend's, on one thread from the same starts.
 
-    The call grows fourfold from ``shortest`` steps, to ``longest`` or until it is long enough to
-    time. There is no figure where the DEM cannot run the scenario.
+    Each one's call grows fourfold from ``shortest`` steps, to ``longest`` or until it is long
+    enough to time. There is no figure where the DEM cannot run the scenario.
     """
 
-    def seconds(timed: Backend, steps: int) -> float:
-        began, calls = time.process_time(), 0
-        while calls == 0 or time.process_time() - began < _TIMING_SECONDS / 4:
+    def seconds_per_step(timed: Backend) -> float:
+        steps = min(shortest, longest)
+        timed.advance(start, steps)  # It may have to be compiled.
+        began, done = time.process_time(), 0
+        while True:
             timed.advance(start, steps)
-            calls += 1
-        return (time.process_time() - began) / calls
+            spent, done = time.process_time() - began, done + steps
+            if spent >= _TIMING_SECONDS:
+                return spent / done
+            if steps < longest:
+                steps, began, done = min(4 * steps, longest), time.process_time(), 0
 
     with use_threads(1), warnings.catch_warnings(action="ignore"), suppress(FloeError):
-        both, steps = (make_backend("dem", scenario), backend), min(shortest, longest)
-        for timed in both:
-            timed.advance(start, steps)  # It may have to be compiled.
-        while True:
-            dem, ours = (seconds(timed, steps) for timed in both)
-            if max(dem, ours) >= _TIMING_SECONDS or steps == longest:
-                return dem / ours
-            steps = min(4 * steps, longest)
+        return seconds_per_step(make_backend("dem", scenario)) / seconds_per_step(backend)
     return None
 
 
