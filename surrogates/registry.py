@@ -80,7 +80,7 @@ ENTRIES = (
         Entry(
             MEASURED,
             dimensions,
-            "surrogates.models.collisions.network:CollisionNetwork",
+            "surrogates.models.collisions:CollisionNetwork",
             "surrogates.engines.collisions.backend:measured_backend",
             long_steps=True,
         )

@@ -23,8 +23,7 @@ from surrogates.checkpoint import Checkpoint
 from surrogates.data.tracks import notes_of
 from surrogates.engines.collisions.law import CollisionLaws, Material
 from surrogates.models.base import Examples
-from surrogates.models.collisions.impulse import fitted_materials
-from surrogates.models.collisions.network import FOLDS, CollisionNetwork
+from surrogates.models.collisions import FOLDS, CollisionNetwork, fitted_materials
 
 NETWORK, SIMPLE, DEFAULT = "network", "three_parameter_model", "default_material"
 LABELS = {

@@ -39,7 +39,7 @@ from surrogates.data.tracks import (
 )
 from surrogates.evaluation.collisions import cross_validated_scores
 from surrogates.models.base import Model
-from surrogates.models.collisions.network import CollisionNetwork
+from surrogates.models.collisions import CollisionNetwork
 from surrogates.models.network import build_model, find_device, repeatable
 from surrogates.registry import MEASURED, entry_of
 from surrogates.training.data import from_dem, from_tracks

@@ -7,7 +7,7 @@ import shapely
 from floe_env import FloeError, Scenario, Scenario2D, Trajectory, random_starts, simulate
 from floe_env.physics.collisions.finding import find_collisions
 from floe_env.physics.collisions.measured import Verdict, judge
-from surrogates.models.collisions.impulse import ImpulseFit
+from surrogates.models.collisions import ImpulseFit
 
 TIME = np.arange(100) / 100
 PAIR = Scenario(n_floes=2, length=4.0, radius=0.1, mass=1.0)

@@ -13,8 +13,7 @@ from floe_env.physics.collisions.measured import Collisions
 from floe_env.report import json_ready
 from surrogates.engines.collisions.law import CollisionLaws
 from surrogates.evaluation.collisions import errors_of
-from surrogates.models.collisions.impulse import ImpulseFit
-from surrogates.models.collisions.network import fit_laws
+from surrogates.models.collisions import ImpulseFit, fit_laws
 from surrogates.models.network import build_model
 
 

@@ -1,1 +1,0 @@
-"""Learning from collisions that are too short or too noisy to look inside."""
