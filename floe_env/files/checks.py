@@ -47,14 +47,17 @@ class Fixes:
     def of(time: Array, floe: Indices, position: Array) -> Fixes:
         position = position[:, None] if position.ndim == 1 else position
         row = np.lexsort((time, floe))
-        row = row[np.isfinite(position.sum(axis=1))[row]]
-        return Fixes(row, time[row], floe[row], position[row])
+        row = row[np.isfinite(position @ np.ones(position.shape[1]))[row]]
+        return Fixes(row, time[row], floe[row], position.take(row, axis=0))
 
     def select(self, kept: Mask) -> Fixes:
+        if kept.all():
+            return self
         return Fixes(self.row[kept], self.time[kept], self.floe[kept], self.position[kept])
 
-    def distance(self, first: Indices | int, last: Indices | slice) -> Array:
-        return np.linalg.norm(self.position[last] - self.position[first], axis=-1)
+    def distance(self, first: Indices | int, last: Indices) -> Array:
+        apart = self.position.take(last, axis=0) - self.position.take(first, axis=0)
+        return np.sqrt(np.einsum("...i,...i", apart, apart))
 
     @cached_property
     def legs(self) -> Indices:
@@ -275,7 +278,7 @@ def _where_many(fixes: Fixes, wrong: Mask, least: int = _RUN) -> Mask:
 def _shuffled(fixes: Fixes) -> bool:
     """Whether floes that are seen together mostly move apart by as much as they lie apart."""
     legs = fixes.legs
-    if not len(legs) or fixes.floe[0] == fixes.floe[-1]:
+    if (fixes.step > _POOR_FIX).sum() <= _MUCH * len(legs) or fixes.floe[0] == fixes.floe[-1]:
         return False
     pair = np.unique(fixes.time[legs] + 1j * fixes.time[legs + 1], return_inverse=True)[1]
     counts = np.bincount(pair)

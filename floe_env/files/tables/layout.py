@@ -100,7 +100,7 @@ def _records(table: RawTable, options: TableOptions) -> Records:
         roles.pop("floe", None)
     else:
         if geographic and long and "floe" not in options.columns and "run" not in roles:
-            roles = _with_truer_ids(table, roles, used, seconds, geography.places(layout, numbers))
+            roles = _with_truer_ids(table, roles, used, seconds, layout, numbers)
         _report_unused(table, roles, used, long and not (geographic or options.floe_per_file))
 
     count, floes = len(table.rows), list(layout.get("lon") or layout["x"])
@@ -176,15 +176,23 @@ def _roles(table: RawTable, options: TableOptions) -> Roles:
 
 
 def _with_truer_ids(
-    table: RawTable, roles: Roles, used: set[int], time: Array, places: Array
+    table: RawTable,
+    roles: Roles,
+    used: set[int],
+    time: Array,
+    layout: Layout,
+    numbers: dict[int, Array],
 ) -> Roles:
     """``roles`` with an unused column as the floe, if the tracks make sense by it and not now."""
+    taken = used | {roles[role][0] for role in KEY_ROLES if role in roles}
+    if not (unused := [column for column in range(len(table.header)) if column not in taken]):
+        return roles
+    places = geography.places(layout, numbers)
     floe = distinct(table.columns[roles["floe"][0]])[0] if "floe" in roles else 0 * table.rows
     if "floe" in roles and checks.are_tracks(checks.Fixes.of(time, floe, places)):
         return roles
-    taken = used | {roles[role][0] for role in KEY_ROLES if role in roles}
     shares = {}
-    for column in (column for column in range(len(table.header)) if column not in taken):
+    for column in unused:
         codes, cells = distinct(table.columns[column])
         measured = any(isinstance(cell, float) and not cell.is_integer() for cell in cells[:99])
         if 1 < len(cells) <= len(codes) / 2 and not measured and not any(map(is_missing, cells)):
