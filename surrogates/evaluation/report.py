@@ -288,12 +288,17 @@ def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Pat
             axes.set_ylim(bottom=0)
         axes.set(title=_text(title), xlim=(0, steps[-1]))
         axes.set(xlabel="horizon in solver steps", ylabel="simulation RMSE up to the horizon")
-        heading = "bands: 95% intervals" if first.runs > 1 else None
+        heading = "bands: 95% intervals" + "\nthat exclude zero" * int(logarithmic)
         owner: Any
         owner, place = (
             (axes, "upper left") if len(models) == 1 else (figure, "outside right center")
         )
-        owner.legend(drawn, [line.get_label() for line in drawn], loc=place, title=heading)
+        owner.legend(
+            drawn,
+            [line.get_label() for line in drawn],
+            loc=place,
+            title=heading if first.runs > 1 else None,
+        )
         return save_figure(figure, path)
 
 

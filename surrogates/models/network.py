@@ -29,6 +29,14 @@ from surrogates.registry import ENTRIES, entry_of, shipped_for
 
 # Runs go through a network in groups of about this many floes, whose activations fit the cache.
 GROUP_FLOES = 640
+_GIVEN_CLASSES: dict[str, type] = {}
+
+
+def name_of(cls: type) -> str:
+    """``"module:Class"``. This process finds the class by it even where no import would."""
+    name = f"{cls.__module__}:{cls.__qualname__}"
+    _GIVEN_CLASSES[name] = cls
+    return name
 
 
 def model_class(name: str, dimensions: int) -> type[Model]:
@@ -78,7 +86,7 @@ def _import_model(name: str) -> type[Model]:
         raise FloeError(f"The model {name!r} is local to a function. Define it at the top level.")
     is_program = module.split(".")[0] in sys.stdlib_module_names or module.endswith(".__main__")
     try:
-        found = None if is_program else pkgutil.resolve_name(name)
+        found = _GIVEN_CLASSES.get(name) or (None if is_program else pkgutil.resolve_name(name))
     except (ImportError, AttributeError, ValueError) as error:
         remedy = "Put its module on the Python path, with PYTHONPATH=FOLDER."
         if module == "__main__":

@@ -40,7 +40,7 @@ from surrogates.data.tracks import (
 from surrogates.evaluation.collisions import cross_validated_scores
 from surrogates.models.base import Model
 from surrogates.models.collisions import CollisionNetwork
-from surrogates.models.network import build_model, find_device, repeatable
+from surrogates.models.network import build_model, find_device, name_of, repeatable
 from surrogates.registry import MEASURED, entry_of
 from surrogates.training.data import from_dem, from_tracks
 from surrogates.training.loop import Trainer
@@ -100,7 +100,7 @@ def train(
         KeyboardInterrupt: After Ctrl-C, once the best weights so far are in ``out``.
     """
     if isinstance(model, type):
-        model = f"{model.__module__}:{model.__qualname__}"
+        model = name_of(model)
     choices = Choices(model, settings, recipe, steps, minutes, seed, stride)
     path = _checkpoint_path(out, model or "cn")
     check_workers(workers, scheduler)
