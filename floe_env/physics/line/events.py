@@ -178,11 +178,6 @@ def book(chain: Chain, edge: int, time: float) -> None:
 
 
 @borrowing
-def booked(chain: Chain, edge: int) -> float:
-    return chain.due[len(chain.due) // 2 + edge]
-
-
-@borrowing
 def requeue(chain: Chain, first: int, last: int) -> None:
     """Bring the queue up to date with edges ``first`` to ``last``, which may lie past its ends."""
     leaves = len(chain.due) // 2

@@ -20,7 +20,6 @@ from floe_env.physics.line.events import (
     EventDrivenLine,
     EventLaw,
     book,
-    booked,
     closing_of,
     overlap_of,
     requeue,
@@ -287,11 +286,10 @@ def _book_window(chain: Chain, run: _Run, edge: int, now: float) -> None:
 
 @borrowing
 def _take_window(chain: Chain, run: _Run, edge: int, now: float) -> None:
-    last, alone, reach = len(chain.reach) - 1, True, 1
+    last, alone = len(chain.reach) - 1, True
     for other in (edge - 1, edge + 1):
         if _until(run, other) > now + 1.0:
             _follow(chain, run, other, now + 1.0)
-            reach = 2
         if 0 <= other <= last:
             alone &= _until(run, other) < now and not _overlap_at(chain, run, other, now) > 0
 
@@ -311,8 +309,7 @@ def _take_window(chain: Chain, run: _Run, edge: int, now: float) -> None:
         end = min((start + pace * (SEGMENTS - phase)) / run.tick, run.ticks)
         _follow(chain, run, edge, now + 2 * max(np.ceil((end - now) / 2) if alone else 1.0, 1.0))
 
-    for other in range(max(edge - reach, 0), min(edge + reach, last) + 1):
-        # An edge two places on may have yet to take this tick's window.
-        if other == edge or booked(chain, other) > now:
-            _book_window(chain, run, other, now)
-    requeue(chain, edge - reach, edge + reach)
+    # A cut only opens the gap beyond it, so what is booked there may stay.
+    for other in range(max(edge - 1, 0), min(edge + 1, last) + 1):
+        _book_window(chain, run, other, now)
+    requeue(chain, edge - 1, edge + 1)
