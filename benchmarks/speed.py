@@ -22,6 +22,7 @@ from timing import show, side_by_side
 import surrogates
 from floe_env import Scenario, make_backend, random_starts, use_threads
 from floe_env.drawing.figures import new_figure, save_figure, style
+from floe_env.physics.state import Array
 from floe_env.report import Table
 
 Call = Callable[[], object]
@@ -99,20 +100,32 @@ def against_dense(checkpoint: Path, threads: int) -> list[float]:
     return list(side_by_side(env_steps("cn"), on_threads(threads, share)) * [1, STEPS / 20])
 
 
-def cn_and_dem(_: int = 1, checkpoint: Path | None = None, **case: Any) -> list[float]:
-    return list(
-        side_by_side(env_steps("cn", checkpoint=checkpoint, **case), env_steps("dem", **case))
-    )
+def cn_and_dem(checkpoint: Path | None = None, **case: Any) -> Array:
+    """All four take turns, so that the numbers of threads can be compared too."""
+
+    def limited(threads: int, call: Call) -> None:
+        with use_threads(threads):
+            call()
+
+    pair = env_steps("cn", checkpoint=checkpoint, **case), env_steps("dem", **case)
+    calls = (partial(limited, threads, call) for threads in (1, 2) for call in pair)
+    return side_by_side(*calls, budget=2.0).reshape(2, 2)
 
 
-def ratios(title: str, cases: dict[str, Callable[[int], list[float]]]) -> Table:
-    """Each case gives the seconds that the first side and the second take for the same work."""
+def on_one_and_two(measure: Callable[[int], list[float]]) -> Array:
+    times = []
+    for threads in (1, 2):
+        with use_threads(threads):
+            times.append(measure(threads))
+    return np.array(times)
+
+
+def ratios(title: str, cases: dict[str, Callable[[], Array]]) -> Table:
+    """Each case gives the seconds of two sides for the same work, on one thread and on two."""
     rows = []
     for name, measure in cases.items():
         row: list[object] = [name]
-        for threads in (1, 2):
-            with use_threads(threads):
-                ours, theirs = measure(threads)
+        for ours, theirs in measure():
             ratio = theirs / ours
             row += [f"{1e3 * ours:.3g}", f"{ratio:,.0f}×" if ratio > 10 else f"{ratio:.2f}×"]
         rows.append(row)
@@ -191,7 +204,8 @@ def peers(folder: Path) -> Table:
         "DEM against a plain Numba loop": against_plain_loop,
         "CN against cn-paper in torch": partial(against_dense, dense),
     }
-    return ratios(f"30 floes, {RUNS} runs, {STEPS:,} steps in one environment step", cases)
+    title = f"30 floes, {RUNS} runs, {STEPS:,} steps in one environment step"
+    return ratios(title, {name: partial(on_one_and_two, case) for name, case in cases.items()})
 
 
 def line(folder: Path) -> Table:

@@ -22,13 +22,18 @@ from floe_env.physics.normal_force import (
 )
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.state import Array, State
-from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, pointer, separate
+from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer, separate
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
+    as_int32,
+    gather,
+    lane_numbers,
     left_neighbours,
+    listed,
     load,
     multiply_add,
     right_neighbours,
+    scatter,
     store,
 )
 from floe_env.runtime.threads import in_parallel, in_slices
@@ -130,8 +135,9 @@ def _new_chain(nodes: int) -> Array:
     return memory[skip : skip + _ROWS * width]
 
 
-@inlined
+@kernel
 def _copy(source: Pointer, start: int, target: Pointer, at: int, count: int) -> None:
+    out_of_line()
     if count < WIDTH:
         for offset in range(count):
             target[at + offset] = source[start + offset]
@@ -139,24 +145,6 @@ def _copy(source: Pointer, start: int, target: Pointer, at: int, count: int) -> 
     for offset in range(0, count - WIDTH, WIDTH):
         store(target, at + offset, load(source, start + offset))
     store(target, at + count - WIDTH, load(source, start + count - WIDTH))
-
-
-@inlined
-def _put(source: Pointer, start: int, chain: Array, at: int, count: int, across: bool) -> None:
-    if across:
-        for offset in range(count):
-            chain[np.uintp(at + offset * WIDTH)] = source[np.uintp(start + offset)]
-    else:
-        _copy(source, start, pointer(chain, 0), at, count)
-
-
-@inlined
-def _take(chain: Array, at: int, target: Pointer, start: int, count: int, across: bool) -> None:
-    if across:
-        for offset in range(count):
-            target[np.uintp(start + offset)] = chain[np.uintp(at + offset * WIDTH)]
-    else:
-        _copy(pointer(chain, 0), at, target, start, count)
 
 
 @inlined
@@ -195,7 +183,7 @@ def _step_any_law(
     _steps(chain, nodes, n_steps, dt, hertz, damped, across)
 
 
-@kernel
+@separate
 def _step_chain(
     chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
 ) -> None:
@@ -222,39 +210,72 @@ def _advance_runs(
 ) -> None:
     """Advance runs ``begin`` to ``end``, as ``Standby`` asks. ``ratio`` is ζ for each run."""
     constants, length, dt, hertz = context
-    runs, nodes = end - begin, constants.shape[1]
-    floes = nodes - 2
-    # Side by side is faster, once there are enough steps to pay for the transposition.
-    across = runs >= 4 * WIDTH and n_steps >= 40 and nodes * WIDTH <= MAX_NODES
-    together = WIDTH if across else min(runs, MAX_NODES // nodes)
-    run_stride, node_stride = (1, WIDTH) if across else (nodes, 1)
-    chain = _new_chain(together * nodes)
-    row = len(chain) // _ROWS
-    constant_rows, damped = pointer(constants, 0), False
+    nodes, damped = constants.shape[1], False
     for run in range(begin, end):
         damped |= ratio[run] > 0.0
-    for slot in range(together):
+    # Side by side is faster, once there are enough steps to pay for the transposition.
+    if end - begin >= 4 * WIDTH and n_steps >= 40 and nodes * WIDTH <= MAX_NODES:
+        _advance_across(context, (x, v, new_x, new_v, ratio), begin, end, n_steps, damped)
+        return
+    floes, together = nodes - 2, min(end - begin, MAX_NODES // nodes)
+    chain = _new_chain(together * nodes)
+    row, rows = len(chain) // _ROWS, pointer(chain, 0)
+    for left in range(0, together * nodes, nodes):
         for constant in range(len(constants)):
-            at = constant * row + slot * run_stride
-            _put(constant_rows, constant * nodes, chain, at, nodes, across)
+            _copy(pointer(constants, 0), constant * nodes, rows, constant * row + left, nodes)
     for first in range(begin, end, together):
         count = min(together, end - first)
         for slot in range(count):
-            run, left = first + slot, slot * run_stride
-            right = left + (nodes - 1) * node_stride
-            _put(x, run * floes, chain, _POSITION * row + left + node_stride, floes, across)
-            _put(v, run * floes, chain, _VELOCITY * row + left + node_stride, floes, across)
-            chain[_POSITION * row + left], chain[_POSITION * row + right] = 0.0, length
-            chain[_VELOCITY * row + left], chain[_VELOCITY * row + right] = 0.0, 0.0
-            if damped:
-                for node in range(left, right, node_stride):
-                    chain[_RATIO * row + node] = ratio[run]
-        moving = (nodes - 1) * WIDTH if across else count * nodes
-        _step_chain(chain, moving, n_steps, dt, hertz, damped, across)
+            run, left = first + slot, slot * nodes
+            position, velocity = _POSITION * row + left, _VELOCITY * row + left
+            _copy(x, run * floes, rows, position + 1, floes)
+            _copy(v, run * floes, rows, velocity + 1, floes)
+            rows[position], rows[position + floes + 1] = 0.0, length
+            rows[velocity] = rows[velocity + floes + 1] = 0.0
+            for node in range(floes + 1 if damped else 0):
+                rows[_RATIO * row + left + node] = ratio[run]
+        _step_chain(chain, count * nodes, n_steps, dt, hertz, damped, False)
         for slot in range(count):
-            run, floe = first + slot, slot * run_stride + node_stride
-            _take(chain, _POSITION * row + floe, new_x, run * floes, floes, across)
-            _take(chain, _VELOCITY * row + floe, new_v, run * floes, floes, across)
+            _copy(rows, _POSITION * row + slot * nodes + 1, new_x, (first + slot) * floes, floes)
+            _copy(rows, _VELOCITY * row + slot * nodes + 1, new_v, (first + slot) * floes, floes)
+
+
+@separate
+def _advance_across(
+    context: tuple[Array, float, float, bool],
+    batch: tuple[Pointer, ...],
+    begin: int,
+    end: int,
+    n_steps: int,
+    damped: bool,
+) -> None:
+    (constants, length, dt, hertz), (x, v, new_x, new_v, ratio) = context, batch
+    nodes = constants.shape[1]
+    chain, floes = _new_chain(WIDTH * nodes), nodes - 2
+    row = len(chain) // _ROWS
+    for constant in range(len(constants)):
+        for node in range(nodes):
+            store(chain, constant * row + node * WIDTH, constants[constant, node])
+    position, velocity = pointer(chain, _POSITION * row), pointer(chain, _VELOCITY * row)
+    for first in range(begin, end, WIDTH):
+        # Spare lanes repeat the last run.
+        runs = min(lane_numbers(), end - first - 1)
+        ratios = gather(pointer(ratio, first), listed(as_int32(runs)))
+        starts = listed(as_int32(runs * floes))
+        for node in range(floes + 1 if damped else 0):
+            store(chain, _RATIO * row + node * WIDTH, ratios)
+        for wall, place in ((0, 0.0), (floes + 1, length)):
+            store(position, wall * WIDTH, place)
+            store(velocity, wall * WIDTH, 0.0)
+        for floe in range(floes):
+            at, node = first * floes + floe, (floe + 1) * WIDTH
+            store(position, node, gather(pointer(x, at), starts))
+            store(velocity, node, gather(pointer(v, at), starts))
+        _step_chain(chain, (floes + 1) * WIDTH, n_steps, dt, hertz, damped, True)
+        for floe in range(floes):
+            at, node = first * floes + floe, (floe + 1) * WIDTH
+            scatter(pointer(new_x, at), starts, (load(position, node),))
+            scatter(pointer(new_v, at), starts, (load(velocity, node),))
 
 
 @kernel

@@ -99,13 +99,16 @@ class EventDrivenLine:
         own = checked_parameters(state, scenario, self.traits.parameters).get("restitution")
         restitution = np.full(len(position), scenario.restitution) if own is None else own
         law = handle_of(self._law.advance), self._constants()
-        batch = position, velocity, restitution, scenario.length, float(n_steps * scenario.dt)
+        duration = float(n_steps * scenario.dt)
+        batch: tuple[Array, Array, Array] = position, velocity, restitution
 
         def advance_share(first: int, last: int) -> None:
             chain = self._new_chain()
             with stop_on_error(stop):
                 while first < last and not stop.is_set():
-                    first = _advance_runs(*law, chain, *batch, first, last)
+                    first = _advance_runs(
+                        *law, chain, *batch, scenario.length, duration, first, last
+                    )
 
         events = len(position) * (scenario.n_floes + n_steps * self._events_per_step)
         with stop_on_error(stop):
@@ -118,7 +121,8 @@ class EventDrivenLine:
     def _new_chain(self) -> Chain:
         nodes, leaves = len(self._mobility), 1 << self.scenario.n_floes.bit_length()
         return Chain(
-            *np.empty((2, nodes)),
+            np.empty(nodes),
+            np.empty(nodes),
             self._mobility,
             self._reach,
             np.full(2 * leaves, np.inf),

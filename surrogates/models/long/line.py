@@ -244,7 +244,8 @@ class LongLineNetwork(LongStepModel):
         ends = torch.cat([knot, knot + 1], dim=1)
         before, after = ahead.gather(1, ends).unbind(dim=1)
         past = before / (before - after)
-        wide, fast = (torch.lerp(*row.gather(1, ends).T, past) for row in (wide, knots[..., 1]))
+        weights = torch.stack([1 - past, past], dim=1)
+        wide, fast = ((row.gather(1, ends) * weights).sum(dim=1) for row in (wide, knots[..., 1]))
         amplitude, phase = (radial + closing.abs()) / (wide + fast.abs()), knot[:, 0] + past
         for _ in range(NEWTON_STEPS - 1):
             unit = collisions.at(run, phase)
