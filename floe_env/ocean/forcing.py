@@ -6,7 +6,7 @@ vectorise.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -65,7 +65,8 @@ class Surfaces(NamedTuple):
 # Named tuples of the caller's. A box has ``left``, ``bottom``, ``length``, ``width`` and
 # ``periodic``. Floes have ``position``, ``velocity``, ``spin`` and ``angle``, the two ``drag``
 # factors ρ·C, and a ``current`` that is added under each, or has no rows.
-Box = Floes = Any
+Box: TypeAlias = Any
+Floes: TypeAlias = Any
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class World(NamedTuple):
     def renumbered(self, order: Indices) -> World:
         """The same world, in which floe ``order[i]`` is called ``i``."""
 
-        def taken(values: Array) -> Array:
+        def taken(values: Any) -> Any:
             return values.take(order, axis=0) if len(values) else values
 
         bodies = Bodies._make([*map(taken, self.bodies[:-1]), self.bodies.vertices])
@@ -106,7 +106,7 @@ def _turning_radii(radii: Array, polygons: Outlines | None) -> Array:
 
 def _edges_of(polygons: Outlines) -> tuple[Indices, Complex, Complex]:
     """The floe, the start and the end of every edge."""
-    counts, start = np.diff(polygons.offsets), polygons.vertices @ (1, 1j)
+    counts, start = np.diff(polygons.offsets), polygons.vertices.view(np.complex128)[:, 0]
     following = np.arange(1, len(start) + 1)
     following[polygons.offsets[1:][counts > 0] - 1] = polygons.offsets[:-1][counts > 0]
     return np.repeat(np.arange(len(counts)), counts), start, start[following]

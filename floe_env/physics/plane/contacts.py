@@ -138,7 +138,7 @@ def memory_table(memory: Array | None, runs: int, rows: int) -> Array:
     if table.ndim != 3 or table.shape[2] != COLUMNS:
         return np.zeros((runs, rows, COLUMNS))
     if len(table) != runs:
-        raise FloeError(f"memory has shape {np.shape(memory)}, but the batch has {runs} runs.")
+        raise FloeError(f"memory has shape {table.shape}, but the batch has {runs} runs.")
     return with_rows(table, rows)
 
 

@@ -68,8 +68,8 @@ def solve_islands(
                     rows[count] = k
                     count += 1
         _solve(motion, contacts, targets, floes[:size], place, rows[:count], pace, tolerance)
-        for floe in floes[:size]:
-            place[floe] = -2
+        for i in range(size):
+            place[floes[i]] = -2
 
 
 @kernel
@@ -82,9 +82,9 @@ def _by_floe(contacts: Records, chosen: np.ndarray, bodies: int) -> tuple[Indice
     for body in range(bodies):
         starts[body + 2] += starts[body + 1]
     for k in chosen:
-        for body in (contacts[k]["first"], contacts[k]["second"]):
-            touching[starts[body + 1]] = k
-            starts[body + 1] += 1
+        for end in (contacts[k]["first"], contacts[k]["second"]):
+            touching[starts[end + 1]] = k
+            starts[end + 1] += 1
     return starts, touching
 
 

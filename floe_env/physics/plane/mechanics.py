@@ -225,6 +225,7 @@ class PlaneMechanics(PlaneSettings):
         if position.shape[-2:] != self.floe_shape:
             raise FloeError(f"position has shape {position.shape}. End it with {self.floe_shape}.")
         frames = np.array(position, dtype=np.float64, order="C").reshape(-1, *self.floe_shape)
+        angles: Array
         if self.polygons is None or angle is None:
             bodies, angles = bodies_of(self.radii, self.masses), np.empty((len(frames), 0))
             if self.polygons is not None:

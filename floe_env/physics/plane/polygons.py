@@ -8,7 +8,8 @@ their left. A vertex is in contact with an edge in three cases:
 - It is behind the edge, and one of its own edges crosses that one. Each crossing could also be
   undone by moving an end of the other edge, and the shorter way counts. This holds equal squares
   face to face, where no vertex is inside.
-- It is inside the other outline, and points at the edge that is nearest.
+- It is inside the other outline, and points at the edge that is nearest. If a deep overlap has no
+  other contact, it need not point.
 """
 
 from typing import Any, NamedTuple
@@ -51,7 +52,10 @@ Window = tuple[float, float, float]
 
 
 class Scratch(NamedTuple):
-    """Working room: x of each outline's vertices, rows of edges, the points, and coast rows."""
+    """Working room: x of each outline's vertices, rows of edges, the points, and coast rows.
+
+    The last of the points is the deepest vertex that is inside, but points at no edge.
+    """
 
     along: Array
     own: Array
@@ -70,7 +74,7 @@ def new_scratch(bodies: Bodies, domain: Domain) -> Scratch:
         np.empty((2, most)),
         np.empty((most, 10)),
         np.empty((max(most, shore), 10)),
-        np.empty((MOST_POINTS, 8)),
+        np.empty((MOST_POINTS + 1, 8)),
         np.empty(shore + 64, np.intp),
     )
 
@@ -136,11 +140,18 @@ def place_outlines(
     n_own = _edges(bodies, i, cos, sin, scratch.along[0], window, own)
 
     if n_other:
+        points[MOST_POINTS, _GAP] = 0.0
         for sign in (-1.0, 1.0):
             tips, edges = (
                 (own[:n_own], other[:n_other]) if sign < 0 else (other[:n_other], own[:n_own])
             )
             count = _tips_on_edges(tips, edges, sign, window, margin, tiny, points, count)
+        last = points[MOST_POINTS]
+        for k in range(count):
+            last[_GAP] *= points[k, _GAP] >= -tiny
+        if last[_GAP]:
+            place, normal = (last[_X], last[_Y]), (last[_NX], last[_NY])
+            count = _add(points, count, place, normal, last[_GAP], last[_FEATURE])
     elif paired and not is_shaped(bodies, j):
         count = _disk_on_edges(own[:n_own], distance, bodies.bound[j], margin, points)
     elif floes <= j < floes + WALLS:
@@ -217,7 +228,7 @@ def _edges(
             if (max(y, next_y) > -window[2]) & (min(y, next_y) < window[2]):
                 _finish_edge(edges, count, start + as_index(here))
                 count += 1
-        before, here = here, following
+        before, here = here, np.uint64(following)
     return count
 
 
@@ -327,10 +338,13 @@ def _tips_on_edges(
             inside, nx, ny = _bend(edges, nearest) < 0, dx / depth, dy / depth
         # Beyond the window there may be a nearer edge that is not listed.
         seen = _within(x + nx * depth, y + ny * depth, window)
-        if inside and seen and _points_at(tips, row, nx, ny):
-            place = x + nx * depth / 2, y + ny * depth / 2
-            feature = vertex + edges[nearest, _NUMBER]
+        if not (inside and seen):
+            continue
+        place, feature = (x + nx * depth / 2, y + ny * depth / 2), vertex + edges[nearest, _NUMBER]
+        if _points_at(tips, row, nx, ny):
             count = _add(points, count, place, (sign * nx, sign * ny), -depth, feature)
+        elif -depth < points[MOST_POINTS, _GAP]:
+            _add(points[MOST_POINTS:], 0, place, (sign * nx, sign * ny), -depth, feature)
     return count
 
 
@@ -366,7 +380,7 @@ def _add(
         if points[k, _FEATURE] == feature:
             return count
         widest = k if points[k, _GAP] > points[widest, _GAP] else widest
-    if count == len(points):
+    if count == MOST_POINTS:
         if points[widest, _GAP] <= gap:
             return count
         count -= 1

@@ -213,6 +213,21 @@ def test_contacts_are_found_exactly_where_outlines_overlap():
         assert depth.max() <= 8.001
 
 
+def test_no_overlap_under_a_fifth_of_the_area_is_missed():
+    rng, shapes = np.random.default_rng(2), mixed_pack().polygons
+    rings = [shapes[k] for k in range(15)] + [ring(80 + rng.normal(0, 4, 14)) for _ in range(15)]
+    scenario = scene([rings[k] for k in rng.integers(30, size=6000)], length=6e4)
+    position = np.repeat(1e3 + 1e3 * np.indices((55, 55)).reshape(2, -1).T[:3000], 2, axis=0)
+    position += rng.normal(0, 50, position.shape)
+    state = State(position, 0 * position, angle=rng.uniform(0, 7, 6000))
+    placed = np.array(outlines(scenario, state))
+    _, first, _, _ = scenario.overlaps(position, angle=state.angle)
+    one, other, found = placed[::2], placed[1::2], np.isin(np.arange(3000), first // 2)
+    share = shapely.area(one & other) / np.minimum(shapely.area(one), shapely.area(other))
+    np.testing.assert_array_equal(found[share < 0.2], share[share < 0.2] > 0)
+    assert found[share >= 0.2].mean() > 0.99
+
+
 @every
 def test_a_mixed_pack_that_the_wind_presses_hardly_overlaps(backend):
     pressed = mixed_pack(wind=WIND)
