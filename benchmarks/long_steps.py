@@ -1,8 +1,8 @@
 """The long-step backends against the stiff and the softened DEM, on one thread.
 
-Usage: python benchmarks/long_steps.py [FOLDER [PART ...]]. The stiff DEM's runs take half an
-hour, and are kept in FOLDER for the next time: empty it when the physics changes. The parts are
-those in ``PARTS``. Exits with 1 if a target is missed.
+Usage: python benchmarks/long_steps.py [FOLDER [PART ...]]. The stiff DEM's runs take a quarter
+of an hour, and are kept in FOLDER for the next time: empty it when the physics changes. The parts
+are those in ``PARTS``. Exits with 1 if a target is missed.
 """
 
 import sys
@@ -24,7 +24,7 @@ from floe_env.physics.state import Array, State
 from floe_env.report import Table
 from floe_env.runtime.threads import use_threads
 
-HOUR, HOURS, MARKS = 3600, 12, (1, 3, 6, 12)
+HOUR, HOURS, MARKS = 3600, 12, (1, 3, 6)
 RUNS, FORCE_EVERY = 24, 600
 # A wall bears the same wind in every run, while arches come and go in the strait.
 FORCE_RUNS = {"wall": 2, "strait": 4}
@@ -52,8 +52,8 @@ def kept(path: Path, compute: Callable[[], Array]) -> Array:
 class Drift:
     """``marginal-ice-zone`` through the public environment, an hour to a step."""
 
-    def __init__(self, method: str, runs: int) -> None:
-        settings = METHODS[method]
+    def __init__(self, method: str, runs: int, **changes: float | None) -> None:
+        settings = METHODS[method] | changes
         self.env = gym.make_vec(
             "FloeCollision2D-v0",
             num_envs=runs,
@@ -68,9 +68,9 @@ class Drift:
         return self.env.unwrapped.state.position.copy()
 
 
-def hourly_positions(method: str) -> Array:
-    drift = Drift(method, RUNS)
-    return np.stack([drift.hour() for _ in range(HOURS)], axis=1)
+def hourly_positions(method: str, hours: int = MARKS[-1], **changes: float | None) -> Array:
+    drift = Drift(method, RUNS, **changes)
+    return np.stack([drift.hour() for _ in range(hours)], axis=1)
 
 
 def accuracy(folder: Path) -> tuple[Table, bool]:
@@ -88,16 +88,51 @@ def accuracy(folder: Path) -> tuple[Table, bool]:
         (
             name,
             *map(Estimate.of, errors[name].T),
-            *over[name][-2:],
+            over[name][0] / over["rigid"][0],
+            over[name][-1],
             overlaps[name].mean(),
             overlaps[name].max(),
         )
         for name in METHODS
     ]
-    columns = ("method", *(f"{mark} h" for mark in MARKS), "/ floor, 6 h", "/ floor, 12 h")
+    columns = ("method", *(f"{mark} h" for mark in MARKS), "/ rigid, 1 h", "/ floor, 6 h")
     title = f"marginal-ice-zone, {RUNS} runs: RMSE from the stiff DEM and hourly overlaps, in m"
-    met = over["cn"][-2:].max() <= 1.6 and overlaps["cn"].max() < overlaps["softened DEM"].max()
+    met = over["cn"][0] <= 0.8 * over["rigid"][0] and over["cn"][-1] <= 1.6
+    met &= overlaps["cn"].max() < overlaps["softened DEM"].max()
     return Table(title, (*columns, "mean overlap", "worst overlap"), rows), met
+
+
+def causes(folder: Path) -> tuple[Table, bool]:
+    """Which part of the error goes with shorter steps, which with the law, and which with neither.
+
+    The truth has a quarter of the stiff DEM's ``dt``, so that little of the error is its own.
+    """
+    fine = partial(hourly_positions, "stiff DEM", 1, dt=0.025)
+    true = kept(folder / "fine.npy", fine)
+    dems = {
+        "DEM, dt = 0.1 s": kept(folder / "stiff DEM.npy", partial(hourly_positions, "stiff DEM")),
+        "DEM, half as stiff": kept(
+            folder / "half.npy", partial(fine, youngs_modulus=5e8, dt=0.036)
+        ),
+    }
+    steps, rows = (None, 60.0, 20.0, 5.0), []
+    for name in ("rigid", "cn"):
+        found = (hourly_positions(name, 1, long_step=step) for step in steps)
+        rows.append((name, *(Estimate.of(error_over_time(each, true)) for each in found)))
+    # One floe of the median size, which meets no other. Its stiffness plays no part.
+    lone = ZONE.replace(n_floes=1, radius_range=None, radius=float(np.median(ZONE.radii)))
+    start, hour = random_starts(lone, ZONE.n_floes, seed=0), round(HOUR / lone.dt)
+    exact, *free = (
+        make_backend("rigid", lone.replace(long_step=step)).advance(start, hour).position
+        for step in (0.5, *steps[1:])
+    )
+    rows.append(("a floe alone", "", *(np.sqrt(2 * np.mean((x - exact) ** 2)) for x in free)))
+    note = " ".join(
+        f"{name}: {Estimate.of(error_over_time(each[:, :1], true))}." for name, each in dems.items()
+    )
+    title = f"marginal-ice-zone, {RUNS} runs: RMSE at 1 h from the DEM with dt = 0.025 s, in m"
+    table = Table(title, ("long step", "its own", "60 s", "20 s", "5 s"), rows, note)
+    return table, rows[1][1].mean <= 0.8 * rows[0][1].mean
 
 
 def speed(folder: Path) -> tuple[Table, bool]:
@@ -111,7 +146,7 @@ def speed(folder: Path) -> tuple[Table, bool]:
             spent[name] += cpu_seconds(drift.hour)
     rows = [(n, spent[n], *(spent[dem] / spent[n] for dem in names[:2])) for n in names]
     columns = ("method", "CPU seconds a run", "speed / stiff DEM's", "speed / softened DEM's")
-    met = spent["stiff DEM"] >= 40 * spent["cn"] and spent["softened DEM"] >= spent["cn"] / 2
+    met = spent["stiff DEM"] >= 60 * spent["cn"] and spent["softened DEM"] >= spent["cn"] / 2
     return Table(f"marginal-ice-zone, {HOURS} hours", columns, rows), met
 
 
@@ -225,6 +260,47 @@ def pairs(folder: Path) -> tuple[Table, bool]:
     return Table("One collision: error", ("restitution", "friction", "rigid", "cn"), rows), met
 
 
+class BentChains:
+    """A floe strikes a chain of touching ones, of up to 2.5 times each other's radius."""
+
+    RUNS, STEPS, BEND = 16, 4000, 0.8
+
+    def __init__(self, floes: int, rng: np.random.Generator, **material: float) -> None:
+        radii = rng.uniform(100, 250, floes)
+        self.scenario = Scenario2D(
+            radius=radii, length=1e4, density=910.0, youngs_modulus=1e9, dt=0.005, speed=(0, 0.1)
+        ).replace(**material)
+        heading = rng.uniform(-self.BEND, self.BEND, (self.RUNS, floes - 1)).cumsum(axis=1)
+        links = (radii[1:] + radii[:-1])[:, None] * np.dstack([np.cos(heading), np.sin(heading)])
+        position, velocity = np.zeros((2, self.RUNS, floes, 2))
+        position[:, 1:], velocity[:, 0, 0] = links.cumsum(axis=1), 0.1
+        # The first floe starts a little way off, so that the blow falls inside a step.
+        position[:, 0, 0] -= rng.uniform(0, 0.2, self.RUNS)
+        self.start = State(position + 5e3, velocity)
+        self.true = make_backend("dem", self.scenario).advance(self.start, self.STEPS).velocity
+
+    def squares(self, backend: str, checkpoint: Path | None = None) -> Array:
+        """The sums of the squares of the velocities' errors, and of the DEM's changes."""
+        found = make_backend(backend, self.scenario, checkpoint).advance(self.start, self.STEPS)
+        return np.array([np.sum((v.velocity - self.true) ** 2) for v in (found, self.start)])
+
+
+def chains(folder: Path) -> tuple[Table, bool]:
+    rows, rng = [], np.random.default_rng(0)
+    for friction in (0.0, 0.4, 0.8):
+        cases = [
+            BentChains(floes, rng, restitution=restitution, friction=friction)
+            for floes in (3, 4, 5)
+            for restitution in np.linspace(0.2, 0.9, 8)
+        ]
+        sums = (sum(case.squares(name) for case in cases) for name in ("rigid", "cn"))
+        plain, learned = (np.sqrt(error / change) for error, change in sums)
+        rows.append((friction, f"{plain:.1%}", f"{learned:.1%}", learned / plain))
+    title = "Bent chains of 3 to 5 floes, restitution 0.2 to 0.9: error over the change of velocity"
+    table = Table(title, ("friction", "rigid", "cn", "cn / rigid"), rows)
+    return table, max(row[-1] for row in rows) <= 0.5
+
+
 def elastic(folder: Path) -> tuple[Table, bool]:
     """Floes with no friction that lose nothing in a collision, for which the answer is 1."""
     rows, met = [], True
@@ -235,12 +311,15 @@ def elastic(folder: Path) -> tuple[Table, bool]:
         ends = [make_backend(name, scenario).advance(start, 50) for name in ("rigid", "cn")]
         shares = [scenario.kinetic_energy(end) / scenario.kinetic_energy(start) for end in ends]
         rows.append((f"{cover:.0%}", *np.mean(shares, axis=1)))
-        met &= np.max(shares) < 1.02
+        met &= np.max(shares) < 1.02 and shares[1].mean() >= 0.95
     title = "Elastic floes: the share of the energy left once they have gone about 30 radii"
     return Table(title, ("concentration", "rigid", "cn"), rows), met
 
 
-PARTS = {part.__name__: part for part in (speed, accuracy, forces, rest, size, pairs, elastic)}
+PARTS = {
+    part.__name__: part
+    for part in (speed, accuracy, causes, forces, rest, size, pairs, chains, elastic)
+}
 
 
 def main(folder: str | None = None, *parts: str) -> bool:
