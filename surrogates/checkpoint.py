@@ -25,7 +25,6 @@ from floe_env.runtime.atomic import PathArg, atomic_path
 FORMAT = "floe-env checkpoint"
 FORMAT_VERSION = 2
 WEIGHTS = Path(__file__).parent / "weights"
-LONG_STEP_PATH = WEIGHTS / "cn-long.safetensors"
 _RESUME_PREFIX = "resume/"
 _REMEDY = "Copy the file again, or make one with `floe train`."
 

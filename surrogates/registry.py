@@ -71,8 +71,8 @@ ENTRIES = (
     Entry(
         "cn-long",
         2,
-        "surrogates.models.long.network:LongStepNetwork",
-        "surrogates.engines.long.backend:LongStepCN",
+        "surrogates.models.long.plane:PlaneLongStepNetwork",
+        "surrogates.engines.long.plane:LongStepCN",
         weights="cn-long.safetensors",
         long_steps=True,
     ),
