@@ -127,14 +127,15 @@ class PlaneMechanics(PlaneSettings):
         There the fastest mode has ω² = 6k/m for pushing and 24·k_t/m for turning, and
         semi-implicit Euler needs ω·dt < 2(√(1 + ζ²) − ζ). Hertz contacts count at their
         stiffest, in the fastest head-on collision that ``speed`` allows. Flat faces add a mode of
-        rocking, with ω² up to 15·k·b²/I for pushes that pass the centre at b.
+        rocking, which grows with m·b²/I for pushes that pass the centre at b. Its factor is that of
+        a lattice for squares, and 1 for floes as round as a hexagon.
         """
         masses, stiffness = self.masses, self.youngs_modulus * self.thicknesses
         if self.contact == "hertz":
             stiffness = 1.5 * stiffness * np.sqrt(self.deepest_overlaps() / self.radii)
         if self.polygons is not None:
             rocking = masses * mean_square_levers(self.polygons) / self.inertias
-            stiffness = stiffness * np.maximum(2.5 * rocking, 1.0)
+            stiffness = stiffness * np.maximum(3.3 * rocking - 1.6, 1.0)
         ratio = float(damping_ratio(self.restitution if restitution is None else restitution))
         frequency = math.sqrt(np.max(stiffness / masses))
         # The factor by which ``damped_force`` makes up for the lag of the solver's velocity.
