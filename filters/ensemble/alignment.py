@@ -116,7 +116,7 @@ def _align(
 ) -> None:
     members, sweeps, edges = mirrored.shape
     for sweep in range(sweeps):
-        x_fit, v_fit = _fit(position), _fit(velocity)
+        x_fit, v_fit, settled = _fit(position), _fit(velocity), True
         for member in range(members):
             x, v = position[member], velocity[member]
             for edge in range(edges):
@@ -125,7 +125,9 @@ def _align(
                 if gap > 0 and cost + _cost(v, edge, opening, mobility, v_fit) < 0:
                     _mirror(x, edge, gap, mobility)
                     _mirror(v, edge, opening, mobility)
-                    mirrored[member, sweep, edge] = True
+                    mirrored[member, sweep, edge], settled = True, False
+        if settled:
+            break
 
 
 @kernel

@@ -75,14 +75,14 @@ class LineConstraints:
 
     def repair(self, members: State, before: State | None = None) -> State:
         position, velocity = members.position.copy(), members.velocity.copy()
-        closest = np.tile(self._reach, (len(position), 1))
+        closest = self._reach[None].repeat(len(position), axis=0)
         if before is not None:
             _allow_contacts(closest, before.position, self._length)
         restitution = members.restitution
         if restitution is None:
             restitution = np.full(len(position), self._restitution)
         settled = _bounce(position, velocity, closest, self._masses, restitution, self._length)
-        for member in np.flatnonzero(~settled):
+        for member in (~settled).nonzero()[0]:
             position[member] = self._project(position[member], closest[member])
         return replace(members, position=position, velocity=velocity)
 

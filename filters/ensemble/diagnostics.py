@@ -94,7 +94,7 @@ def _against_truth(outcome: FilterRun, truth: Array, scoring: Scoring) -> dict[s
     history, observations = outcome.history, outcome.problem.observations
     frames, analyses = scoring.frames(observations.time), scoring.analyses(outcome)
     analysed, hidden = observations.frame[analyses], ~observations.seen()[analyses]
-    mean, spread = history.filtered.mean["position"], history.filtered.spread["position"]
+    mean, spread = history.filtered.mean["position"], history.filtered.spread("position")
     # Floes that have left through an open edge are not scored.
     present = np.isfinite(truth) & _along_time(frames, truth)
     hidden = _floes_in(truth)[analysed] & (hidden if observations.of_floes else False)
@@ -247,7 +247,7 @@ def _rejected(run: int, outcome: FilterRun, labels: Trajectory) -> Iterator[dict
 def _tracks(runs: Sequence[Recorder], blank: Trajectory) -> Trajectory:
     fields: dict[str, Any] = {name: np.stack([r.mean[name] for r in runs]) for name in runs[0].mean}
     for name in ("position", "velocity"):
-        fields[f"{name}_spread"] = np.stack([run.spread[name] for run in runs])
+        fields[f"{name}_spread"] = np.stack([run.spread(name) for run in runs])
     return replace(blank, **fields)
 
 

@@ -16,7 +16,7 @@ from filters.ensemble.analysis import Analyser, Companion, Measurement
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.forecast import Forecaster, drifted, merged
 from filters.ensemble.gate import CollisionGate, GateDecision, speed_limit, widened
-from filters.ensemble.inflation import AdaptiveInflation
+from filters.ensemble.inflation import AdaptiveInflation, moments
 from filters.ensemble.method import Method
 from filters.ensemble.parameters.contact_error import ContactError
 from filters.ensemble.surrogate_error import SurrogateError
@@ -210,7 +210,7 @@ class EnsembleFilter:
         if operator is None and self._waiting is not None:
             values = self._admit(values, noise)
             predicted = self.state.position
-        forecast, before = self.state.position.mean(axis=0), self._members
+        forecast, before = moments(self.state.position)[0], self._members
         seen, (held, overruled) = np.isfinite(values), np.zeros((2, len(values)), dtype=np.bool_)
         if not seen.any():
             return self._report(forecast, values * np.nan, values * np.nan, held, overruled, 1.0)
@@ -228,9 +228,7 @@ class EnsembleFilter:
             values = predicted[0] + self._space.shortest(values - predicted[0])
         elif not np.isfinite(predicted[:, seen]).all():
             raise FloeError("The operator returned NaN or infinity. Make those values NaN too.")
-        misfit = values - predicted
-        innovation = misfit.mean(axis=0)
-        variance = ((misfit - innovation) ** 2).sum(axis=0) / (len(misfit) - 1)
+        innovation, variance = moments(values - predicted)
         expected, limit = np.sqrt(variance + noise**2), None
 
         if operator is None:
@@ -254,8 +252,8 @@ class EnsembleFilter:
                 None if points is None else points[seen],
             )
             members = self._analyser.analyse(index, members, forecast, used, factor, catching_up)
-            if limit is not None:
-                members.velocity = np.minimum(np.maximum(members.velocity, -limit), limit)
+            if limit is not None and np.abs(members.velocity).max() > limit.min():
+                members.velocity = np.clip(members.velocity, -limit, limit)
         self._members = self._constraints.repair(members, before)
         self._analysed_velocity = self._members.velocity
         return self._report(forecast, innovation, expected, held, overruled, factor)

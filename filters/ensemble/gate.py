@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filters.ensemble.inflation import moments
 from filters.problems.innovations import WILD, is_outlier
 from filters.problems.space import Space
 from floe_env.physics.state import Array, State
@@ -60,7 +61,7 @@ class CollisionGate:
 
     def count_collisions(self, before: Array, after: Array) -> None:
         """From the members' velocities at the two ends of a forecast."""
-        first, last = before.sum(axis=0).ravel(), after.sum(axis=0).ravel()
+        first, last = moments(before)[0].ravel(), moments(after)[0].ravel()
         self._collisions += int(np.count_nonzero((last - first) ** 2 > first @ first / len(first)))
 
     def judge(
@@ -159,7 +160,7 @@ def speed_limit(members: State, innovation: Array, elapsed: Array) -> Array:
 
     The usual speed is the pack's, or the floe's own where that is more.
     """
-    squares = np.square(members.velocity).sum(axis=0) / len(members.velocity)
+    squares = moments(np.square(members.velocity))[0]
     usual = np.sqrt(np.maximum(squares, squares.sum() / squares.size))
     needed = (np.abs(innovation) / elapsed).max() if elapsed.all() else np.inf
     return _USUAL_SPEEDS * usual + needed

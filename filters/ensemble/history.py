@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.ensemble.filter import Analysis
+from filters.ensemble.inflation import fill_moments
 from filters.problems.problem import Observations
 from floe_env.physics.state import Array, State
 from floe_env.runtime.arrays import Mask
@@ -80,7 +81,6 @@ class Recorder:
 
     Attributes:
         mean: For position, velocity, spin and the angles of shaped floes, (frames, ...) of one run.
-        spread: Their standard deviations.
         crps: (frames,) of position against the truth, averaged over coordinates.
         ranks: (frames, coordinates) how many members lie below the truth; -1 once it has left.
     """
@@ -90,35 +90,23 @@ class Recorder:
     ) -> None:
         names = ["position", "velocity"] + ["spin"] * (like.spin is not None) + ["angle"] * shaped
         self.mean = {n: np.full((frames, *getattr(like, n).shape[1:]), np.nan) for n in names}
-        self.spread = {name: values.copy() for name, values in self.mean.items()}
+        self._variance = {name: values.copy() for name, values in self.mean.items()}
         self.crps = np.full(frames, np.nan)
         self.ranks = np.zeros((frames, 0 if truth is None else truth[0].size), dtype=np.int16)
         self._truth = None if truth is None else truth.reshape(frames, -1)
+
+    def spread(self, name: str) -> Array:
+        return np.sqrt(self._variance[name])
 
     def record(self, frame: int, members: State) -> None:
         count = len(members.position)
         for name, mean in self.mean.items():
             values = getattr(members, name).reshape(count, -1)
-            _moments(values, mean[frame].ravel(), self.spread[name][frame].ravel())
+            fill_moments(values, mean[frame].ravel(), self._variance[name][frame].ravel())
         if self._truth is not None:
             ordered = members.position.reshape(count, -1).T.copy()
             ordered.sort()
             self.crps[frame] = _score(ordered, self._truth[frame], self.ranks[frame])
-
-
-@kernel
-def _moments(values: Array, mean: Array, spread: Array) -> None:
-    members, size = values.shape
-    mean[:], spread[:] = 0.0, 0.0
-    for member in range(members):
-        for i in range(size):
-            mean[i] += values[member, i]
-    mean /= members
-    for member in range(members):
-        for i in range(size):
-            spread[i] += (values[member, i] - mean[i]) ** 2
-    for i in range(size):
-        spread[i] = np.sqrt(spread[i] / (members - 1))
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Inflation that follows the innovations, so that the spread matches the error."""
+"""The members' spread, and inflation that follows the innovations so that it matches the error."""
 
 from __future__ import annotations
 
@@ -96,6 +96,28 @@ def _add_to_round(
             for k in range(2):
                 ratio = (1 + _RIVALS[k] * spread) / (1 + spread)
                 sums[3 + k] += 0.5 * (square / (1 + spread) * (1 - 1 / ratio) - np.log(ratio))
+
+
+def moments(members: Array) -> Array:
+    """(2, ...) their mean and variance. NumPy takes several times as long on a small ensemble."""
+    found = np.empty((2, members[0].size))
+    fill_moments(np.ascontiguousarray(members).reshape(len(members), -1), found[0], found[1])
+    return found.reshape(2, *members.shape[1:])
+
+
+@kernel
+def fill_moments(values: Array, mean: Array, variance: Array) -> None:
+    members, size = values.shape
+    mean[:], variance[:] = 0.0, 0.0
+    for member in range(members):
+        for i in range(size):
+            mean[i] += values[member, i]
+    mean /= members
+    for member in range(members):
+        for i in range(size):
+            variance[i] += (values[member, i] - mean[i]) ** 2
+    for i in range(size):
+        variance[i] /= members - 1
 
 
 def inflate_seen(analysis: Array, forecast: Array, seen: Mask, factor: float) -> Array:

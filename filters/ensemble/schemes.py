@@ -58,7 +58,7 @@ def enkf(
     """
     members, misfit = _prepare(ensemble, observation, operator, noise)
     perturbation = rng.standard_normal(misfit.shape)
-    perturbation -= perturbation.mean(axis=1, keepdims=True)
+    perturbation -= _mean(perturbation)
     analysis = _update(members, misfit, misfit + perturbation, taper, _gain)
     return inflate(analysis, inflation)
 
@@ -82,7 +82,7 @@ def etkf(
     random rotation that keeps mean and covariance mixes the members (Sakov and Oke, 2008).
     """
     members, misfit = _prepare(ensemble, observation, operator, noise)
-    analysis = _update(members, misfit, misfit.mean(axis=1, keepdims=True), taper, _transform)
+    analysis = _update(members, misfit, _mean(misfit), taper, _transform)
     if rng is not None and not isinstance(rng, Unmixed):
         analysis = _rotate(analysis, rng)
     return inflate(analysis, inflation)
@@ -105,10 +105,15 @@ def checked_filter(name: str) -> str:
 
 
 def inflate(ensemble: Array, factor: float) -> Array:
-    if check_number("inflation", factor) == 1:
+    if factor == 1:
         return ensemble
     mean = ensemble.mean(axis=0)
-    return mean + factor * (ensemble - mean)
+    return mean + check_number("inflation", factor) * (ensemble - mean)
+
+
+def _mean(rows: Array) -> Array:
+    """As a column, without the overhead of ``mean``, which tells on small ensembles."""
+    return np.add.reduce(rows, axis=1, keepdims=True) / rows.shape[1]
 
 
 def _prepare(
@@ -164,12 +169,12 @@ def _update(
     if not len(misfit):
         return members.copy()
     root = np.sqrt(count - 1)
-    spread, innovation = (misfit.mean(axis=1, keepdims=True) - misfit) / root, innovation / root
+    spread, innovation = (_mean(misfit) - misfit) / root, innovation / root
     if np.abs(spread).max() > _SHARP:
         blunting = np.maximum(np.abs(spread).max(axis=1, keepdims=True) / _EXACT, 1.0)
         spread, innovation = spread / blunting, innovation / blunting
         solve = partial(_by_singular_values, transform=solve is _transform)
-    anomalies = (members - members.mean(axis=0)).reshape(count, -1).T
+    anomalies = (members - members.sum(axis=0) / count).reshape(count, -1).T
     if taper is None:
         increment = solve(anomalies[None], spread[None], innovation[None])
         return members + increment[0].T.reshape(members.shape)
@@ -180,8 +185,8 @@ def _update(
             "Build it from one place for each."
         )
     local = np.ascontiguousarray(anomalies).reshape(sites, -1, count)
-    increment = np.zeros_like(local)
-    reached = np.flatnonzero(taper.weight.any(axis=1))
+    increment = np.zeros(local.shape)
+    reached = taper.weight.any(axis=1).nonzero()[0]
     size = max(1, _BLOCK // (count * taper.index.shape[1]))
     for first in range(0, len(reached), size):
         block = reached[first : first + size]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from datetime import timedelta
 from functools import cache
@@ -49,15 +49,16 @@ def refuse(options: Mapping[str, Any], reason: str) -> None:
             raise FloeError(f"{name} {reason}")
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> AbstractContextManager[None]:
     """More threads are slower on matrices this small, and would round differently.
 
     Setting the limit costs as much as a small analysis, so inside one it is not set again.
     """
-    if _LIMITED.get():
-        yield
-        return
+    return nullcontext() if _LIMITED.get() else _limited()
+
+
+@contextmanager
+def _limited() -> Iterator[None]:
     token = _LIMITED.set(True)
     try:
         with _thread_pools().limit(limits=1, user_api="blas"):
