@@ -1,1 +1,0 @@
-from surrogates.engines.long.plane import LongStepCN  # noqa: F401  # forward
