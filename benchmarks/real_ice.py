@@ -222,7 +222,7 @@ def field():
 
 
 def threads(file):
-    track("fram-strait", smooth=True, columns="radius=")
+    track(file, smooth=True, until=4 * DAY)
     rows, found = [], []
     for count in sorted({1, thread_count()}):
         with use_threads(count):

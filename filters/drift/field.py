@@ -71,7 +71,8 @@ class DriftField:
                 variance[:, near] += nearness[near] * flow.variance
                 total[near] += nearness[near]
         share = 1 / np.where(total > 0, total, np.nan)
-        return Flow(mean * share, variance * share)
+        mean *= share
+        return Flow(mean, variance * share)
 
 
 class _RegionField:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ from filters.problems.innovations import REGION_90
 from filters.problems.ragged import along_tracks, brackets
 from floe_env.physics.trajectory import Sightings
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
-from floe_env.runtime.compiler.jit import kernel
+from floe_env.runtime.compiler.jit import as_index, kernel
 from floe_env.runtime.threads import in_parallel
 
 _EARLY_TRIALS, _MOST_TRIALS, _PICKS, _FEW_PICKS = 600, 3000, 24, 12
@@ -85,7 +86,7 @@ def fit_scales(
         # The early rounds only have to come near.
         trials = _Trials(judged, model, wind, min(_MOST_TRIALS, _EARLY_TRIALS * (1 + done**2)))
         best = _descend(trials, lambda logs: start.scaled(free, logs).covariance(), best, sigma)
-        widening = _widening(trials.scores(start.scaled(free, best).covariance())[0])
+        widening = _widening(trials.scores(start.scaled(free, best).covariance(), False)[0])
         show((done + 1) / _ROUNDS)
     return replace(start.scaled(free, best), widening=widening)
 
@@ -143,11 +144,11 @@ class _Trials:
         self._picked = np.full((len(rows), _PICKS, 2), -1)
         krige(evidence, model, wind, queries, _PICKS, self._picked)
 
-    def scores(self, model: Covariance) -> tuple[Array, Array, Array]:
+    def scores(self, model: Covariance, gradient: bool = True) -> tuple[Array, Array, Array]:
         """Each trial's |e|²/v, its cost, and the gradient of that by ``model.flat()``."""
         count, known = len(self._truth), (self._evidence, model, self._wind)
-        found = np.zeros(count), np.zeros(count), np.zeros((count, len(model.flat())))
-        trials = self._queries, self._picked, self._truth, *found
+        found = np.zeros(count), np.zeros(count), np.zeros((count, gradient * len(model.flat())))
+        trials: tuple[Any, ...] = self._queries, self._picked, self._truth, *found
 
         def share(first: int, last: int) -> None:
             space = workspace_for(self._evidence, model, _PICKS)
@@ -187,7 +188,7 @@ def _score(
         square = squares[trial] = abs(miss) ** 2 / variance
         costs[trial] = np.log(variance) + (1 + _TAIL / 2) * np.log1p(square / _TAIL)
         left, total = space.columns[-3, HERE], model.prior_weight
-        if not left > 0:
+        if not (left > 0 and gradients.size):
             continue
         while used < _PICKS and picked[trial, used, 0] >= 0:
             used, total = used + 1, total + scaling_weight(used)
@@ -210,7 +211,7 @@ def _score(
         _solve_both_sides(factor, adjoint, used + 1)
         weights[:] = 0.0
         weights[HERE] = adjoint[used, used]
-        add_gradient(model, space.legs, np.int64(HERE), weights, gradients[trial])
+        add_gradient(model, space.legs, as_index(HERE), weights, gradients[trial])
         for pick in range(used):
             weights[HERE], weights[TARGETS + pick] = 2 * adjoint[pick, used], adjoint[pick, pick]
             for before in range(pick):

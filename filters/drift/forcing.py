@@ -203,7 +203,7 @@ class WindRegression:
     def least_squares(self, evidence: Evidence, now: float) -> Complex:
         """The factor and the intercept of a plain regression on all the legs so far."""
         terms = self._terms(evidence, slice(np.searchsorted(self._ends, now, side="right")))[0]
-        return np.linalg.lstsq(terms[:2].T, terms[2])[0]
+        return np.linalg.lstsq(terms[:2].T, terms[2])[0].astype(complex)
 
     def _moments_of(self, evidence: Evidence, legs: slice) -> Complex:
         """The products of the terms, weighted in days of independent motion."""

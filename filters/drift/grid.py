@@ -134,9 +134,9 @@ def _dataset(values: Any, times: Array, window: float, centres: Array, labels: T
 
     variables: dict[str, Any] = {}
     for name, each in zip(_NAMES, values, strict=True):
-        unit, about, standard = _VARIABLES[name.removesuffix("_spread")]
+        unit, meaning, standard = _VARIABLES[name.removesuffix("_spread")]
         if name in _VARIABLES:
-            attributes = {"long_name": about if len(name) == 1 else f"{name}, {about}"}
+            attributes = {"long_name": meaning if len(name) == 1 else f"{name}, {meaning}"}
             attributes["ancillary_variables"] = f"{name}_spread"
         else:
             attributes = {"long_name": f"standard deviation of {name.removesuffix('_spread')}"}

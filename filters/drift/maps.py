@@ -85,5 +85,7 @@ def _draw_arrows(axes: Axes, view: View, now: Any, centres: Any) -> None:
     if np.any(flow):
         flow = flow * np.exp(1j * view.projection.bearing(points))
         scale = np.quantile(np.abs(flow), 0.95) / (stride * now.attrs["cell"])
-        look = {"angles": "xy", "scale_units": "xy", "pivot": "middle", "width": 0.004, "zorder": 4}
-        axes.quiver(*points.T, flow.real, flow.imag, scale=scale, color=INK, **look)
+        look: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
+        axes.quiver(
+            *points.T, flow.real, flow.imag, scale=scale, color=INK, width=0.004, zorder=4, **look
+        )

@@ -50,9 +50,8 @@ _LOOK_BACK, _MOST_JUMPS = 200, 3
 _CREEP, STILL_FOR, _STILL_WITHIN, _FAR = 0.001, 18 * HOUR, 1e3, 3e3
 # Stillness alone shows it only where sightings are as good as this.
 _PRECISE = 50.0
-# The stages at one time. Those that only read the evidence can be shared between threads.
-_ENTER, _TEST, _WEIGH, _RETEST, _REWEIGH, _RECONSIDER, _PREDICT = _STAGES = tuple(range(7))
-_READ_ONLY = (_TEST, _RETEST, _PREDICT)
+# The stages that the rows of one time go through.
+_ENTER, _TEST, _WEIGH, _RETEST, _REWEIGH, _RECONSIDER, _PREDICT = range(7)
 
 _is_outlier = inlined(is_outlier)
 
@@ -123,33 +122,42 @@ class Screening:
 
         Rows are in order of time, and a prediction knows of no later one.
         """
-        rows = queries, sightings, np.zeros(len(queries), PREDICTION)
+        predictions = np.zeros(len(queries), PREDICTION)
         starts = np.flatnonzero(np.diff(queries["time"], prepend=-np.inf, append=np.inf))
         crowded = (np.diff(starts) >= _ROWS_FOR_THREADS) & (thread_count() > 1)
         cuts = crowded | np.roll(crowded, 1) | (np.diff(starts // _ROWS_PER_CALL) > 0)
         cuts[:1] = True
         bounds = np.append(starts[:-1][cuts], len(queries)).tolist()
         for first, last, shared in zip(bounds, bounds[1:], crowded[cuts], strict=False):
-            part = [each[first:last] for each in rows]
+            part = queries[first:last], sightings[first:last], predictions[first:last]
             if shared:
                 self._share_out(wind, *part)
             else:
                 _run(self._context(wind, 0), *part, _ENTER, _PREDICT)
-        return rows[2]
+        return predictions
 
-    def _share_out(self, wind: WindFactor, *rows: Records) -> None:
-        """The rows of one time, stage by stage."""
-        count, free = len(rows[0]), list(range(thread_count()))
+    def _share_out(
+        self, wind: WindFactor, queries: Records, sightings: Indices, predictions: Records
+    ) -> None:
+        """The rows of one time. Threads share the two stages that only read the evidence."""
+        rows, free = (queries, sightings, predictions), list(range(thread_count()))
 
-        def share(first: int, last: int) -> None:
-            slot = free.pop()
-            _run(self._context(wind, slot), *(each[first:last] for each in rows), stage, stage)
-            free.append(slot)
+        def in_shares(stage: int, costly: Mask) -> None:
+            cuts = [0, *np.flatnonzero(costly)[1:].tolist(), len(costly)]
 
-        for stage in _STAGES:
-            idle = stage == _RETEST or (stage == _PREDICT and not rows[0]["ahead"].any())
-            worth = stage in _READ_ONLY and not idle
-            in_parallel(share, count, worth * count * SECONDS_PER_QUERY)
+            def share(first: int, last: int) -> None:
+                slot, part = free.pop(), slice(cuts[first], cuts[last])
+                context = self._context(wind, slot)
+                _run(context, queries[part], sightings[part], predictions[part], stage, stage)
+                free.append(slot)
+
+            in_parallel(share, len(cuts) - 1, len(cuts) * SECONDS_PER_QUERY)
+
+        _run(self._context(wind, 0), *rows, _ENTER, _ENTER)
+        in_shares(_TEST, sightings > self.evidence.starts[queries["floe"]])
+        _run(self._context(wind, 0), *rows, _WEIGH, _RECONSIDER)
+        if queries["ahead"].any():
+            in_shares(_PREDICT, queries["ahead"] != 0)
 
     def _context(self, wind: WindFactor, slot: int) -> _Context:
         evidence, model = self.evidence, self.model

@@ -89,7 +89,7 @@ class Polygon:
         mean[0], spread[0] = mean[0] / on_earth, spread[0] / on_earth
         columns = dict(zip(QUANTITIES, mean, strict=True))
         columns |= {f"{name}_spread": each for name, each in zip(QUANTITIES, spread, strict=True)}
-        return columns, np.count_nonzero(~shapely.is_simple(shapely.linearrings(outlines)))
+        return columns, int(np.sum(~shapely.is_simple(shapely.linearrings(outlines))))
 
 
 def _usual_step(tracks: Sequence[Array]) -> float:

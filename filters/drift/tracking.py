@@ -127,8 +127,8 @@ def track(
     if strain is not None and check_writable(strain).suffix.lower() != ".csv":
         raise FloeError(f"Cannot write strain rates to {strain}. End its name in .csv.")
     leads = [] if hindcast is None else lead_times(hindcast)
-    chosen = {"backend": backend, "checkpoint": checkpoint, "filter": filter, "members": members}
-    chosen["localisation"] = localisation
+    chosen: dict[str, Any] = {"backend": backend, "checkpoint": checkpoint, "filter": filter}
+    chosen |= {"members": members, "localisation": localisation}
     fixed = {}
     if obs_noise is not None:
         fixed["sighting_error"] = limits.check_number("obs_noise", obs_noise)
@@ -364,5 +364,7 @@ def _with_field(
 def _draw(result: IceAssimilation, path: PathArg, progress: bool) -> None:
     from floe_env.drawing.maps import draw_map
 
-    marks = {"seen": result.observations.sightings(), "rejected": result.refused}
-    draw_map(path, result.estimate, **marks, flow=result.flow, progress=progress)
+    seen, refused = result.observations.sightings(), result.refused
+    draw_map(
+        path, result.estimate, seen=seen, rejected=refused, flow=result.flow, progress=progress
+    )
