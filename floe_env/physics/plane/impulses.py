@@ -54,6 +54,8 @@ SURPRISE = 1.5
 # It is also taken again if contacts jolt a floe so that it could get this far, in sizes of the
 # smallest floe, into one that was not listed. The jolt may then cover so many of a step's travels.
 UNFORESEEN, JOLT_TRAVELS = 0.05, 3.0
+# A jolt widens the list by at most so many sizes, or it could come to hold every pair.
+_WIDEST = 8.0
 _DIRECT_SOLVES = 2
 # An outlier's speed or acceleration counts as no less than this share of itself.
 _OUTLIER_SHARE = 0.1
@@ -274,7 +276,8 @@ def _take_step(
     _aim_for_the_move(plan, pack, work, count, step)
     _solve(bodies, tuning, work, count, step, for_the_move)
     jolt = _largest_jolt(bodies, work)
-    if np.inf > (jolt - step.spare_speed) * dt > UNFORESEEN * step.smallest:
+    can_widen = plan.chooses or step.spare_speed * dt < 0.99 * _WIDEST * step.smallest
+    if can_widen and np.inf > (jolt - step.spare_speed) * dt > UNFORESEEN * step.smallest:
         _restore(pack, work.saved)
         return -1, jolt
     waiting = _aim_to_part(work, count, tuning, step)
@@ -342,7 +345,7 @@ def _next_step(
         natural = min(natural, np.sqrt(plan.tuning.fall * size / acceleration))
     dt = left / max(np.ceil(left / natural - 1e-9), 1.0)
     pace = _pace(speed, acceleration, dt)
-    spare = max(pace, 2 * jolt)
+    spare = max(pace, min(2 * jolt, _WIDEST * size / dt))
     reach = 2 * top_speed * dt + spare * dt + 1e-9 * min(smallest, bodies.size[0])
     tolerance = plan.tuning.tolerance * pace * (dt / natural if natural < np.inf else 1.0)
     return LongStep(dt, natural, speed, pace, spare, smallest, 1 / least_mobility, reach, tolerance)

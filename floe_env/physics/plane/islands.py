@@ -67,7 +67,11 @@ def solve_islands(
                 if contacts[k]["first"] == floe and inside:
                     rows[count] = k
                     count += 1
-        _solve(motion, contacts, targets, floes[:size], place, rows[:count], pace, tolerance)
+        # Rebounds that wedge a floe can ask for any speed. Then the contacts only stop closing.
+        for rebounds in (True, False):
+            island = floes[:size], place, rows[:count]
+            if _solve(motion, contacts, targets, island, pace, tolerance, rebounds):
+                break
         for i in range(size):
             place[floes[i]] = -2
 
@@ -93,12 +97,13 @@ def _solve(
     motion: Records,
     contacts: Records,
     targets: Records,
-    floes: Indices,
-    place: Indices,
-    rows: Indices,
+    island: tuple[Indices, Indices, Indices],
     pace: float,
     tolerance: float,
-) -> None:
+    rebounds: bool,
+) -> bool:
+    """Returns whether it found impulses that add no energy. If not, nothing changes."""
+    floes, place, rows = island
     # The unknowns are each floe's vx, vy and spin. Three spare ones stand for the boundaries.
     size, edges = 3 * len(floes), 2 * len(rows)
     unknown, jacobian = np.empty((edges, 6), np.intp), np.empty((edges, 6))
@@ -152,8 +157,11 @@ def _solve(
                 _dot(jacobian, unknown, edge, speed),
                 _dot(jacobian, unknown, edge ^ 1, speed),
             )
-            sliding = (own - twin) / 2 - target["grip"] * (1 - 2 * (edge % 2)) * target["slip"]
-            left = target["closing"] - (own + twin) / 2 + abs(sliding) - sliding
+            sliding = (own - twin) / 2 - target["grip"] * (1 - 2 * (edge % 2)) * target[
+                "slip"
+            ] * rebounds
+            closing = target["closing"] if rebounds else max(target["closing"], 0.0)
+            left = closing - (own + twin) / 2 + abs(sliding) - sliding
             weight[edge] = 1 / (room[edge] / impulse[edge] + compliance)
             base[edge] = weight[edge] * (aim / impulse[edge] - left - compliance * impulse[edge])
             for a in range(6 if unknown[edge, 3] < size else 3):
@@ -176,7 +184,10 @@ def _solve(
         for a in range(size):
             speed[a] += share * change[a]
 
-    solved = unmet * whole < lightest and np.isfinite(product)
+    gained = 0.0
+    for a in range(size):
+        gained += inertia[a] * (speed[a] ** 2 - free[a] ** 2)
+    solved = unmet * whole < lightest and gained < lightest * pace**2
     for row in range(len(rows)):
         contact, one, other = contacts[rows[row]], impulse[2 * row], impulse[2 * row + 1]
         if solved:
@@ -184,6 +195,7 @@ def _solve(
             contact["tangential"] = targets[rows[row]]["grip"] * (one - other)
         first, second = motion[contact["first"]], motion[contact["second"]]
         strike(contact, first, second, contact["normal"], contact["tangential"])
+    return solved
 
 
 @borrowing
