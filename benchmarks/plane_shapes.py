@@ -131,10 +131,10 @@ def chipmunk() -> tuple[Table, bool]:
         for name, (end, seconds) in results.items():
             cost = 1e6 * seconds / (steps * scenario.n_floes)
             rows.append((phase, name, cost, seconds / ours, f"{overlapping(scenario, end):.1e}"))
-        # The cheapest of its settings that overlaps no more, or else the one that overlaps least.
-        least = overlapping(scenario, after)
-        fair = [s for end, s in [*results.values()][1:] if overlapping(scenario, end) <= least]
-        met &= min(fair, default=results["Chipmunk, 256"][1]) >= ours
+        # Against the cheapest of its settings that overlaps at most twice as much.
+        most = 2 * overlapping(scenario, after)
+        alike = [s for end, s in [*results.values()][1:] if overlapping(scenario, end) <= most]
+        met &= min(alike, default=np.inf) >= ours
         state = after
     columns = ("five hours", "solver, iterations", "µs a floe and step", "/ rigid's", "overlap")
     return Table("400 convex floes that a wind drives on a wall", columns, rows), met

@@ -8,8 +8,9 @@ their left. A vertex is in contact with an edge in three cases:
 - It is behind the edge, and one of its own edges crosses that one. Each crossing could also be
   undone by moving an end of the other edge, and the shorter way counts. This holds equal squares
   face to face, where no vertex is inside.
-- It is inside the other outline, and points at the edge that is nearest. If a deep overlap has no
-  other contact, it need not point.
+- It is inside the other outline, and points at the edge that is nearest.
+
+A deep overlap may have none of these. It then gets the deepest near miss of the last two.
 """
 
 from typing import Any, NamedTuple
@@ -54,7 +55,7 @@ Window = tuple[float, float, float]
 class Scratch(NamedTuple):
     """Working room: x of each outline's vertices, rows of edges, the points, and coast rows.
 
-    The last of the points is the deepest vertex that is inside, but points at no edge.
+    The last of the points is the one to fall back on in a deep overlap.
     """
 
     along: Array
@@ -277,10 +278,11 @@ def _points_at(tips: Array, row: int, nx: float, ny: float) -> bool:
 
 
 @borrowing
-def _crosses(
+def _crossing(
     tips: Array, row: int, edges: Array, edge: int, gap: float, along: float, tiny: float
-) -> bool:
-    """Whether an edge of this vertex crosses ``edge``, and the vertex is the shorter way out."""
+) -> float:
+    """If an edge of this vertex crosses ``edge``, the gap of that one's end behind it. Else 0."""
+    least = 0.0
     x, y, nx, ny = tips[row, 0], tips[row, 1], edges[edge, _OUT_X], edges[edge, _OUT_Y]
     for column, outwards in ((2, 1.0), (4, -1.0)):
         dx, dy = tips[row, column] - x, tips[row, column + 1] - y
@@ -290,10 +292,8 @@ def _crosses(
         if -tiny <= along - gap * (dy * nx - dx * ny) / rise <= edges[edge, _LENGTH] + tiny:
             one = (edges[edge, 0] - x) * dy - (edges[edge, 1] - y) * dx
             other = (edges[edge, 2] - x) * dy - (edges[edge, 3] - y) * dx
-            behind = min(outwards * one, outwards * other)
-            if behind <= (gap + tiny) * np.sqrt(dx * dx + dy * dy):
-                return True
-    return False
+            least = min(least, min(outwards * one, outwards * other) / np.sqrt(dx * dx + dy * dy))
+    return least
 
 
 @borrowing
@@ -325,7 +325,11 @@ def _tips_on_edges(
             over = max(-along, past) <= _OVERHANG * gap + 2 * tiny
             touches = (-tiny <= gap) & (gap < margin) & over & _points_at(tips, row, nx, ny)
             if gap < -tiny:
-                touches = _crosses(tips, row, edges, edge, gap, along, tiny)
+                other_way = _crossing(tips, row, edges, edge, gap, along, tiny)
+                touches = other_way <= gap + tiny
+                if not touches and other_way < min(points[MOST_POINTS, _GAP], -10 * tiny):
+                    place, feature = (x, y), vertex + edges[edge, _NUMBER]
+                    _add(points[MOST_POINTS:], 0, place, (sign * nx, sign * ny), other_way, feature)
             if touches:
                 place, feature = (x - nx * gap / 2, y - ny * gap / 2), vertex + edges[edge, _NUMBER]
                 count = _add(points, count, place, (sign * nx, sign * ny), gap, feature)

@@ -213,7 +213,7 @@ def test_contacts_are_found_exactly_where_outlines_overlap():
         assert depth.max() <= 8.001
 
 
-def test_no_overlap_under_a_fifth_of_the_area_is_missed():
+def test_no_overlap_is_missed_however_deep():
     rng, shapes = np.random.default_rng(2), mixed_pack().polygons
     rings = [shapes[k] for k in range(15)] + [ring(80 + rng.normal(0, 4, 14)) for _ in range(15)]
     scenario = scene([rings[k] for k in rng.integers(30, size=6000)], length=6e4)
@@ -222,10 +222,8 @@ def test_no_overlap_under_a_fifth_of_the_area_is_missed():
     state = State(position, 0 * position, angle=rng.uniform(0, 7, 6000))
     placed = np.array(outlines(scenario, state))
     _, first, _, _ = scenario.overlaps(position, angle=state.angle)
-    one, other, found = placed[::2], placed[1::2], np.isin(np.arange(3000), first // 2)
-    share = shapely.area(one & other) / np.minimum(shapely.area(one), shapely.area(other))
-    np.testing.assert_array_equal(found[share < 0.2], share[share < 0.2] > 0)
-    assert found[share >= 0.2].mean() > 0.99
+    meeting = np.flatnonzero(shapely.intersects(placed[::2], placed[1::2]))
+    np.testing.assert_array_equal(np.unique(first) // 2, meeting)
 
 
 @every
