@@ -31,6 +31,8 @@ PAIR = ICE.replace(n_floes=2, radius=(1.0, 1.5))
 STEPS, PROBE = 300_000, 1.5e-2
 PACK = ICE.replace(n_floes=6, radius_range=(0.8, 1.4), length=9, restitution=0.7)
 RUNS, FRAMES, EVERY, NOISE, GUESS = 8, 6, 50_000, 0.005, 0.45
+# Every fit has a Cauchy loss of this scale: a run whose collisions come in another order is lost.
+OUTLIER = 0.05
 
 
 def split(values: Array | torch.Tensor) -> tuple:
@@ -90,7 +92,7 @@ def by_gradient(start: State, seen: Array) -> float:
         state, total = TensorState(torch.tensor(start.position), torch.tensor(start.velocity)), 0
         for frame in torch.tensor(seen):
             state = network(state, EVERY, friction=friction)
-            total = total + (state.position - frame).square().sum()
+            total = total + ((state.position - frame) / OUTLIER).square().log1p().sum()
         return total.item(), torch.autograd.grad(total, friction)[0].item()
 
     options = {"ftol": 1e-4}
@@ -102,7 +104,10 @@ def by_differences(backend: str, scenario: Scenario2D) -> Callable[[State, Array
         def misses(guess: Array) -> Array:
             return (frames(backend, scenario, start, guess[0]) - seen).ravel()
 
-        return least_squares(misses, [GUESS], bounds=(0, 1), diff_step=1e-2, xtol=1e-3).x[0]
+        robust = {"loss": "cauchy", "f_scale": OUTLIER}
+        return least_squares(misses, [GUESS], bounds=(0, 1), diff_step=1e-2, xtol=1e-3, **robust).x[
+            0
+        ]
 
     return fit
 
