@@ -107,14 +107,8 @@ def causes(folder: Path) -> tuple[Table, bool]:
 
     The truth has a quarter of the stiff DEM's ``dt``, so that little of the error is its own.
     """
-    fine = partial(hourly_positions, "stiff DEM", 1, dt=0.025)
-    true = kept(folder / "fine.npy", fine)
-    dems = {
-        "DEM, dt = 0.1 s": kept(folder / "stiff DEM.npy", partial(hourly_positions, "stiff DEM")),
-        "DEM, half as stiff": kept(
-            folder / "half.npy", partial(fine, youngs_modulus=5e8, dt=0.036)
-        ),
-    }
+    true = kept(folder / "fine.npy", partial(hourly_positions, "stiff DEM", 1, dt=0.025))
+    coarse = kept(folder / "stiff DEM.npy", partial(hourly_positions, "stiff DEM"))
     steps, rows = (None, 60.0, 20.0, 5.0), []
     for name in ("rigid", "cn"):
         found = (hourly_positions(name, 1, long_step=step) for step in steps)
@@ -127,9 +121,7 @@ def causes(folder: Path) -> tuple[Table, bool]:
         for step in (0.5, *steps[1:])
     )
     rows.append(("a floe alone", "", *(np.sqrt(2 * np.mean((x - exact) ** 2)) for x in free)))
-    note = " ".join(
-        f"{name}: {Estimate.of(error_over_time(each[:, :1], true))}." for name, each in dems.items()
-    )
+    note = f"The DEM with dt = 0.1 s: {Estimate.of(error_over_time(coarse[:, :1], true))}."
     title = f"marginal-ice-zone, {RUNS} runs: RMSE at 1 h from the DEM with dt = 0.025 s, in m"
     table = Table(title, ("long step", "its own", "60 s", "20 s", "5 s"), rows, note)
     return table, rows[1][1].mean <= 0.8 * rows[0][1].mean

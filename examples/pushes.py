@@ -14,7 +14,7 @@ scenario = floe_env.Scenario2D(
     friction=0.3,
     speed=(0.0, 2.0),
     dt=1e-4,
-    long_step=0.25,
+    long_step=0.5,
 )
 network = surrogates.load_network(scenario=scenario)  # the shipped long-step network
 position, mark = torch.tensor([[[2.0, 5.0], [6.0, 5.5]]]), torch.tensor([8.0, 7.5])
@@ -22,7 +22,7 @@ BETWEEN, FIRST = 10_000, torch.tensor([[1.0], [0.0]])  # a push a second, on the
 
 # Each push is a change of velocity. The guess must make the floes meet, or no gradient leads on.
 pushes = torch.tensor([[0.5, 0.0]] * 3 + [[0.0, 0.0]] * 2, requires_grad=True)
-optimiser = torch.optim.LBFGS([pushes], max_iter=15, line_search_fn="strong_wolfe")
+optimiser = torch.optim.LBFGS([pushes], max_iter=10, line_search_fn="strong_wolfe")
 
 
 def cost() -> torch.Tensor:
