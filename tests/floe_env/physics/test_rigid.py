@@ -323,3 +323,10 @@ def test_one_fast_or_small_floe_does_not_set_the_step_of_a_sea():
     end = advance(sea, start, 40)
     assert end.velocity[0, 0, 0] == pytest.approx(0.1 - 0.3 * 0.7, abs=0.003)
     assert end.position[0, 0, 0] == pytest.approx(235 - 0.21 * (400 - 195 / 0.7), abs=0.5)
+
+
+def test_a_squeezed_floe_that_slides_lifts_nothing():
+    square = 20 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    pair = Scenario2D(**ICE, outlines=[None, square], radius=400.0, length=3000.0, friction=0.1)
+    end = advance(pair, floes([[2559.9, 1500], [2980, 1500]], [[0.3, 0.3], [0, 0]]), 1)
+    np.testing.assert_allclose(end.velocity[0, 0], [-0.09, 0.3 - 0.1 * 0.39], atol=0.004)
