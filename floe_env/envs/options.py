@@ -35,7 +35,8 @@ def read_settings(
     own, names = _own_task(task, settings)
     physics = {name: value for name, value in settings.items() if name not in names}
     for name in sorted(physics.keys() - BaseScenario.model_fields.keys()):
-        _check_keyword(name, (*names, *_OWN_KEYWORDS))
+        may_be_plane = dimensions == 2 or source is not None or "width" in physics
+        _check_keyword(name, (*names, *_OWN_KEYWORDS), may_be_plane)
     return completed_scenario(source, own, dimensions, physics), own
 
 
@@ -81,16 +82,16 @@ def _own_task(task: str | Task, settings: Mapping[str, Any]) -> tuple[Task, tupl
     return own, ("substeps",)
 
 
-def _check_keyword(name: str, keywords: tuple[str, ...]) -> None:
+def _check_keyword(name: str, keywords: tuple[str, ...], may_be_plane: bool) -> None:
     """Catch what the scenario would not explain, since it knows only its own names."""
     from floe_env.physics.plane.settings import PlaneSettings
 
-    if name in PlaneSettings.model_fields:
+    if may_be_plane and name in PlaneSettings.model_fields:
         return
     for owner in TASKS:
         if name in settings_class(owner).keywords():
             raise FloeError(f"{name} is a setting of task={owner!r}. Leave it out, or name that.")
-    if get_close_matches(name, keywords, cutoff=0.75):
+    if name not in PlaneSettings.model_fields and get_close_matches(name, keywords, cutoff=0.75):
         raise unknown_name("setting", name, (*keywords, *BaseScenario.model_fields))
 
 

@@ -85,7 +85,7 @@ def expanded(function: Function) -> Function:
 
     This is for a closure over other kernels, which cannot be kept on disk although its caller can.
     """
-    return _compile(function) if INTERPRETED else numba.njit(inline="always")(function)
+    return cast(Function, (_compile if INTERPRETED else numba.njit(inline="always"))(function))
 
 
 def separate(function: Function) -> Function:

@@ -349,7 +349,7 @@ def _keep_on_disk(compiled: _Kernel, function: Callable[..., Any]) -> None:
         compiled.enable_caching()
     except (RuntimeError, AttributeError, OSError):
         return
-    kept = compiled._cache
+    kept = compiled._cache  # type: ignore[attr-defined]
     kept._cache_file = compiled.files = _Files(kept.cache_path, kept._impl.filename_base, stamp)
 
 

@@ -32,7 +32,7 @@ def _add(total: np.ndarray, value: float) -> None:
 @compile_kernel
 def _sample(total: np.ndarray, handle: int) -> _Total:
     _add(total, _doubled(1.0))
-    call_handle(handle, (total, 3.0))
+    call_handle(handle, (total, 3.0))  # type: ignore[call-arg]
     return _Total(total[0])
 
 
