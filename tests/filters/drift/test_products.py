@@ -115,10 +115,10 @@ def test_a_geotiff_has_each_value_at_its_place_on_any_threads(tmp_path):
 
 def test_the_field_adds_the_known_current_and_is_blank_on_land():
     # The buoys drift east at 0.1 m/s, towards the west coast of Spitsbergen.
-    table = spinning(gradient=0, shear=0, centre=(12.0, 77.7))
+    table = spinning(gradient=0, shear=0, centre=(12.9, 77.85))
     field = track(table, current=(0.1, 0.0), cell="5km", clock="12h").field.isel(time=1)
     np.testing.assert_allclose(field.u.quantile([0, 1]), 0.1, atol=0.005)
-    ashore = (np.abs(field.lon - 14.3) < 0.15) & (np.abs(field.lat - 77.87) < 0.03)
+    ashore = (np.abs(field.lon - 14.2) < 0.15) & (np.abs(field.lat - 77.87) < 0.03)
     assert ashore.any() and field.u.where(ashore).isnull().all()
     one = track(table[table.floe == "a"], cell="5km").field
     assert one.u.notnull().any() and one.shear.isnull().all()
