@@ -14,7 +14,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
 from peers.lammps_process import hooke_law, lammps_instance, place_on_line
 from peers.plain_loop import advance_plainly
 from timing import show, side_by_side
@@ -83,21 +82,6 @@ def against_plain_loop(threads: int) -> list[float]:
         )
 
     return list(side_by_side(env_steps("dem"), on_threads(threads, share)))
-
-
-def against_dense(checkpoint: Path, threads: int) -> list[float]:
-    """Every dense step costs the same, so twenty of them stand for all."""
-    network, start = surrogates.load_network(checkpoint, PACK), random_starts(PACK, RUNS, seed=0)
-    batch = [torch.tensor(field).split(16) for field in (start.position, start.velocity)]
-    groups = [surrogates.TensorState(*fields) for fields in zip(*batch, strict=True)]
-    torch.set_num_threads(1)
-
-    @torch.no_grad()
-    def share(index: int) -> None:
-        for group in groups[index::threads]:
-            network(group, 20)
-
-    return list(side_by_side(env_steps("cn"), on_threads(threads, share)) * [1, STEPS / 20])
 
 
 def cn_and_dem(checkpoint: Path | None = None, **case: Any) -> Array:
@@ -195,14 +179,9 @@ def against_floes(picture: Path) -> Table:
 
 
 def peers(folder: Path) -> Table:
-    dense = folder / "dense.safetensors"
-    if not dense.exists():
-        # Its cost does not depend on its weights.
-        surrogates.train(model="cn-paper", out=dense, steps=10, recipe={"blocks": 1})
     cases = {
         "DEM against LAMMPS": against_lammps,
         "DEM against a plain Numba loop": against_plain_loop,
-        "CN against cn-paper in torch": partial(against_dense, dense),
     }
     title = f"30 floes, {RUNS} runs, {STEPS:,} steps in one environment step"
     return ratios(title, {name: partial(on_one_and_two, case) for name, case in cases.items()})
