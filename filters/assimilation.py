@@ -22,8 +22,8 @@ from floe_env.envs import make_vector_env
 from floe_env.errors import FloeError
 from floe_env.files.checks import warn_of_estimates
 from floe_env.files.overwriting import sparing_inputs
-from floe_env.files.reading import read_for_scenario, takes_reading_options
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
+from floe_env.files.tables.reading import read_for_scenario, takes_reading_options
 from floe_env.physics.backends import Backend, chosen_backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import frame_bytes

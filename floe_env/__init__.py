@@ -13,8 +13,9 @@ from floe_env.runtime.imports import lazy_getattr, warn_of_hidden_packages
 
 if TYPE_CHECKING:
     from floe_env.drawing.pictures import draw
-    from floe_env.files import read_tracks, write_tracks
     from floe_env.files.scenarios import load_scenario
+    from floe_env.files.tables.reading import read_tracks
+    from floe_env.files.writing import write_tracks
     from floe_env.physics.backends import Backend, Traits, make_backend, register_backend
     from floe_env.physics.line.scenario import Scenario
     from floe_env.physics.plane.free_drift import free_drift
@@ -42,12 +43,12 @@ _HOMES = {
     "make_backend": ".physics.backends",
     "outlines": ".physics.plane.scenario",
     "random_starts": ".physics.simulation",
-    "read_tracks": ".files",
+    "read_tracks": ".files.tables.reading",
     "register_backend": ".physics.backends",
     "rollout": ".rollouts.run",
     "simulate": ".physics.simulation",
     "use_threads": ".runtime.threads",
-    "write_tracks": ".files",
+    "write_tracks": ".files.writing",
 }
 __all__ = [
     "Backend",
@@ -78,7 +79,7 @@ if not TYPE_CHECKING:
 
 
 def _file_readers() -> Readers:
-    from floe_env.files import scenario_inputs
+    from floe_env.files.gridded import scenario_inputs
 
     return scenario_inputs
 

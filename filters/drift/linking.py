@@ -18,8 +18,8 @@ from filters.drift.likeness import Likeness, Links, rotation
 from floe_env.drawing import check_figure_path
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.overwriting import sparing_inputs
-from floe_env.files.reading import takes_reading_options
 from floe_env.files.tables.detections import Detections, read_detections, write_table
+from floe_env.files.tables.reading import takes_reading_options
 from floe_env.files.units import parse_duration
 from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.report import Table, json_ready

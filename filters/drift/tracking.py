@@ -28,8 +28,8 @@ from floe_env.files.checks import warn_of_estimates
 from floe_env.files.matching import MARGIN, match_geographic
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.period import utc
-from floe_env.files.reading import read_for_scenario, takes_reading_options
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
+from floe_env.files.tables.reading import read_for_scenario, takes_reading_options
 from floe_env.files.units import parse_duration
 from floe_env.physics.backends import FACTORIES, chosen_backend
 from floe_env.physics.plane.scenario import Scenario2D

@@ -16,7 +16,7 @@ from filters.problems.priors import Prior
 from filters.problems.problem import Problem
 from filters.problems.space import space_of
 from filters.reporting.report import Assimilation
-from floe_env.files import load_scenario
+from floe_env.files.scenarios import load_scenario
 from floe_env.physics import scores
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory

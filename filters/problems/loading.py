@@ -10,8 +10,8 @@ import numpy as np
 
 from filters.problems.problem import check_observed
 from floe_env.errors import FloeError
-from floe_env.files import load_scenario, match_tracks
-from floe_env.files.scenarios import ScenarioDraft
+from floe_env.files.matching import match_tracks
+from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.state import Array

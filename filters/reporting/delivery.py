@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from filters.problems.innovations import TOO_NARROW
 from filters.reporting.report import Assimilation
 from floe_env.errors import FloeWarning
-from floe_env.files import check_tracks_path, write_tracks
+from floe_env.files.writing import check_tracks_path, write_tracks
 from floe_env.runtime.atomic import PathArg
 
 

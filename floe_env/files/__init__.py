@@ -1,19 +1,20 @@
-"""Reading and writing tracks and scenarios. ``docs/files.md`` describes the formats."""
+"""All reading and writing. ``docs/files.md`` describes the formats.
 
-from floe_env.files.matching import match_tracks
-from floe_env.files.options import ReadingOptions
-from floe_env.files.reading import read_for_scenario, read_tracks
-from floe_env.files.scenarios import load_scenario, shipped_scenarios
-from floe_env.files.writing import check_tracks_path, stream_tracks, write_tracks
+``tables/`` reads tracks and ``gridded/`` a scenario's forcing, both with the modules here.
+"""
 
-__all__ = [
-    "ReadingOptions",
-    "check_tracks_path",
-    "load_scenario",
-    "match_tracks",
-    "read_for_scenario",
-    "read_tracks",
-    "shipped_scenarios",
-    "stream_tracks",
-    "write_tracks",
-]
+from floe_env.runtime.imports import lazy_getattr
+
+_HOMES = {
+    "ReadingOptions": ".options",
+    "check_tracks_path": ".writing",
+    "load_scenario": ".scenarios",
+    "match_tracks": ".matching",
+    "read_for_scenario": ".tables.reading",
+    "read_tracks": ".tables.reading",
+    "shipped_scenarios": ".scenarios",
+    "stream_tracks": ".writing",
+    "write_tracks": ".writing",
+}
+__all__ = [*_HOMES]
+__getattr__ = lazy_getattr(__name__, _HOMES)

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from floe_env.drawing import check_drawing_path
 from floe_env.drawing.pictures import draw
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files import check_tracks_path, stream_tracks
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.period import Moment
-from floe_env.files.reading import takes_reading_options
 from floe_env.files.restart import Maker, Restart, portable_settings, write_restart
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
+from floe_env.files.tables.reading import takes_reading_options
+from floe_env.files.writing import check_tracks_path, stream_tracks
 from floe_env.physics.backends import (
     Backend,
     backend_name,

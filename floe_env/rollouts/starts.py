@@ -12,10 +12,10 @@ from floe_env.errors import FloeError
 from floe_env.files.checks import mended
 from floe_env.files.matching import is_geographic, match_geographic, match_tracks, on_clock
 from floe_env.files.period import Moment, bounds_of, time_text
-from floe_env.files.reading import read_for_scenario
 from floe_env.files.restart import Maker, Restart, read_restart
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.files.scenes import is_scene, start_from_scene
+from floe_env.files.tables.reading import read_for_scenario
 from floe_env.ocean.field import sample
 from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D

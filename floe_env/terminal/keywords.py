@@ -9,7 +9,8 @@ from inspect import signature
 from typing import Any
 
 from floe_env.errors import FloeError
-from floe_env.files import ReadingOptions, load_scenario
+from floe_env.files.options import ReadingOptions
+from floe_env.files.scenarios import load_scenario
 
 
 def keywords_for(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:

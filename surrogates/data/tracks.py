@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.files import match_tracks, read_for_scenario
-from floe_env.files.reading import refuse_reading
+from floe_env.files.matching import match_tracks
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource, load_scenario
+from floe_env.files.tables.reading import read_for_scenario, refuse_reading
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario

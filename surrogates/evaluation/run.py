@@ -15,8 +15,8 @@ import numpy as np
 from floe_env.drawing import check_figure_path
 from floe_env.errors import FloeError
 from floe_env.files.overwriting import sparing_inputs
-from floe_env.files.reading import takes_reading_options
 from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.files.tables.reading import takes_reading_options
 from floe_env.physics.backends import (
     Backend,
     backend_name,

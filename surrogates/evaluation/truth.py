@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, FloeWarning
-from floe_env.files import read_for_scenario
+from floe_env.files.tables.reading import read_for_scenario
 from floe_env.physics.backends import make_backend
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import count_frames, frames, random_starts

@@ -17,8 +17,8 @@ import torch
 
 from floe_env.errors import FloeError
 from floe_env.files.overwriting import sparing_inputs
-from floe_env.files.reading import takes_reading_options
 from floe_env.files.scenarios import ScenarioSource, load_scenario
+from floe_env.files.tables.reading import takes_reading_options
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
