@@ -186,7 +186,7 @@ def _update(
         )
     local = np.ascontiguousarray(anomalies).reshape(sites, -1, count)
     increment = np.zeros(local.shape)
-    reached = taper.weight.any(axis=1).nonzero()[0]
+    reached = np.flatnonzero(taper.weight.any(axis=1))
     size = max(1, _BLOCK // (count * taper.index.shape[1]))
     for first in range(0, len(reached), size):
         block = reached[first : first + size]

@@ -12,6 +12,7 @@ import numpy as np
 
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 
 # Floes nearer than this touch, and all others are a thousand times further apart.
 TOUCHING = 1e-6
@@ -108,7 +109,7 @@ def _unit(angle: Array) -> Array:
     return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
 
 
-def _touching_both(apart: Array, near: Array, far: Array, side: Array) -> tuple[Array, Array]:
+def _touching_both(apart: Array, near: Array, far: Array, side: Array) -> tuple[Array, Mask]:
     """The direction of a point ``near`` the origin and ``far`` from ``apart``, and if any is."""
     distance = np.maximum(np.linalg.norm(apart, axis=1), TOUCHING)
     cosine = (distance**2 + near**2 - far**2) / (2 * distance * near)
@@ -153,7 +154,9 @@ def _struck(places: Array, radii: Array, friction: float, rng: np.random.Generat
     )
 
     alone = rng.random(runs) < (0.25 if floes > 2 else 0)
-    aim = np.arctan2(normal[:, 0, 1], normal[:, 0, 0]) + rng.normal(0, 0.4, runs).clip(-1.4, 1.4)
+    aim = np.arctan2(normal[:, 0, 1], normal[:, 0, 0]) + np.clip(
+        rng.normal(0, 0.4, runs), -1.4, 1.4
+    )
     motion[alone] = 0
     motion[alone, 0, :2] = _unit(aim[alone])
     return motion

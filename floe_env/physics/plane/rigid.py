@@ -111,11 +111,10 @@ class RigidFloes(Engine):
         def advance_share(first: int, last: int) -> None:
             with stop_on_error(stop):
                 while first < last and not stop.is_set():
-                    low, (own_world, *own) = (first, parts[first]) if large else (0, parts[0])
+                    low, part = (first, parts[first]) if large else (0, parts[0])
                     span, until = (0, 1) if large else (first, last), done * world.dt
-                    first = (
-                        low + advance_runs(own_world, forcing, plan, *own, span, until, budget)[0]
-                    )
+                    first, _ = advance_runs(part[0], forcing, plan, *part[1:], span, until, budget)
+                    first += low
 
         # Runs choose their own steps, so this guesses one for every hundred of the DEM's.
         guess = max(1.0, plan.duration / min(plan.longest, 100 * world.dt))

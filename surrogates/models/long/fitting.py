@@ -49,7 +49,7 @@ def blows_in(tracks: Trajectory) -> tuple[Blows, Tensor, Tensor]:
         return torch.tensor(np.vstack([np.zeros(3), bodies]))
 
     mobility = listed(1 / np.column_stack([scenario.masses, scenario.masses, scenario.inertias]))
-    rows = Rows.of(*map(torch.tensor, (ends, normal, arms)), mobility)
+    rows = Rows.of(torch.tensor(ends), torch.tensor(normal), torch.tensor(arms), mobility)
     before, after = (
         rows.relative(listed(np.dstack([each.velocity, cast(Any, each.spin)])))
         for each in (first, last)

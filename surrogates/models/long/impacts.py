@@ -132,8 +132,8 @@ def after_blows(
         times = course.impact_times(struck_at[ends].amax(dim=1), slowest)
         if number == PASSES or not times.isfinite().any():
             break
-        fixed = (each.detach().cpu().numpy() for each in (ends, times, torch.stack(course)))
-        chosen, impact = (torch.as_tensor(each).to(ends) for each in _clusters(*fixed, near))
+        of, at, way = (each.detach().cpu().numpy() for each in (ends, times, torch.stack(course)))
+        chosen, impact = (torch.as_tensor(each).to(ends) for each in _clusters(of, at, way, near))
         blown, time = pairs.select(chosen), times[impact]
         lapse = (time * length[chosen])[:, None]
         then = start[blown.ends] + time[:, None, None] * gain[blown.ends]

@@ -119,7 +119,8 @@ class TensorStep:
                 rows.struck(mean, impulses - parted),
                 impulses[at],
                 _no_slip(rebound[at]),
-                *(each[at] for each in limits),
+                limits[0][at],
+                limits[1][at],
                 for_the_end,
             )
             impulses = impulses.index_copy(0, at, ending)
