@@ -51,7 +51,7 @@ class EnsembleMethod:
     checkpoint: PathArg | None
 
 
-class Snapshot(NamedTuple):
+class FloesInWindow(NamedTuple):
     """Some floes, each of which stays within ``reach`` of its ``place`` for a window of time."""
 
     floes: Indices
@@ -59,7 +59,7 @@ class Snapshot(NamedTuple):
     reach: Array
 
 
-def can_touch(scenario: Scenario2D, snapshots: Iterable[Snapshot]) -> bool:
+def can_touch(scenario: Scenario2D, snapshots: Iterable[FloesInWindow]) -> bool:
     """Whether a floe could ever meet another, land or a wall."""
     import shapely
     from scipy.spatial import cKDTree

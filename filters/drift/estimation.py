@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from filters.drift.contacts import ContactEnsemble, EnsembleMethod, Snapshot, can_touch
+from filters.drift.contacts import ContactEnsemble, EnsembleMethod, FloesInWindow, can_touch
 from filters.drift.covariance import HOUR, Covariance, FlowScales
 from filters.drift.evidence import Evidence, as_pairs
 from filters.drift.fitting import fit_scales
@@ -62,7 +62,7 @@ class Pass:
     evidence: Evidence
     verdicts: Verdicts
     wind: WindFactor
-    snapshots: list[Snapshot] = field(repr=False)
+    snapshots: list[FloesInWindow] = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +142,7 @@ class _Filter:
         self._queries, self._found = np.zeros(rows, QUERY), np.zeros(rows, PREDICTION)
         self._found["anchor"], self._found["position"] = -1, np.nan
         self._row_velocity = np.full(rows, complex(np.nan))
-        self._snapshots: list[Snapshot] = []
+        self._snapshots: list[FloesInWindow] = []
 
     def run(self, show: Show) -> Pass:
         """Filter the whole record. ``show`` takes the share of the rows that is done."""
@@ -213,7 +213,7 @@ class _Filter:
         self._pushed[present] += self._push[present]
         self._pushed_variance[present] += self._push_variance[present]
         reach = 3 * np.sqrt(found["later_variance"]) + np.abs(velocity) * timeline.window
-        self._snapshots.append(Snapshot(staying, found["position"].copy(), reach))
+        self._snapshots.append(FloesInWindow(staying, found["position"].copy(), reach))
         if self._ensemble is not None:
             self._ensemble.go_on_with(staying, found["position"], found["variance"], seen)
 

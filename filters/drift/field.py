@@ -36,7 +36,7 @@ _STEP, _MOST_SAMPLES = 2 * KM, 8
 _READING = Lock()
 
 
-class Flow(NamedTuple):
+class FieldValues(NamedTuple):
     """A field at some points, in the plane's metres. NaN marks those where it is not known.
 
     Attributes:
@@ -60,7 +60,7 @@ class DriftField:
         highs = [region.places.max(axis=0) + region.reach for region in self._regions]
         return np.array([np.min(lows, axis=0), np.max(highs, axis=0)])
 
-    def at(self, points: Complex, time: float) -> Flow:
+    def at(self, points: Complex, time: float) -> FieldValues:
         mean, variance = np.zeros((3, len(points)), complex), np.zeros((3, len(points)))
         total = np.zeros(len(points))
         for region in self._regions:
@@ -72,7 +72,7 @@ class DriftField:
                 total[near] += nearness[near]
         share = 1 / np.where(total > 0, total, np.nan)
         mean *= share
-        return Flow(mean, variance * share)
+        return FieldValues(mean, variance * share)
 
 
 class _RegionField:
@@ -117,17 +117,17 @@ class _RegionField:
         distance = tree.query(as_pairs(points), distance_upper_bound=self.reach)[0]
         return np.maximum(1 - distance / self.reach, 0.0) ** 2
 
-    def at(self, points: Complex, time: float) -> Flow:
+    def at(self, points: Complex, time: float) -> FieldValues:
         away = np.maximum(self._start.time - time, time - self._end.time) - self._window / 2
         lag = np.maximum(away, 0.0) / self._usual
         legs = np.flatnonzero(lag <= max(np.sort(lag)[:_MOST_LEGS][-1], 2.0))
         place = as_pairs(self._middle[legs])
         flow = self._in_area(points, time, legs, lag, place.min(axis=0), place.max(axis=0))
-        return Flow(flow.mean + self._driven(points, time), flow.variance)
+        return FieldValues(flow.mean + self._driven(points, time), flow.variance)
 
     def _in_area(
         self, points: Complex, time: float, legs: Indices, lag: Array, low: Array, high: Array
-    ) -> Flow:
+    ) -> FieldValues:
         """From the ``legs`` that are nearest in time and to a box."""
         side, place = (high - low).max(), as_pairs(self._middle[legs])
         outside = np.hypot(*np.maximum(np.maximum(low - place, place - high), 0.0).T)
@@ -146,9 +146,9 @@ class _RegionField:
                 half = self._in_area(points[inside], time, legs, lag, *box)
                 mean[:, inside] += weight[inside] * half.mean
                 variance[:, inside] += weight[inside] * half.variance
-        return Flow(mean, variance)
+        return FieldValues(mean, variance)
 
-    def _from_legs(self, points: Complex, time: float, legs: Indices) -> Flow:
+    def _from_legs(self, points: Complex, time: float, legs: Indices) -> FieldValues:
         model, window = self._model, self._window
         start, end = self._start.select(legs), self._end.select(legs)
         matrix = covariance_matrix(model, table_between(model, start, end), len(legs))
@@ -187,7 +187,7 @@ class _RegionField:
         # It takes three floes to show a gradient.
         if len(np.unique(start.floe[1:])) < 3:
             mean[1:], variance[1:] = complex(np.nan, np.nan), np.nan
-        return Flow(mean, variance)
+        return FieldValues(mean, variance)
 
     def _driven(self, points: Complex, time: float) -> Complex | float:
         """The known current and the drift with the wind, with their derivatives."""

@@ -59,7 +59,7 @@ def _is_geotiff(path: PathArg) -> bool:
     return ending in _GEOTIFF
 
 
-class Grid:
+class FieldGrid:
     """The times of a field and the side of its cells, checked before any work is done."""
 
     def __init__(
@@ -85,7 +85,9 @@ class Grid:
         return [(np.arange(*ends) + 0.5) * self.cell for ends in zip(low, high + 1, strict=True)]
 
 
-def gridded(regions: Sequence[Estimates], grid: Grid, labels: Trajectory, progress: bool) -> Any:
+def gridded(
+    regions: Sequence[Estimates], grid: FieldGrid, labels: Trajectory, progress: bool
+) -> Any:
     """The field as an ``xarray.Dataset`` with times as numbers, and the labels' provenance."""
     times, cell, projection = grid.times, grid.cell, projection_of(str(labels.crs))
     field = DriftField(regions, grid.window, grid.epoch)

@@ -99,7 +99,7 @@ def queries_at(floe: Indices, time: Array | float, guess: Complex, until: Array 
     return queries
 
 
-class Workspace(NamedTuple):
+class QueryArrays(NamedTuple):
     """Working arrays for one query at a time."""
 
     legs: Array
@@ -110,11 +110,11 @@ class Workspace(NamedTuple):
     taken: Mask
 
 
-def workspace_for(evidence: Evidence, model: Covariance, picks: int = PICKS) -> Workspace:
+def workspace_for(evidence: Evidence, model: Covariance, picks: int = PICKS) -> QueryArrays:
     size = MOST_LEGS + TARGETS
     tables = table_of_legs(model, size), np.empty((size, 2), complex), np.empty((picks + 3, size))
     indices = np.empty((MOST_LEGS, 2), np.int64), np.empty(picks, np.int64)
-    return Workspace(*tables, *indices, np.zeros(len(evidence.starts), bool))
+    return QueryArrays(*tables, *indices, np.zeros(len(evidence.starts), bool))
 
 
 def krige(
@@ -148,7 +148,7 @@ def krige_each(
     evidence: Evidence,
     model: Covariance,
     wind: WindFactor,
-    space: Workspace,
+    space: QueryArrays,
     queries: Records,
     predictions: Records,
     picked: Indices,

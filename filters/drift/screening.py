@@ -21,9 +21,9 @@ from filters.drift.evidence import Evidence, count_until
 from filters.drift.kriging import (
     PREDICTION,
     SECONDS_PER_QUERY,
+    QueryArrays,
     Records,
     WindFactor,
-    Workspace,
     krige_each,
     queries_at,
     workspace_for,
@@ -88,8 +88,8 @@ class _Context(NamedTuple):
     wary: Covariance
     model: Covariance
     wind: WindFactor
-    small: Workspace
-    large: Workspace
+    small: QueryArrays
+    large: QueryArrays
 
 
 class Screening:
@@ -100,7 +100,7 @@ class Screening:
         blank = np.full(count, complex(np.nan, np.nan)), np.full(count, np.nan), np.zeros(count)
         self.evidence, self.model = evidence, model
         self.verdicts = Verdicts(*blank, np.ones(count), np.zeros(count, bool), np.zeros(floes))
-        self._spaces: dict[int, tuple[Workspace, Workspace]] = {}
+        self._spaces: dict[int, tuple[QueryArrays, QueryArrays]] = {}
 
     @classmethod
     def afresh(cls, evidence: Evidence, model: Covariance) -> Screening:

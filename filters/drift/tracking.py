@@ -12,7 +12,7 @@ import numpy as np
 
 from filters.drift.contacts import POINT, EnsembleMethod
 from filters.drift.estimation import Estimates, IceMethod, estimate
-from filters.drift.grid import Grid, gridded, write_field
+from filters.drift.grid import FieldGrid, gridded, write_field
 from filters.drift.hindcast import lead_times, score_hindcasts
 from filters.drift.problem import problems_of
 from filters.drift.report import METHOD, IceAssimilation, gather, joined
@@ -147,7 +147,7 @@ def track(
         raise FloeError("No floe is present at any time of this clock. Give a shorter one.")
     polygon = None if array is None else Polygon(corners_of(array, tracks), problems, schedule)
     wants_field = any(option is not None for option in (field, cell, field_plot))
-    grid = Grid(problems, schedule, cell, field) if wants_field else None
+    grid = FieldGrid(problems, schedule, cell, field) if wants_field else None
     with one_blas_thread():
         scores = None if hold_out is None else _held_out(physics, rows, hold_out, method, progress)
         regions = [estimate(problem, method, progress) for problem in problems]

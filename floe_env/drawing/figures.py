@@ -31,7 +31,7 @@ from floe_env.drawing.colours import (
 )
 from floe_env.drawing.formats import check_figure_path
 from floe_env.drawing.scene import (
-    Scene,
+    FrameShapes,
     check_run,
     edges_of,
     frame_of,
@@ -288,7 +288,7 @@ def plot_pack(
         raise FloeError("plot_pack draws 2D packs. Use plot_tracks for floes on a line.")
     scenario, state = scenario_to_draw(trajectory), frame_of(trajectory, run, frame)
     exposure = exposure or spin_exposure(scenario, [trajectory])
-    scene = Scene.of(scenario, state, trajectory.time[frame], exposure)
+    scene = FrameShapes.of(scenario, state, trajectory.time[frame], exposure)
     look = look_of(scenario)
     # Marks shrink with the floes. This is a typical radius as a share of the picture.
     size = float(np.median(scenario.radii) / max(scenario.extent))

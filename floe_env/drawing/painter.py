@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from floe_env.drawing.colours import CONTACT, ICE, INK, MUTED, SHORE, WHITE, Look, look_of
 from floe_env.drawing.formats import Picture
-from floe_env.drawing.scene import Scene, edges_of, land_of, spin_exposure, time_text
+from floe_env.drawing.scene import FrameShapes, edges_of, land_of, spin_exposure, time_text
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.tasks.protocol import Mark
@@ -82,7 +82,7 @@ class Painter:
         self, state: State, time: float, label: str = "", marks: Sequence[Mark] = ()
     ) -> Picture:
         """(height, width, 3) for one run."""
-        scene = Scene.of(self._scenario, state, time, self._exposure)
+        scene = FrameShapes.of(self._scenario, state, time, self._exposure)
         surface = pygame.Surface((self.width, self.height), depth=32)
         surface.fill(WHITE)
         for row in self._rows:
@@ -112,12 +112,12 @@ class Painter:
         y = first.centery + row * (first.height + _ROW_GAP)
         return np.stack([first.left + x - row * first.width, y], axis=-1)
 
-    def _paint_current(self, surface: pygame.Surface, scene: Scene) -> None:
+    def _paint_current(self, surface: pygame.Surface, scene: FrameShapes) -> None:
         for arrow in self._pixels(scene.arrows):
             for nudge in ((0.0, 0.0), (0.5, 0.5)):
                 pygame.draw.aalines(surface, self._look.current, False, (arrow + nudge).tolist())
 
-    def _paint_floes(self, surface: pygame.Surface, scene: Scene) -> None:
+    def _paint_floes(self, surface: pygame.Surface, scene: FrameShapes) -> None:
         look, centres, radii = self._look, self._pixels(scene.centres), scene.radii * self._scale
         large = (radii >= 1) | (len(radii) <= _MOST_TINY_DISCS)
         shades = np.array([surface.map_rgb(pygame.Color(colour)) for colour in look.floes])
@@ -183,7 +183,7 @@ class Painter:
         else:
             pygame.draw.rect(surface, INK, first.inflate(2 * _WALL, 2 * _WALL), _WALL)
 
-    def _paint_contacts(self, surface: pygame.Surface, scene: Scene) -> None:
+    def _paint_contacts(self, surface: pygame.Surface, scene: FrameShapes) -> None:
         points = self._pixels(scene.contacts)
         if self._on_line:
             height = round(min(max(3.6 * self._radius, 14), self._rows[0].height - 8, 60))

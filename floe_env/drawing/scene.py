@@ -30,7 +30,7 @@ _LEAST_METRES_IN_KM = 3000
 
 
 @dataclass(frozen=True)
-class Scene:
+class FrameShapes:
     """Shapes in the scenario's coordinates. A line of floes lies along y = 0.
 
     Attributes:
@@ -61,7 +61,7 @@ class Scene:
         return np.array([not len(ring) for ring in self.rings] or [True] * len(self.floes), bool)
 
     @classmethod
-    def of(cls, scenario: BaseScenario, state: State, time: float, exposure: float) -> Scene:
+    def of(cls, scenario: BaseScenario, state: State, time: float, exposure: float) -> FrameShapes:
         if isinstance(scenario, Scenario):
             return _line_scene(scenario, state.position)
         return _plane_scene(cast("Scenario2D", scenario), state, time, exposure)
@@ -81,7 +81,8 @@ def spin_exposure(scenario: BaseScenario, tracks: Iterable[Trajectory] = ()) -> 
     spins = np.concatenate([[0.0], *samples])
     spins = spins[np.isfinite(spins) & (spins > 0)]
     if len(spins):
-        return 1 / float(np.median(spins))
+        # A pack that spends most frames at rest would otherwise fill every wedge in the others.
+        return 1 / float(max(np.median(spins), 0.1 * np.quantile(spins, 0.99)))
     top_speed = scenario.speed[1]
     return 3 * float(np.median(scenario.radii)) / top_speed if top_speed else 1000 * scenario.dt
 
@@ -131,7 +132,7 @@ def edges_of(scenario: BaseScenario) -> str:
     return "wall" if scenario.dimensions == 1 else cast("Scenario2D", scenario).edges
 
 
-def _line_scene(scenario: Scenario, position: Array) -> Scene:
+def _line_scene(scenario: Scenario, position: Array) -> FrameShapes:
     def on_line(x: Array) -> Array:
         return np.stack([x, np.zeros_like(x)], axis=-1)
 
@@ -140,10 +141,10 @@ def _line_scene(scenario: Scenario, position: Array) -> Scene:
         gaps = scenario.gaps(position)
         points = np.append(scenario.corner[0], position + scenario.radii) + gaps / 2
     touching = points[(gaps < 0) & np.isfinite(points)]
-    return Scene(floes, on_line(position[floes]), scenario.radii[floes], on_line(touching))
+    return FrameShapes(floes, on_line(position[floes]), scenario.radii[floes], on_line(touching))
 
 
-def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: float) -> Scene:
+def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: float) -> FrameShapes:
     corner, extent = np.array(scenario.corner), np.array(scenario.extent)
     contacts = scenario.contact_points(state.position, state.angle)
     contacts = contacts[np.isfinite(contacts).all(axis=1)]
@@ -169,7 +170,9 @@ def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: floa
         for ring, at in zip(rings, centres, strict=False)
     ]
     wedges = _wedges(centres, np.minimum(radii, inner or np.inf), angle, turns)
-    return Scene(floes, centres, radii, contacts, wedges, turns, _arrows(scenario, time), rings)
+    return FrameShapes(
+        floes, centres, radii, contacts, wedges, turns, _arrows(scenario, time), rings
+    )
 
 
 def placed_rings(

@@ -15,7 +15,7 @@ from shapely.affinity import translate
 from shapely.geometry import Polygon
 
 from floe_env.errors import FloeError
-from floe_env.files.vectors import Features, first_of, mended, on_flat_map, read_features
+from floe_env.files.vectors import VectorFeatures, first_of, mended, on_flat_map, read_features
 from floe_env.ocean.flows import map_scale
 from floe_env.ocean.projection import Projection, Region
 from floe_env.physics.plane.land import LandFeatures, box_of, polygons_in
@@ -120,7 +120,7 @@ def _find(name: str) -> Path:
 
 
 @lru_cache(maxsize=2)
-def _read(name: str, revision: object) -> Features:
+def _read(name: str, revision: object) -> VectorFeatures:
     return read_features(name, layer="land|coast|shore")
 
 
@@ -161,7 +161,7 @@ def _from_file(name: str, revision: object, region: Region, reach: float) -> Lan
     return LandFeatures(name, named, caveat)
 
 
-def _cut(features: Features, mend: Convert, windows: list[Polygon], place: Convert) -> Named:
+def _cut(features: VectorFeatures, mend: Convert, windows: list[Polygon], place: Convert) -> Named:
     """Each polygon's pieces inside the windows, in the plane, with its name."""
     found = []
     for polygon, properties in zip(features.polygons, features.properties, strict=True):
@@ -189,11 +189,11 @@ def _window(projection: Projection, box: Polygon) -> Polygon:
     """A box in degrees that holds this one in the plane. Its longitudes may pass 180."""
     rim = shapely.get_coordinates(shapely.segmentize(box, box.length / 400))
     lon, lat = projection.to_degrees(rim)
-    lon, slack = np.unwrap(lon, period=360), 0.02 * np.ptp(lat)
-    south, north = max(lat.min() - slack, -90), min(lat.max() + slack, 90)
+    lon, padding = np.unwrap(lon, period=360), 0.02 * np.ptp(lat)
+    south, north = max(lat.min() - padding, -90), min(lat.max() + padding, 90)
     if abs(lon[-1] - lon[0]) < 180:
-        slack = min(0.02 * np.ptp(lon), (360 - np.ptp(lon)) / 2)
-        return shapely.box(lon.min() - slack, south, lon.max() + slack, north)
+        padding = min(0.02 * np.ptp(lon), (360 - np.ptp(lon)) / 2)
+        return shapely.box(lon.min() - padding, south, lon.max() + padding, north)
     # The rim goes round a pole.
     return shapely.box(-180, south, 180, 90) if lat[0] > 0 else shapely.box(-180, -90, 180, north)
 
@@ -207,14 +207,14 @@ def _window_in(crs: str, projection: Projection, box: Polygon) -> tuple[Polygon,
     there = np.column_stack(transform(*(axis.ravel() for axis in np.meshgrid(x, y))))
     if not len(there := there[np.isfinite(there).all(axis=1)]):
         return Polygon(), mended
-    slack = 0.02 * np.ptp(there, axis=0)
+    padding = 0.02 * np.ptp(there, axis=0)
 
     def back(polygon: Polygon) -> list[Polygon]:
-        fine = polygon.segmentize(slack.min() / 4)
+        fine = polygon.segmentize(padding.min() / 4)
         return mended(
             shapely.transform(
                 fine, lambda p: np.column_stack(transform(p[:, 0], p[:, 1], direction="INVERSE"))
             )
         )
 
-    return shapely.box(*(there.min(axis=0) - slack), *(there.max(axis=0) + slack)), back
+    return shapely.box(*(there.min(axis=0) - padding), *(there.max(axis=0) + padding)), back

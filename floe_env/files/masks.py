@@ -12,7 +12,7 @@ from shapely.geometry import Polygon, shape
 
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.files.text import read_start
-from floe_env.files.vectors import Features
+from floe_env.files.vectors import VectorFeatures
 
 MAX_PIXELS = 250_000_000
 # Tracing takes a time in proportion to the edges between unlike pixels.
@@ -23,7 +23,7 @@ _PLACE = "Save it as a GeoTIFF with a projection and a pixel size, as gdal_trans
 _STRIP_PIXELS = 2**22
 
 
-def read_mask(path: Path) -> tuple[Features, float]:
+def read_mask(path: Path) -> tuple[VectorFeatures, float]:
     """The outline of every region, and the size of a pixel, both in the units of the file's map.
 
     In a labelled mask each has its value as the property ``floe``.
@@ -69,7 +69,7 @@ def read_mask(path: Path) -> tuple[Features, float]:
     placed = shapely.transform(polygons, lambda pixel: pixel @ matrix[:, :2].T + matrix[:, 2])
     properties = [{"floe": value} if is_labelled else {} for value in values]
     common = {key.lower(): value for key, value in tags.items()}
-    return Features(list(placed), properties, crs, common), abs(transform.determinant) ** 0.5
+    return VectorFeatures(list(placed), properties, crs, common), abs(transform.determinant) ** 0.5
 
 
 def _labels(path: Path, file: Any) -> np.ndarray:

@@ -311,7 +311,7 @@ def _check_plausible(tracks: Trajectory, scenario: BaseScenario) -> list[str]:
     """Refuse tracks that cannot be this scenario's, and return notes on lesser oddities."""
     extent = np.squeeze(scenario.extent)
     spread = tracks.position_spread
-    slack = _FAR * extent + (0.0 if spread is None else _SIGMAS * np.nan_to_num(spread))
+    tolerance = _FAR * extent + (0.0 if spread is None else _SIGMAS * np.nan_to_num(spread))
     notes = []
     if np.isinf(tracks.position).any():
         run, frame, floe, *_ = np.argwhere(np.isinf(tracks.position))[0]
@@ -320,21 +320,21 @@ def _check_plausible(tracks: Trajectory, scenario: BaseScenario) -> list[str]:
         )
     settings = scenario.settings()
     if settings.get("edges", "wall") == "wall" and not settings.get("periodic"):
-        notes += _check_domain(tracks, np.squeeze(scenario.corner), extent, slack)
+        notes += _check_domain(tracks, np.squeeze(scenario.corner), extent, tolerance)
     if tracks.n_floes > 1 and tracks.dimensions == 1:
-        _check_line(tracks, scenario, slack)
+        _check_line(tracks, scenario, tolerance)
     elif tracks.n_floes > 1:
         _check_plane(tracks, scenario)
     return notes
 
 
-def _check_domain(tracks: Trajectory, corner: Array, extent: Array, slack: Array) -> list[str]:
+def _check_domain(tracks: Trajectory, corner: Array, extent: Array, tolerance: Array) -> list[str]:
     leading = (0, 1, 2)
     low, high = np.nanmin(tracks.position, axis=leading), np.nanmax(tracks.position, axis=leading)
     if np.all(low >= corner) and np.all(high <= corner + extent):
         return []
     outside = np.maximum(corner - tracks.position, tracks.position - corner - extent)
-    if (far := outside > slack).any():
+    if (far := outside > tolerance).any():
         first = np.unravel_index(far.argmax(), far.shape)
         axis = first[3] if tracks.dimensions == 2 else 0
         along = tracks.position[..., axis] if tracks.dimensions == 2 else tracks.position
@@ -355,11 +355,11 @@ def _check_domain(tracks: Trajectory, corner: Array, extent: Array, slack: Array
     return [f"Kept {count:,} position(s) a little past a wall, as noise."] if count else []
 
 
-def _check_line(tracks: Trajectory, scenario: BaseScenario, slack: Array) -> None:
+def _check_line(tracks: Trajectory, scenario: BaseScenario, tolerance: Array) -> None:
     reach = scenario.radii[:-1] + scenario.radii[1:]
     distance = np.diff(tracks.position)
-    slack = np.broadcast_to(slack, tracks.position.shape)
-    if (crossed := distance < -np.maximum(slack[..., 1:], slack[..., :-1])).any():
+    tolerance = np.broadcast_to(tolerance, tracks.position.shape)
+    if (crossed := distance < -np.maximum(tolerance[..., 1:], tolerance[..., :-1])).any():
         run, frame, floe = map(int, np.unravel_index(crossed.argmax(), crossed.shape))
         warnings.warn(
             f"{locate(tracks, run, frame, floe)} is {-distance[run, frame, floe]:g} past its "

@@ -26,7 +26,7 @@ from floe_env.files.text import read_start
 from floe_env.files.vectors import (
     SHAPEFILE,
     SQLITE,
-    Features,
+    VectorFeatures,
     first_of,
     mended,
     read_features,
@@ -203,8 +203,8 @@ def _own_box(draft: ScenarioDraft, scene: Scene) -> dict[str, Any]:
 
 
 def _one_moment(
-    path: Path, features: Features, given: Moment | None, notes: list[str]
-) -> tuple[Features, str | None]:
+    path: Path, features: VectorFeatures, given: Moment | None, notes: list[str]
+) -> tuple[VectorFeatures, str | None]:
     """The features of one run and one moment, and its date."""
     stamps = [first_of(own, _DATE_KEYS) for own in features.properties]
     dates = {stamp: _date_in(stamp) for stamp in set(stamps)}
@@ -290,7 +290,7 @@ def _date_in(text: str | None) -> datetime | None:
 
 
 def _in_plane(
-    path: Path, features: Features, crs: str | None, plain: bool, is_mask: bool
+    path: Path, features: VectorFeatures, crs: str | None, plain: bool, is_mask: bool
 ) -> tuple[Any, str | None]:
     """The polygons in metres, and their plane."""
     import pyproj
@@ -342,7 +342,7 @@ def _is_too_small_for_plain(polygons: Any) -> bool:
     )
 
 
-def _whole_floes(path: Path, features: Features, notes: list[str]) -> Features:
+def _whole_floes(path: Path, features: VectorFeatures, notes: list[str]) -> VectorFeatures:
     """Simple polygons, of which none is a sliver or lies mostly on another."""
     by_feature = defaultdict(list)
     for polygon, own in zip(features.polygons, features.properties, strict=True):
@@ -380,7 +380,9 @@ def _whole_floes(path: Path, features: Features, notes: list[str]) -> Features:
     return _select(features, ~np.isin(np.arange(len(shapes)), hidden))
 
 
-def _kept(path: Path, features: Features, keep: Any, rule: str, notes: list[str]) -> Features:
+def _kept(
+    path: Path, features: VectorFeatures, keep: Any, rule: str, notes: list[str]
+) -> VectorFeatures:
     """The features that are large enough, with a word on the others."""
     if not keep.any():
         raise FloeError(f"Every floe in {path} is too small: {rule}. Give a finer scene.")
@@ -398,14 +400,14 @@ def _kept(path: Path, features: Features, keep: Any, rule: str, notes: list[str]
     return _select(features, keep)
 
 
-def _select(features: Features, keep: Any) -> Features:
+def _select(features: VectorFeatures, keep: Any) -> VectorFeatures:
     return features._replace(
         polygons=list(compress(features.polygons, keep)),
         properties=list(compress(features.properties, keep)),
     )
 
 
-def _names(features: Features) -> tuple[str, ...] | None:
+def _names(features: VectorFeatures) -> tuple[str, ...] | None:
     labels = [first_of(own, _ID_KEYS) for own in features.properties]
     if not any(labels):
         return None

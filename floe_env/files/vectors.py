@@ -34,7 +34,7 @@ _TOO_LARGE = "Cut it to the region."
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, RecursionError, ShapelyError)
 
 
-class Features(NamedTuple):
+class VectorFeatures(NamedTuple):
     """The polygons of a file, as they are stored: they may cross themselves, or the date line.
 
     Attributes:
@@ -54,7 +54,7 @@ class Features(NamedTuple):
         return bool(max(-west, east) <= 361 and max(-south, north) <= 90.001)
 
 
-def read_features(name: PathArg, layer: str) -> Features:
+def read_features(name: PathArg, layer: str) -> VectorFeatures:
     """``layer`` is a pattern that picks by name among the layers of a GeoPackage or a zip file."""
     path = local_path(name)
     if read_start(path).startswith((SHAPEFILE, SQLITE, _ZIP)):
@@ -74,7 +74,7 @@ def read_features(name: PathArg, layer: str) -> Features:
         )
     if not np.isfinite(shapely.get_coordinates(polygons)).all():
         raise FloeError(f"{path} holds coordinates that are not finite. Remove those points.")
-    features = Features(list(shapely.force_2d(polygons)), properties, None, _lowered(common))
+    features = VectorFeatures(list(shapely.force_2d(polygons)), properties, None, _lowered(common))
     return features if crs is None or features.fits_degrees else features._replace(crs=_map(crs))
 
 

@@ -102,7 +102,7 @@ def _paths(given: Any) -> str | tuple[str, ...] | None:
     return None
 
 
-class Timing(NamedTuple):
+class FrameTimes(NamedTuple):
     """When frames hold: in seconds since 1970 if they are ``dated``, or else on the run's clock.
 
     Attributes:
@@ -118,7 +118,7 @@ class Timing(NamedTuple):
     holes: tuple[tuple[float, float], ...] = ()
 
     @classmethod
-    def of(cls, times: Array) -> Timing:
+    def of(cls, times: Array) -> FrameTimes:
         """Instants on the run's clock."""
         return cls(times, False, times[0], (times[0], times[-1]))
 
@@ -136,7 +136,7 @@ class Frames(Protocol):
     origin: str
     x: Array
     y: Array
-    timing: Timing
+    timing: FrameTimes
     block: int
     caveats: list[str]
 
@@ -162,7 +162,7 @@ class Stations:
     def __init__(self, readings: tuple[tuple[float, ...], ...], region: Region) -> None:
         rows = np.array(sorted(readings))
         self._stations = np.split(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1)
-        self.timing, self.caveats = Timing.of(np.unique(rows[:, 1])), list[str]()
+        self.timing, self.caveats = FrameTimes.of(np.unique(rows[:, 1])), list[str]()
         margin = 0.1 * np.ptp(rows[:, 2:4], axis=0).max() + 1e-3 * abs(region.high - region.low)
         ends = rows[:, 2:4].min(axis=0) - margin, rows[:, 2:4].max(axis=0) + margin
         self.x, self.y = np.linspace(*ends, _STATION_NODES if len(self._stations) > 1 else 2).T
@@ -196,7 +196,7 @@ class FlowSeries:
     ) -> None:
         self.role, self.start = role, start
         self._flow, self._frames, self._region = flow, frames, region
-        timing = Timing.of(np.zeros(1)) if frames is None else frames.timing
+        timing = FrameTimes.of(np.zeros(1)) if frames is None else frames.timing
         self.dated, self.varies = timing.dated, len(timing.times) > 1
         zero = (start or 0.0) if timing.dated else 0.0
         self.times, self._span = timing.times - zero, np.subtract(timing.span, zero)
@@ -241,7 +241,7 @@ class FlowSeries:
             found[rows] = sample(field, places[rows], times[rows])[:, 0]
         return found
 
-    def warn_if_outside(self, position: Array, time: ArrayLike, slack: float) -> None:
+    def warn_if_outside(self, position: Array, time: ArrayLike, tolerance: float) -> None:
         """Warn, once, if one of (runs, floes, 2) positions is off the grid or its dates."""
         if self._frames is None or self._has_warned:
             return
@@ -255,10 +255,12 @@ class FlowSeries:
                 f"where the nearest values {self._frames.origin} are held. Give a file, and a "
                 "box, that cover the drift."
             )
-        elif not self.varies or (first - slack <= np.min(time) and np.max(time) <= last + slack):
+        elif not self.varies or (
+            first - tolerance <= np.min(time) and np.max(time) <= last + tolerance
+        ):
             return
         else:
-            strayed = (np.clip(times, first - slack, last + slack) != times).ravel()
+            strayed = (np.clip(times, first - tolerance, last + tolerance) != times).ravel()
             if not (strayed := strayed & np.isfinite(points[:, 0] + times.ravel())).any():
                 return
             at = int(strayed.argmax())
@@ -274,9 +276,9 @@ class FlowSeries:
 
     def _warn_of_holes(self, first: float, last: float) -> None:
         assert self._frames is not None
-        slack = np.diff(self.times).min() / 2
+        tolerance = np.diff(self.times).min() / 2
         for begin, end in self._holes:
-            if first < end - slack and last > begin + slack:
+            if first < end - tolerance and last > begin + tolerance:
                 self._holes = self._holes[:0]
                 warnings.warn(
                     f"The {self.role} {self._frames.origin} has a hole in time, from "

@@ -222,7 +222,12 @@ def speed_over_dem(
                 steps, began, done = min(4 * steps, longest), time.process_time(), 0
 
     with use_threads(1), warnings.catch_warnings(action="ignore"), suppress(FloeError):
-        return seconds_per_step(make_backend("dem", scenario)) / seconds_per_step(backend)
+        # Twice, since a longer call can reach a kernel that has yet to be compiled.
+        dem, own = (
+            min(seconds_per_step(timed) for _ in range(2))
+            for timed in (make_backend("dem", scenario), backend)
+        )
+        return dem / own
     return None
 
 

@@ -35,7 +35,7 @@ _MOST_TIMED_RUNS = 1_000
 
 
 @dataclass(frozen=True)
-class Trial:
+class FreeRuns:
     """Free runs of one model in one of the paper's scenarios. The DEM has no checkpoint."""
 
     model: str
@@ -127,7 +127,7 @@ def reproduce(
         )
         # Timings share one process, so that they compare. An ablation costs what its base does.
         timed = [
-            Trial(name, ship(paths.get(name)), n, (effort.steps,), 1, seed)
+            FreeRuns(name, ship(paths.get(name)), n, (effort.steps,), 1, seed)
             for name in ("dem", *paths)
             if name not in ABLATIONS
             for n in FLOE_COUNTS
@@ -178,14 +178,14 @@ def _train(
     ).out
 
 
-def _trial(model: str, path: Path, n_floes: int, effort: Effort, seed: int) -> Trial:
+def _trial(model: str, path: Path, n_floes: int, effort: Effort, seed: int) -> FreeRuns:
     """As in the paper, only the collision networks go on to the longer horizons."""
     horizons = effort.horizons if model in ("cn", "cn-paper") else effort.horizons[:2]
     runs = max(effort.cn_runs, effort.runs) if model == "cn" else effort.runs
-    return Trial(model, ship(path), n_floes, horizons, runs, seed)
+    return FreeRuns(model, ship(path), n_floes, horizons, runs, seed)
 
 
-def score(trial: Trial) -> dict[str, Any]:
+def score(trial: FreeRuns) -> dict[str, Any]:
     """The evaluation's summary, with the median RMSE at each horizon, and the error curves."""
     with _extrapolation_expected():
         result = evaluate(
@@ -205,7 +205,7 @@ def score(trial: Trial) -> dict[str, Any]:
     return {**summary, **curves, "curve_steps": result.per_run["curve_steps"][0]}
 
 
-def time_one_run(trial: Trial) -> float:
+def time_one_run(trial: FreeRuns) -> float:
     """Mean CPU seconds for a single run on one thread, after a warm-up."""
     scenario, steps = load_scenario(n_floes=trial.n_floes), trial.horizons[-1]
     name = "dem" if trial.checkpoint is None else "learned"

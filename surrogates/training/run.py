@@ -231,11 +231,11 @@ def _from_collisions(
 @contextmanager
 def _warnings_if_it_works() -> Iterator[None]:
     """Doubts about a way that was then given up would only mislead."""
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as caught_warnings:
         warnings.simplefilter("always")
         yield
-    for doubt in doubts:
-        warnings.warn_explicit(doubt.message, doubt.category, doubt.filename, doubt.lineno)
+    for warning in caught_warnings:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
 
 def _check_plots(plot: PathArg | None, plot_law: PathArg | None, model: str) -> None:

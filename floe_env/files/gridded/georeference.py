@@ -98,8 +98,8 @@ def _plain(source: FlowFile, region: Region) -> Rectilinear:
         axis = Axis.of(name, complete(variable) * factor_to("m", variable))
         first, last, high = axis.values[0], axis.values[-1], low + extent
         # Values at cell centres stop short of the edges, so one spacing may be missing.
-        slack = 1.001 * np.diff(axis.values)
-        whole = first <= low + slack[0] and last >= high - slack[-1]
+        tolerance = 1.001 * np.diff(axis.values)
+        whole = first <= low + tolerance[0] and last >= high - tolerance[-1]
         share = (min(last, high) - max(first, low)) / extent
         if not whole and (region.periodic or share < _LEAST_COVER):
             raise FloeError(

@@ -16,7 +16,7 @@ from floe_env.files.gridded.flow_file import FlowFile
 from floe_env.files.gridded.georeference import layout_of, points_east
 from floe_env.files.gridded.lattice import Lattice
 from floe_env.files.gridded.variables import NetcdfFile, grouped
-from floe_env.ocean.flows import Flow, Timing, date_text
+from floe_env.ocean.flows import Flow, FrameTimes, date_text
 from floe_env.ocean.projection import Region
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.shipping import local_files
@@ -220,11 +220,11 @@ class FileSequence:
         frame = np.concatenate([np.arange(len(own)) for own in seconds])[::-1]
         times, kept = np.unique(np.concatenate(seconds)[::-1], return_index=True)
         self._file, self._frame = file[kept], frame[kept]
-        self.timing = Timing.of(np.zeros(1))
+        self.timing = FrameTimes.of(np.zeros(1))
         if len(times) > 1:
             self.timing = self._timing(TimeAxis(times, _time(self.first).calendar), by_date)
 
-    def _timing(self, axis: TimeAxis, by_date: bool) -> Timing:
+    def _timing(self, axis: TimeAxis, by_date: bool) -> FrameTimes:
         own, start = axis.seconds, self._sources[0].stated
         first, last = self._sources[0].span[0], max(source.span[1] for source in self._sources)
         times, exists, holes = own, np.ones(len(own), dtype=bool), _holes(own)
@@ -246,7 +246,7 @@ class FileSequence:
         after = np.clip(np.cumsum(exists)[within], 1, len(times) - 1)
         spans = zip(times[after - 1], times[after], strict=True)
         span = times[0] + first - own[0], times[-1] + last - own[-1]
-        return Timing(times, dated, times[0] + start - own[0], span, tuple(spans))
+        return FrameTimes(times, dated, times[0] + start - own[0], span, tuple(spans))
 
     def _note_missing_files(self, times: Array, holes: Indices) -> None:
         for frame in holes[self._file[holes] != self._file[holes + 1]][:1]:

@@ -165,9 +165,9 @@ def _shared_bounds(layout: Layout, region: Region) -> tuple[float, float, float,
             f"its grid, around {region.describe(as_pairs(middle))}, does not reach the box, around "
             f"{region.describe(as_pairs(region.middle))}. Give a file that covers the box."
         )
-    slack = np.minimum((bounds[2:] - bounds[:2]) / 64, np.ptp(known, axis=0) / 8 + 1)
-    low = np.maximum(known.min(axis=0) - slack, bounds[:2])
-    high = np.minimum(known.max(axis=0) + slack, bounds[2:])
+    padding = np.minimum((bounds[2:] - bounds[:2]) / 64, np.ptp(known, axis=0) / 8 + 1)
+    low = np.maximum(known.min(axis=0) - padding, bounds[:2])
+    high = np.minimum(known.max(axis=0) + padding, bounds[2:])
     return low[0], low[1], high[0], high[1]
 
 

@@ -198,8 +198,8 @@ def cell_of(index: Array, count: int) -> tuple[Indices, Array]:
     return low, index - low
 
 
-def _within(index: Array, count: int, slack: float = 0.5) -> Mask:
-    return (index >= -slack) & (index <= count - 1 + slack)
+def _within(index: Array, count: int, tolerance: float = 0.5) -> Mask:
+    return (index >= -tolerance) & (index <= count - 1 + tolerance)
 
 
 def _clipped(index: Array, count: int) -> Array:

@@ -122,7 +122,7 @@ class PlaneMechanics(PlaneSettings):
         return replace(state, rest=rest.reshape(*position.shape[:-2], *rest.shape[1:]))
 
     def stable_dt(self, restitution: float | None = None) -> float:
-        """The largest stable step for the liveliest floe in a close-packed lattice of its like.
+        """The stability limit of the fastest-vibrating floe in a close-packed lattice of its like.
 
         There the fastest mode has ω² = 6k/m for pushing and 24·k_t/m for turning, and
         semi-implicit Euler needs ω·dt < 2(√(1 + ζ²) − ζ). Hertz contacts count at their

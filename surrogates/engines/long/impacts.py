@@ -137,20 +137,20 @@ def _take_passes(
 ) -> None:
     count, n_floes, near = len(contacts), len(pack.spin), TOUCHING * step.smallest / step.dt
     claims, agenda = _new_claims(contacts, n_floes), new_agenda(count, len(motion))
-    blown, aims, still = np.empty(count, CONTACT), np.empty(count, TARGET), _at_rest(motion)
+    impacting, aims, still = np.empty(count, CONTACT), np.empty(count, TARGET), _at_rest(motion)
     rows, cluster = claims.chosen, claims.cluster
     for _ in range(PASSES):
         taken = _choose(contacts, courses, claims, near)
         if not taken:
             break
         for place in range(taken):
-            blown[place] = contacts[rows[place]]
+            impacting[place] = contacts[rows[place]]
             time = courses[rows[cluster[place]]]["time"]
-            _at_impact(blown[place], aims[place], start, motion, n_floes, time, step.dt)
-        resolve(constants, material, still, blown[:taken], aims, cluster, agenda)
+            _at_impact(impacting[place], aims[place], start, motion, n_floes, time, step.dt)
+        resolve(constants, material, still, impacting[:taken], aims, cluster, agenda)
         for place in range(taken):
             time = courses[rows[cluster[place]]]["time"]
-            _strike_at(blown[place], targets[rows[place]], start, motion, floes, time, step.dt)
+            _strike_at(impacting[place], targets[rows[place]], start, motion, floes, time, step.dt)
         _start_anew(pack, start, motion, contacts, targets, courses, floes, claims, step)
 
 

@@ -25,7 +25,7 @@ class BlowSettings(Settings):
     max_friction: Annotated[float, Field(gt=0, le=10)] = 1.0
 
 
-class Graph(NamedTuple):
+class ContactGraph(NamedTuple):
     """The network's inputs. Its nodes are contacts, and a link joins two that share a floe.
 
     Attributes:
@@ -36,11 +36,11 @@ class Graph(NamedTuple):
     link_inputs: Tensor
     links: Tensor
 
-    def mirrored(self) -> Graph:
+    def mirrored(self) -> ContactGraph:
         def flipped(inputs: Tensor, odd: int) -> Tensor:
             return torch.cat([-inputs[:, :odd], inputs[:, odd:]], dim=1)
 
-        return Graph(
+        return ContactGraph(
             flipped(self.row_inputs, features.ODD_ROW_INPUTS),
             flipped(self.link_inputs, features.ODD_LINK_INPUTS),
             self.links,
@@ -75,7 +75,7 @@ class BlowNetwork(nn.Module):
                 small = name.startswith(("out", "filters", "updates"))
                 nn.init.normal_(weight, std=(0.3 if small else 1.5) / weight.shape[1] ** 0.5)
 
-    def forward(self, graph: Graph) -> Tensor:
+    def forward(self, graph: ContactGraph) -> Tensor:
         receiver, sender = graph.links.T.contiguous()
         hidden, link = (
             hardswish(self.row(graph.row_inputs)),
@@ -87,7 +87,7 @@ class BlowNetwork(nn.Module):
             hidden = hidden + update(hardswish(mix(torch.cat([hidden, heard], dim=1))))
         return self.out(hardswish(self.head(hidden)))
 
-    def symmetric(self, graph: Graph) -> Tensor:
+    def symmetric(self, graph: ContactGraph) -> Tensor:
         """The mean of the answers for a cluster and for its mirror image."""
         return (self(graph) + self(graph.mirrored()) * graph.row_inputs.new_tensor([1, -1])) / 2
 
@@ -149,7 +149,7 @@ class Blows:
         livelier = self.scale[sender] / self.scale[receiver]
         linked = unwrap(features.link_inputs)(coupling, strength, heavier, livelier)
         heard = (self.scale[links] >= features.FAINT).all(dim=1)
-        self.graph = Graph(
+        self.graph = ContactGraph(
             torch.stack(seen, dim=1), torch.stack(linked, dim=1)[heard], links[heard]
         )
 

@@ -18,7 +18,7 @@ from floe_env.physics.trajectory import Trajectory
 from surrogates.data.clusters import TOUCHING
 from surrogates.engines.long.blow_features import FAINT
 from surrogates.models.base import Examples
-from surrogates.models.long.blows import BlowNetwork, Blows, Graph, speeds_after
+from surrogates.models.long.blows import BlowNetwork, Blows, ContactGraph, speeds_after
 from surrogates.models.long.rows import Rows
 
 # An example is one run, padded to so many rows and links. The few with more are dropped.
@@ -117,7 +117,7 @@ def blow_errors(network: BlowNetwork | None, batch: Examples) -> Tensor:
     counts = real.sum(dim=1)
     starts = counts.cumsum(0) - counts
     links = (batch["links"] + starts[:, None, None])[linked]
-    graph = Graph(batch["row_inputs"][real], batch["link_inputs"][linked], links)
+    graph = ContactGraph(batch["row_inputs"][real], batch["link_inputs"][linked], links)
     given = batch["given"][real].T
     said = torch.zeros_like(given[:2].T) if network is None else network(graph)
     closing, slip = speeds_after(said, *given)

@@ -13,10 +13,10 @@ from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.runtime.arrays import Array, Indices, Mask
 from surrogates.engines.long.impacts import PASSES, REACH, TOUCHING
 from surrogates.models.long.rows import Rows
-from surrogates.models.long.stepping import Material
+from surrogates.models.long.stepping import RunMaterials
 
 # The impulses of blows, from their rows, and each row's cluster, speeds and material.
-Resolve = Callable[[Rows, Tensor, Tensor, Material], Tensor]
+Resolve = Callable[[Rows, Tensor, Tensor, RunMaterials], Tensor]
 
 
 class Pairs(NamedTuple):
@@ -105,7 +105,7 @@ def after_blows(
     mobility: Tensor,
     bodies: tuple[Tensor, Tensor, Tensor],
     scales: tuple[Tensor, Tensor, Tensor],
-    material: Material,
+    material: RunMaterials,
     resolve: Resolve,
 ) -> tuple[Tensor, Tensor, Rows, Course]:
     """The bodies' new starting pose and motion, and the pairs' rows and course from there.
@@ -134,16 +134,16 @@ def after_blows(
             break
         of, at, way = (each.detach().cpu().numpy() for each in (ends, times, torch.stack(course)))
         chosen, impact = (torch.as_tensor(each).to(ends) for each in _clusters(of, at, way, near))
-        blown, time = pairs.select(chosen), times[impact]
+        impacting, time = pairs.select(chosen), times[impact]
         lapse = (time * length[chosen])[:, None]
-        then = start[blown.ends] + time[:, None, None] * gain[blown.ends]
-        rows = blown.placed(pose[blown.ends] + lapse[..., None] * then, mobility)[0]
+        then = start[impacting.ends] + time[:, None, None] * gain[impacting.ends]
+        rows = impacting.placed(pose[impacting.ends] + lapse[..., None] * then, mobility)[0]
         speeds = (rows.jacobian * then[:, None]).sum(dim=(2, 3))
-        own = Material._make(each[chosen] for each in material)
+        own = RunMaterials._make(each[chosen] for each in material)
         impulses = resolve(rows, impact.unique(return_inverse=True)[1], speeds, own)
         start, pose = rows.struck(start, impulses), rows.struck(pose, -lapse * impulses)
-        latest = time.detach()[:, None] * (blown.ends > 0)
-        struck_at = struck_at.scatter_reduce(0, blown.ends.flatten(), latest.flatten(), "amax")
+        latest = time.detach()[:, None] * (impacting.ends > 0)
+        struck_at = struck_at.scatter_reduce(0, impacting.ends.flatten(), latest.flatten(), "amax")
     return pose, start, rows, course
 
 

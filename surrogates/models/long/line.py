@@ -44,7 +44,7 @@ from surrogates.engines.long.line import (
 )
 from surrogates.models.base import Block, Examples, TensorState
 from surrogates.models.cn.fit import levenberg_marquardt, mish_mlp
-from surrogates.models.long.stepping import LongStepModel, Material
+from surrogates.models.long.stepping import LongStepModel, RunMaterials
 from surrogates.settings import Recipe, Settings
 
 # The DEM's pairs: its steps in one time scale and between frames, and the time scales that it runs.
@@ -82,7 +82,7 @@ class UnitCollisions(NamedTuple):
         return overlap, closing + past * (slope + bend / 2), slope + bend
 
 
-class CollisionNetwork(nn.Module):
+class UnitCollisionNetwork(nn.Module):
     """From a restitution to its unit collision, which never pulls and rebounds by exactly that."""
 
     def __init__(self, settings: CollisionSettings) -> None:
@@ -134,7 +134,7 @@ class LongLineNetwork(LongStepModel):
 
     def __init__(self, scenario: Scenario, settings: CollisionSettings) -> None:
         super().__init__(scenario, settings)
-        self.collision = CollisionNetwork(settings)
+        self.collision = UnitCollisionNetwork(settings)
         self._timing = Timing.of(scenario)
         mobility = np.pad(1 / scenario.masses, 1)
         self.constant("reach", scenario.reach - self._timing.clearance)
@@ -147,7 +147,7 @@ class LongLineNetwork(LongStepModel):
     def scenario_for(cls, asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
         return covered_line(asked, checkpoint)
 
-    def advance(self, state: TensorState, duration: float, material: Material) -> TensorState:
+    def advance(self, state: TensorState, duration: float, material: RunMaterials) -> TensorState:
         # Each node is at origin + velocity·time, until a contact puts it on another line.
         origin = pad(pad(state.position, (1, 0)), (0, 1), value=self.scenario.length)
         velocity = pad(state.velocity, (1, 1))

@@ -22,7 +22,7 @@ from surrogates.models.long.blows import BlowNetwork, Blows, BlowSettings
 from surrogates.models.long.fitting import Soap, blow_errors, blow_examples
 from surrogates.models.long.plane_step import TensorStep, with_memory
 from surrogates.models.long.rows import Rows
-from surrogates.models.long.stepping import LongStepModel, Material
+from surrogates.models.long.stepping import LongStepModel, RunMaterials
 from surrogates.settings import Recipe
 
 
@@ -61,14 +61,14 @@ class PlaneLongStepNetwork(LongStepModel):
         TrainingLimits.of(asked, checkpoint)
         return asked
 
-    def advance(self, state: TensorState, duration: float, material: Material) -> TensorState:
+    def advance(self, state: TensorState, duration: float, material: RunMaterials) -> TensorState:
         if len(material.friction):
             self._limits.check_friction(float(material.friction.detach().max()))
 
         def step(state: Any, left: Tensor, jolt: Tensor) -> tuple[TensorState, Tensor, Tensor]:
             (runs,) = left.nonzero(as_tuple=True)
             some = TensorState._make(field[runs] for field in state)
-            own = Material._make(each[runs] for each in material)
+            own = RunMaterials._make(each[runs] for each in material)
             one = TensorStep(self.scenario, self.mobility, some, left[runs], jolt[runs])
             some, taken, jolted = one.take(own, self._forcing, self._resolve)
             fields = (old.index_copy(0, runs, new) for old, new in zip(state, some, strict=True))
@@ -79,7 +79,9 @@ class PlaneLongStepNetwork(LongStepModel):
         carried = with_memory(state), left, torch.zeros_like(left)
         return self.repeated(step, carried, lambda _, left, __: not left.any())[0]
 
-    def _resolve(self, rows: Rows, cluster: Tensor, speeds: Tensor, material: Material) -> Tensor:
+    def _resolve(
+        self, rows: Rows, cluster: Tensor, speeds: Tensor, material: RunMaterials
+    ) -> Tensor:
         blows = Blows(rows, cluster, speeds, *material, self.settings.max_friction)
         return blows.impulses(self.blows.symmetric(blows.graph))
 

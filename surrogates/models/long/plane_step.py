@@ -20,7 +20,7 @@ from surrogates.models.base import TensorState, after_leaving
 from surrogates.models.forcing import TensorForcing
 from surrogates.models.long.impacts import Pairs, Resolve, after_blows
 from surrogates.models.long.rows import Rows
-from surrogates.models.long.stepping import Material
+from surrogates.models.long.stepping import RunMaterials
 
 # Where the first row of a run's memory has them.
 _ACCELERATION, _LOST_ENERGY = 3, 4
@@ -63,7 +63,7 @@ class TensorStep:
         self.spare_speed = self.pace.maximum(2 * jolt)
 
     def take(
-        self, material: Material, forcing: TensorForcing | None, resolve: Resolve
+        self, material: RunMaterials, forcing: TensorForcing | None, resolve: Resolve
     ) -> tuple[TensorState, Tensor, Tensor]:
         """The batch afterwards, and each run's time taken and its next ``jolt``."""
         state, length, pose = (
@@ -81,7 +81,7 @@ class TensorStep:
             forced = self._listed(*forcing(state.position, *moving, state.time, None, length, 0.5))
             gained = self._fastest(forced - held)
 
-        gain, own = forced - self.start, Material._make(each[run] for each in material)
+        gain, own = forced - self.start, RunMaterials._make(each[run] for each in material)
         load = rows.relative(gain)[:, 0] + impulses[:, 0] / rows.masses()[:, 0]
         slowest = unwrap(slowest_blow)(load, own.restitution, self.pace[run])
         scales = length[run], self.smallest[run], slowest

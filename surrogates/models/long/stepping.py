@@ -19,7 +19,7 @@ from surrogates.models.base import Model, TensorState
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
 
 
-class Material(NamedTuple):
+class RunMaterials(NamedTuple):
     """The (runs,) restitution and friction of a batch. On a line the friction is zero."""
 
     restitution: Tensor
@@ -37,7 +37,7 @@ class LongStepModel(Model):
     checkpoint_steps: int | None = None
 
     @abstractmethod
-    def advance(self, state: TensorState, duration: float, material: Material) -> TensorState:
+    def advance(self, state: TensorState, duration: float, material: RunMaterials) -> TensorState:
         """The checked batch, ``duration`` later."""
 
     def step(self, state: TensorState) -> TensorState:
@@ -81,14 +81,14 @@ class LongStepModel(Model):
         position: Tensor,
         restitution: Tensor | ArrayLike | None,
         friction: Tensor | ArrayLike | None,
-    ) -> Material:
+    ) -> RunMaterials:
         if friction is not None and self.dimensions == 1:
             raise FloeError("Floes on a line have no friction. Leave it out.")
         if restitution is None:
             restitution = self.scenario.restitution
         if friction is None:
             friction = getattr(self.scenario, "friction", 0.0)
-        return Material(
+        return RunMaterials(
             _for_each_run("restitution", restitution, 1.0, position),
             _for_each_run("friction", friction, torch.inf, position),
         )

@@ -24,7 +24,7 @@ from floe_env import (
 from floe_env.drawing.colours import COLOURED, CONTACT, ICE, INK, floe_colour
 from floe_env.drawing.figures import new_figure, plot_tracks, save_figure, tracks_figure
 from floe_env.drawing.painter import Painter
-from floe_env.drawing.scene import Scene, spin_exposure
+from floe_env.drawing.scene import FrameShapes, spin_exposure
 
 PLANE = {"n_floes": 2, "length": 20, "width": 10}
 
@@ -69,14 +69,14 @@ def test_floes_are_to_scale_between_the_walls():
 def test_contacts_are_marked_where_they_are(settings, apart, touching, points):
     scenario = load_scenario(settings)
     painter = Painter(scenario)
-    assert_allclose(Scene.of(scenario, at_rest(touching), 0.0, 1.0).contacts, points)
+    assert_allclose(FrameShapes.of(scenario, at_rest(touching), 0.0, 1.0).contacts, points)
     assert len(where(painter.paint(at_rest(touching), 0.0), CONTACT)[0])
     assert not len(where(painter.paint(at_rest(apart), 0.0), CONTACT)[0])
 
 
 def test_wedges_show_the_angle_and_trail_behind_the_spin():
     state = at_rest([[5, 5], [15, 5]], angle=np.array([0, np.pi / 2]), spin=np.array([1.0, -1.0]))
-    scene = Scene.of(load_scenario(PLANE), state, 0.0, exposure=np.pi / 2)
+    scene = FrameShapes.of(load_scenario(PLANE), state, 0.0, exposure=np.pi / 2)
     wedges = (scene.wedges - state.position[:, None]) / 0.72
     assert_allclose(wedges[:, 1], [[1, 0], [0, 1]], atol=1e-12)
     assert_allclose(wedges[:, -1], [[0, -1], [-1, 0]], atol=1e-12)
@@ -129,11 +129,11 @@ def test_a_figure_says_when_it_leaves_floes_out():
 
 def test_arrows_point_along_the_current():
     scenario, state = load_scenario(PLANE, current=[0.0, -0.2]), at_rest([[5, 5], [15, 5]])
-    arrows = Scene.of(scenario, state, 0.0, 1.0).arrows
+    arrows = FrameShapes.of(scenario, state, 0.0, 1.0).arrows
     assert_allclose(arrows[:, 4] - arrows[:, 0], [[0, -0.9 * 20 / 16]] * len(arrows), atol=1e-12)
     picture = Painter(scenario).paint(state, 0.0).astype(int)
     assert np.abs(picture - ImageColor.getrgb(COLOURED.current)).sum(axis=-1).min() < 10
-    assert not len(Scene.of(load_scenario(PLANE), state, 0.0, 1.0).arrows)
+    assert not len(FrameShapes.of(load_scenario(PLANE), state, 0.0, 1.0).arrows)
 
 
 def test_the_time_shown_is_the_episodes_own():

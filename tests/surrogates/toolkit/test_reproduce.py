@@ -61,7 +61,7 @@ def test_a_diverged_run_ranks_worst_in_the_median(monkeypatch):
         return result
 
     monkeypatch.setattr(run, "evaluate", spoiled)
-    scores = run.score(run.Trial("cn", shipped_path(1), 10, (10,), 3, 0))
+    scores = run.score(run.FreeRuns("cn", shipped_path(1), 10, (10,), 3, 0))
     assert np.isnan(scores["rmse"]) and scores["horizons"][0]["median_rmse"] == 2.0
 
 
