@@ -24,7 +24,7 @@ from floe_env.runtime.arrays import Array, Indices, Mask
 # For each quantity, the column that holds it for each floe. A long table has one floe, "".
 Layout = dict[str, dict[str, int]]
 # What an entry takes at the peak, as benchmarks/reading.py measures it.
-_ENTRY_BYTES, _VALUE_BYTES = 100, 24
+_ENTRY_BYTES, _VALUE_BYTES = 140, 24
 _MOST_NAMES = 200
 # A grid of more cells than this, and ten for each record, is built only when it is asked for.
 _SMALL_GRID = 10**6

@@ -30,6 +30,8 @@ def test_both_checkers_pass_without_a_warning(make, settings):
 def test_the_usual_wrappers_work(backend, batched, tmp_path):
     settings = {"backend": backend, "render_mode": "rgb_array", "max_episode_steps": 5}
     wrappers = gym.wrappers.vector if batched else gym.wrappers
+    if not hasattr(wrappers, "RecordVideo"):
+        pytest.skip("This Gymnasium cannot record a vector environment.")
     env = (
         gym.make_vec("FloeCollision1D-v0", 2, **settings)
         if batched

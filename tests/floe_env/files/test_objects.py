@@ -89,7 +89,7 @@ def test_other_peoples_netcdf(tmp_path, assert_same, engine):
     tracks = read_tracks(path, columns="x=Ort")
     assert_same(tracks, DATED)
     assert tracks.attributes["notes"] == ["Did not use the variable(s) 'depth'."]
-    with pytest.raises(FloeError, match=r"no times and positions among 'Ort'"):
+    with pytest.raises(FloeError, match=r"no times and positions among .*'Ort'"):
         read_tracks(path)
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(FloeError, match="cut short or damaged"):

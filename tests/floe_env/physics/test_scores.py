@@ -18,7 +18,8 @@ def test_in_a_plane_the_error_is_a_distance():
 
 def test_pcc_is_each_floes_correlation_over_time():
     predicted = TRUE + np.random.default_rng(1).normal(size=TRUE.shape)
-    expected = stats.pearsonr(predicted, TRUE, axis=1).statistic
+    pearson = np.vectorize(lambda a, b: stats.pearsonr(a, b).statistic, signature="(t),(t)->()")
+    expected = pearson(predicted.swapaxes(1, 2), TRUE.swapaxes(1, 2))
     np.testing.assert_allclose(scores.pcc(predicted, TRUE), expected.mean(axis=1))
     assert not scores.pcc(np.ones_like(TRUE), TRUE).any()
 

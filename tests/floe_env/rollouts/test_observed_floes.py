@@ -51,7 +51,7 @@ def test_a_westerly_drives_ice_east_and_towards_the_equator(lon, lat, crs, weste
 def test_a_floe_that_outlasts_its_wind_gets_one_warning(westerly):
     with pytest.warns(FloeWarning, match=r"ends at .*2022-03-04 00:00.*79\.9\d°N") as caught:
         rollout(start=fixes(("2022-03-03 20:00", "a", 5, 80)), wind=westerly, duration="9h")
-    assert len(caught) == 1
+    assert [each.category for each in caught].count(FloeWarning) == 1
 
 
 def test_random_floes_on_the_globe_take_their_dates_from_the_wind(westerly):

@@ -162,7 +162,8 @@ def test_the_cache_is_renewed_by_an_edit_that_a_closure_inlines(tmp_path):
     assert run(tmp_path / "caller.py") == "14 0"
 
 
-def test_ctrl_c_inside_a_kernel_is_raised_and_a_spoilt_cache_is_renewed(tmp_path):
+def test_ctrl_c_inside_a_kernel_is_raised_and_a_spoilt_cache_is_renewed(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     (script := tmp_path / "interrupted.py").write_text(INTERRUPTED)
     assert run(script) == "1.0 0\n1.0 0"
     (kept,) = (tmp_path / "__pycache__").glob("*.nbc")
@@ -202,6 +203,8 @@ def test_a_cached_caller_reaches_the_kernel_that_its_handle_stands_for_now(tmp_p
     ],
 )
 def test_another_numba_falls_back_to_plain_njit_with_a_note(change, cause, tmp_path):
+    if "sroa" in change and numba.version_info.short < (0, 62):
+        pytest.skip("The patches use that pass from Numba 0.62 on.")
     script = f"import llvmlite, numba\n{change}\n{EVERY_KIND.replace('LAWS', '[add, scale]')}"
     (tmp_path / "kinds.py").write_text(script)
     printed = run(tmp_path / "kinds.py", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
