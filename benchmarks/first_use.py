@@ -17,11 +17,11 @@ from timing import show
 from floe_env.report import Table
 
 ZONE = {"scenario": "marginal-ice-zone"}
-# The dimensions, the settings, and those of the other version, which may have no long steps.
+# The dimensions, the settings, and those of the other version, which may have none on a line.
 CASES = {
     **{f"{n}D {name}": (n, *[{"backend": name}] * 2) for n in (1, 2) for name in ("dem", "cn")},
     "1D long cn": (1, {"backend": "cn", "long_step": 2e-3}, {"backend": "cn"}),
-    **{f"ice {name}": (2, ZONE | {"backend": name}, ZONE) for name in ("dem", "rigid", "cn")},
+    **{f"ice {name}": (2, *[ZONE | {"backend": name}] * 2) for name in ("dem", "rigid", "cn")},
 }
 FIRST_STEP = """
 import time, gymnasium, floe_env
