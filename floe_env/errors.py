@@ -1,7 +1,12 @@
 """The error and the warning that every part of the toolkit uses."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from traceback import walk_stack
+
+PACKAGES = ("floe_env", "surrogates", "filters")
 
 
 class FloeError(ValueError):
@@ -10,6 +15,13 @@ class FloeError(ValueError):
 
 class FloeWarning(UserWarning):
     """A result that was computed but should not be trusted without a look."""
+
+
+def warn(message: str) -> None:
+    """Give a ``FloeWarning``, which Python shows at the user's line that called the library."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    ours = [depth for depth, name in enumerate(modules, 1) if name.partition(".")[0] in PACKAGES]
+    warnings.warn(message, FloeWarning, stacklevel=ours[-1] + 1)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> FloeError:

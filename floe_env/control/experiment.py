@@ -28,6 +28,7 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.progress import progress_bar
+from floe_env.runtime.seeds import check_seed
 from floe_env.tasks.protocol import Task
 from floe_env.tasks.shipped import TaskSettings, settings_class
 
@@ -121,7 +122,7 @@ def control(
     steps = DEFAULT_STEPS[algorithm][settings.name] if steps is None else steps
     steps = limits.check_count("steps", steps, limits.MAX_STEPS)
     runs = limits.check_count("runs", runs, limits.MAX_RUNS)
-    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    seed = check_seed(seed)
     if out is not None:
         check_policy_path(out)
     if plot is not None:

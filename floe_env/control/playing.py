@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +13,15 @@ from numpy.typing import NDArray
 from floe_env.control.policy import Policy
 from floe_env.envs.episodes import Episodes
 from floe_env.envs.registration import EPISODE_STEPS
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.backends import Backend, scenario_of, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY
-from floe_env.physics.state import Array, State, with_rows
+from floe_env.physics.state import State, with_rows
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Mask
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.seeds import Purpose, stream
-from floe_env.tasks.protocol import Mask
 from floe_env.tasks.shipped import Baseline, Controller, TaskSettings
 
 # Two mean times count as the same within this share. Work goes about as time to the power −2.
@@ -226,8 +225,4 @@ def check_fit(policy: Policy, scenario: BaseScenario) -> None:
     now = scenario.settings()
     changed = sorted(name for name in now | trained_on if now.get(name) != trained_on.get(name))
     if changed := [name for name in changed if name not in policy.task.ignored]:
-        warnings.warn(
-            f"This policy was trained with another {', '.join(changed)}, so it may act poorly.",
-            FloeWarning,
-            stacklevel=3,
-        )
+        warn(f"This policy was trained with another {', '.join(changed)}, so it may act poorly.")

@@ -13,8 +13,8 @@ from floe_env.control.playing import Outcome
 from floe_env.control.policy import Policy
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
-from floe_env.physics.state import Array
 from floe_env.report import Table, json_ready
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.atomic import PathArg
 
 # By backend, then by controller.

@@ -17,6 +17,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from floe_env.control.policy import Weights
 from floe_env.envs.sb3 import FloeVecEnv
+from floe_env.runtime.parallel import one_math_thread
 from floe_env.runtime.seeds import Purpose, stream
 from floe_env.tasks.shipped import Features
 
@@ -143,7 +144,7 @@ def train_actor(
         on_progress(env.steps)
         return True
 
-    with _private_torch():
+    with one_math_thread(), _global_generators_restored():
         model = _ppo(env, plan, seed) if algorithm == "ppo" else _sac(env, plan, seed, steps)
         # The default logger makes a folder in the temporary directory on every run.
         model.set_logger(Logger(None, []))
@@ -201,18 +202,12 @@ def _sac(env: TrainingEnv, plan: Hyperparameters, seed: int, steps: int) -> SAC:
 
 
 @contextmanager
-def _private_torch() -> Iterator[None]:
-    """One thread, for speed and repeatability, and the caller's global generators put back.
-
-    Stable-Baselines3 seeds and draws from the global generators of Python, NumPy and torch.
-    """
-    threads = torch.get_num_threads()
+def _global_generators_restored() -> Iterator[None]:
+    """Stable-Baselines3 seeds and draws from the global generators of Python, NumPy and torch."""
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    torch.set_num_threads(1)
     try:
         with torch.random.fork_rng(devices=[]):
             yield
     finally:
-        torch.set_num_threads(threads)
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002

@@ -43,8 +43,8 @@ from floe_env.drawing.scene import (
 )
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.atomic import PathArg, atomic_path
 
 _STYLE: dict[Any, Any] = {

@@ -17,7 +17,8 @@ from floe_env.drawing.colours import CONTACT, ICE, INK, MUTED, SHORE, WHITE, Loo
 from floe_env.drawing.formats import Picture
 from floe_env.drawing.scene import FrameShapes, edges_of, land_of, spin_exposure, time_text
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array
 from floe_env.tasks.protocol import Mark
 
 # Pygame greets on standard output when imported, which would spoil a command's JSON.

@@ -9,13 +9,13 @@ from itertools import product
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.arrays import Array, Indices, Mask
 
 if TYPE_CHECKING:
     from floe_env.physics.plane.outlines import Outlines
@@ -47,7 +47,7 @@ class FrameShapes:
         arrows: (arrows, points, 2) the ocean current, each from its tail.
     """
 
-    floes: NDArray[np.intp]
+    floes: Indices
     centres: Array
     radii: Array
     contacts: Array
@@ -57,7 +57,7 @@ class FrameShapes:
     rings: list[Array] = field(default_factory=list)
 
     @property
-    def is_round(self) -> NDArray[np.bool_]:
+    def is_round(self) -> Mask:
         return np.array([not len(ring) for ring in self.rings] or [True] * len(self.floes), bool)
 
     @classmethod
@@ -176,7 +176,7 @@ def _plane_scene(scenario: Scenario2D, state: State, time: float, exposure: floa
 
 
 def placed_rings(
-    polygons: Outlines | None, floes: NDArray[np.intp], centres: Array, angles: Array
+    polygons: Outlines | None, floes: Indices, centres: Array, angles: Array
 ) -> list[Array]:
     """The outlines of these floes where they are. There are none if all floes are disks."""
     if polygons is None:

@@ -6,13 +6,12 @@ Where much is wrong, the fault lies in the ids or the dates, and a warning says 
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from floe_env.errors import FloeWarning
+from floe_env.errors import warn
 from floe_env.files.period import time_text
 from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.runtime.arrays import Array, Indices, Mask
@@ -185,7 +184,7 @@ def mended(tracks: Trajectory) -> tuple[Sightings, list[str]]:
         f"neighbours: floe {', '.join(each)}{', ...' * (len(at) > len(each))}."
     )
     if len(ends) and not on_globe:  # Without a scale, a sudden push looks the same.
-        warnings.warn(f"{note} Check them.", FloeWarning, stacklevel=2)
+        warn(f"{note} Check them.")
     return replace(rows, position=position, velocity=velocity), [note]
 
 
@@ -323,10 +322,8 @@ def warn_of_estimates(tracks: Trajectory) -> None:
     """Warn where a filter is given our own estimates, which it would take for sightings."""
     ours = tracks.attributes.keys() - {"notes", "run_names"}
     if ours and "velocity_spread" in tracks.held_arrays():
-        warnings.warn(
+        warn(
             "These tracks are a filter's estimates, not sightings. Their errors are not "
             "independent, and filled gaps and forecasts count as seen, so the new spread is too "
-            "small. Give the original observations.",
-            FloeWarning,
-            stacklevel=3,
+            "small. Give the original observations."
         )

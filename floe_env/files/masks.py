@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from shapely.geometry import Polygon, shape
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.text import read_start
 from floe_env.files.vectors import VectorFeatures
 
@@ -59,11 +59,9 @@ def read_mask(path: Path) -> tuple[VectorFeatures, float]:
     kinds = sorted(set(values))
     is_labelled = len(kinds) > 1 and 2 * len(kinds) > len(values)
     if len(kinds) > 1 and not is_labelled and len(kinds) < 10:
-        warnings.warn(
+        warn(
             f"{path} has many regions of each of the values {kinds}, which all count as floes. If "
-            "one stands for land, cloud or water, set it to 0.",
-            FloeWarning,
-            stacklevel=2,
+            "one stands for land, cloud or water, set it to 0."
         )
     matrix = np.reshape(transform[:6], (2, 3))
     placed = shapely.transform(polygons, lambda pixel: pixel @ matrix[:, :2].T + matrix[:, 2])

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.ordering import left_to_right, locate, order_in_table, take_floes
 from floe_env.files.period import utc
 from floe_env.files.reprojection import in_plane, with_place
@@ -113,11 +112,9 @@ def _order(tracks: Trajectory) -> Indices:
     """(floes,) left to right, or (runs, floes) where the runs differ."""
     unseen = np.flatnonzero(np.isnan(tracks.position).all(axis=(0, 1)))
     if len(unseen) and tracks.names and not all(name.isdecimal() for name in tracks.names):
-        warnings.warn(
+        warn(
             f"Floe {tracks.names[unseen[0]]!r:.60} is never seen, so it is taken as number "
-            f"{unseen[0] + 1} from the left. Give one position for it if that is wrong.",
-            FloeWarning,
-            stacklevel=3,
+            f"{unseen[0] + 1} from the left. Give one position for it if that is wrong."
         )
     orders = np.stack([left_to_right(run) for run in tracks.position])
     return orders[0] if (orders == orders[0]).all() else orders
@@ -144,12 +141,10 @@ def _check_listing(tracks: Trajectory, draft: ScenarioDraft) -> None:
     if _per_floe(draft.values) and not all(name.isdecimal() for name in names):
         listed = order_in_table(tracks)
         if listed is not None and (np.diff(listed) < 0).any():
-            warnings.warn(
+            warn(
                 "The scenario's lists are matched to the floes in order of name "
                 f"({', '.join(f'{name!r:.30}' for name in names[:3])}, ...), which is not their "
-                "order in the table. Check that the lists are in that order.",
-                FloeWarning,
-                stacklevel=3,
+                "order in the table. Check that the lists are in that order."
             )
 
 
@@ -361,12 +356,10 @@ def _check_line(tracks: Trajectory, scenario: BaseScenario, tolerance: Array) ->
     tolerance = np.broadcast_to(tolerance, tracks.position.shape)
     if (crossed := distance < -np.maximum(tolerance[..., 1:], tolerance[..., :-1])).any():
         run, frame, floe = map(int, np.unravel_index(crossed.argmax(), crossed.shape))
-        warnings.warn(
+        warn(
             f"{locate(tracks, run, frame, floe)} is {-distance[run, frame, floe]:g} past its "
             "neighbour on the right. Floes on a line cannot pass each other, so check both for a "
-            "wrong position or swapped names.",
-            FloeWarning,
-            stacklevel=4,
+            "wrong position or swapped names."
         )
     seen = np.isfinite(distance).sum(axis=(0, 1))
     inside, squeezed = (
@@ -383,7 +376,7 @@ def _check_line(tracks: Trajectory, scenario: BaseScenario, tolerance: Array) ->
         )
         if inside.any():
             raise FloeError(message)
-        warnings.warn(message, FloeWarning, stacklevel=4)
+        warn(message)
 
 
 def _check_plane(tracks: Trajectory, scenario: BaseScenario) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.ocean.projection import projection_of
+from floe_env.ocean.projection import projection_of, turned
 from floe_env.physics.trajectory import FLOE_FIELDS, Sightings, Trajectory
 from floe_env.runtime.arrays import Array
 
@@ -65,12 +65,6 @@ def stand_ins(time: Array, floe: Any, position: Array) -> Array:
         usable = seen[other] & (floe[other] == floe[order])
         filled[order[usable]] = position[other[usable]]
     return filled
-
-
-def turned(vector: Array, angle: Array) -> Array:
-    """(..., 2) vectors, turned anticlockwise."""
-    (x, y), cos, sin = np.moveaxis(vector, -1, 0), np.cos(angle), np.sin(angle)
-    return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
 
 
 def turned_spread(spread: Array, angle: Array) -> Array:

@@ -9,14 +9,13 @@ import os
 import pkgutil
 import re
 import tomllib
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.text import decode, read_bytes
 from floe_env.physics.scenario import BaseScenario, overlaid
 from floe_env.runtime.atomic import PathArg, user_path
@@ -121,7 +120,7 @@ def _find(source: PathArg) -> Path:
 def _read(path: Path) -> ScenarioDraft:
     values, lines = _read_toml(path)
     if not values:
-        warnings.warn(f"{path} holds no settings, so all have their defaults.", FloeWarning, 2)
+        warn(f"{path} holds no settings, so all have their defaults.")
     if isinstance(inner := values.get("scenario"), dict) and not inner.keys() & values.keys():
         values |= values.pop("scenario")
     version = values.pop("format_version", VERSION)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import numpy as np
 import shapely
 from shapely.geometry import Polygon
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.masks import TIFF, read_mask
 from floe_env.files.matching import MARGIN, match_geographic, plane_of
 from floe_env.files.period import Moment, utc
@@ -216,7 +215,7 @@ def _one_moment(
     known = sorted({moment for moment in moments if moment is not None})
     if not known and (stamp := next(filter(None, stamps), None)):
         text = f"{path}: the date {stamp!r:.40} is not used. Write it as 2024-03-01T06:00."
-        warnings.warn(text, FloeWarning, stacklevel=3)
+        warn(text)
     chosen = known[-1] if known else None
     if len(known) > 1:
         chosen, given = chosen if given is None else _among(path, known, given), None
@@ -247,7 +246,7 @@ def _agreed(path: Path, own: datetime | None, given: Moment) -> datetime:
         return asked
     if asked not in (own, _midnight(own)):
         text = f"{path} is dated {own}, so start_time has no effect. It dates a file that has none."
-        warnings.warn(text, FloeWarning, stacklevel=4)
+        warn(text)
     return own
 
 
@@ -394,7 +393,7 @@ def _kept(
             f"{100 * share:.2g}% of the ice."
         )
         if share > 0.1:
-            warnings.warn(f"{path}: {text} Give a finer scene.", FloeWarning, stacklevel=3)
+            warn(f"{path}: {text} Give a finer scene.")
         else:
             notes.append(text)
     return _select(features, keep)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from os import PathLike, fspath
@@ -13,7 +12,7 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from floe_env.errors import FloeError, FloeWarning, unknown_name
+from floe_env.errors import FloeError, unknown_name, warn
 from floe_env.ocean.field import Field, sample
 from floe_env.ocean.projection import STRETCHED, Region, as_pairs, mesh, suited_crs
 from floe_env.runtime import limits
@@ -25,7 +24,7 @@ Reading = tuple[float, float, float, float, float, float]
 _COMPASS_NODES = 193
 _SCALE_NODES = 17
 _STATION_NODES = 49
-# In m/s. A station that has stopped, or not begun, counts as far off as weather travels since.
+# In m/s. Outside a station's period, the time since its nearest reading adds to d at this speed.
 _WEATHER_SPEED = 10.0
 
 
@@ -153,8 +152,8 @@ class Frames(Protocol):
 class Stations:
     """(station, time, x, y, u, v) readings as ``Frames``.
 
-    Each station's place and flow are linear between its readings. Stations are weighted by the
-    inverse fourth power of distance, so that each rules its own surroundings.
+    Each station's position and flow are interpolated linearly in time. In space it is inverse
+    distance weighting, with weights d⁻⁴, so that the nearest station dominates.
     """
 
     origin, fresh, block = "that was measured", True, 48
@@ -226,7 +225,7 @@ class FlowSeries:
             self._held = held = (*span, self._field(low, high))
             for text in self._frames.caveats[self._caveats_told :] if self._frames else ():
                 self._caveats_told += 1
-                warnings.warn(text, FloeWarning, stacklevel=4)
+                warn(text)
         return held[2]
 
     def at(self, places: Array, times: Array) -> Array:
@@ -272,7 +271,7 @@ class FlowSeries:
                 f"{self.role} for the whole period, or a shorter run."
             )
         self._has_warned = True
-        warnings.warn(text, FloeWarning, stacklevel=5)
+        warn(text)
 
     def _warn_of_holes(self, first: float, last: float) -> None:
         assert self._frames is not None
@@ -280,12 +279,10 @@ class FlowSeries:
         for begin, end in self._holes:
             if first < end - tolerance and last > begin + tolerance:
                 self._holes = self._holes[:0]
-                warnings.warn(
+                warn(
                     f"The {self.role} {self._frames.origin} has a hole in time, from "
                     f"{self._when(begin)} to {self._when(end)}. The run falls in this gap, which "
-                    f"is bridged by a straight line. Give a {self.role} for the whole period.",
-                    FloeWarning,
-                    stacklevel=5,
+                    f"is bridged by a straight line. Give a {self.role} for the whole period."
                 )
                 return
 
@@ -392,7 +389,7 @@ class Flows:
         return self.current.during(first, last), self.wind.during(first, last)
 
     def legs(self, time: ArrayLike, n_steps: int) -> Iterator[tuple[int, Field, Field]]:
-        """(steps, current, wind) for the legs of ``n_steps`` steps from the runs' clocks."""
+        """Split ``n_steps`` from the runs' ``time`` into (steps, current, wind) held in memory."""
         if not self.varying:
             yield n_steps, *self.during(0.0, 0.0)
             return
@@ -438,13 +435,11 @@ class Flows:
             self._may_distort = False
             worst = points[error.argmax()]
             better = suited_crs(*region.projection.to_degrees(worst))
-            warnings.warn(
+            warn(
                 f"The scale of the plane crs = {region.crs!r:.80} is {error.max():.0%} off at "
                 f"{region.describe(worst)}. It is not conformal, so that cannot be allowed for: "
                 "distances and angles are distorted. Leave crs out and give a centre, or "
-                f"use crs = {better!r}.",
-                FloeWarning,
-                stacklevel=4,
+                f"use crs = {better!r}."
             )
 
 

@@ -1,9 +1,9 @@
-"""The plane in which geographic floes move, and the way to and from degrees."""
+"""Map projections: the plane in which geographic floes move, to and from degrees."""
 
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,23 +35,23 @@ class Projection:
             raise FloeError(
                 f"crs cannot be {crs!r:.80}. Give a code such as 'EPSG:3413', or a PROJ string."
             ) from None
-        if not system.is_projected or system.axis_info[0].unit_conversion_factor != 1:
+        if not is_in_metres(system):
             raise FloeError(
                 f"crs cannot be {crs!r:.80}, since floes move in a plane measured in metres. "
                 "Give a projection such as 'EPSG:3413', or leave it out."
             )
         self.crs = crs
-        self._transformer = pyproj.Transformer.from_crs(system.geodetic_crs, system, always_xy=True)
+        self._transform = transform_between(system.geodetic_crs, system)
         self._globe = pyproj.Geod(ellps="WGS84")
 
     def to_plane(self, lon: ArrayLike, lat: ArrayLike) -> Array:
         """(..., 2) x and y. NaN stays NaN."""
-        return _stacked(self._transformer.transform(*_pair(lon, lat)))
+        return _stacked(self._transform(*_pair(lon, lat)))
 
     def to_degrees(self, position: ArrayLike) -> tuple[Array, Array]:
         """The longitude, from −180 to 180, and the latitude of (..., 2) points."""
         x, y = np.moveaxis(np.asarray(position, dtype=np.float64), -1, 0)
-        degrees = _stacked(self._transformer.transform(*_pair(x, y), direction="INVERSE"))
+        degrees = _stacked(self._transform(*_pair(x, y), direction="INVERSE"))
         return degrees[..., 0], degrees[..., 1]
 
     def north(self, position: ArrayLike) -> Array:
@@ -70,8 +70,7 @@ class Projection:
 
     def turned_to_globe(self, vector: Array, position: ArrayLike) -> Array:
         """(..., 2) vectors given along x and y at ``position``, as east and north."""
-        north = self.north(position)
-        return np.stack([(vector * _east(north)).sum(-1), (vector * north).sum(-1)], axis=-1)
+        return turned(vector, -self.bearing(position))
 
     def distance(self, first: ArrayLike, second: ArrayLike) -> Array:
         """The metres on the Earth between (..., 2) points, along the geodesic."""
@@ -79,9 +78,9 @@ class Projection:
         return np.asarray(self._globe.inv(*self.to_degrees(first), *self.to_degrees(second))[2])
 
     def scale_range(self, position: ArrayLike) -> tuple[Array, Array]:
-        """The least and the most metres of the map to one of the Earth, over all directions.
+        """The smallest and largest scale factor over all directions, at (..., 2) points.
 
-        They are the axes of Tissot's indicatrix at (..., 2) points, and equal in a conformal plane.
+        They are the semi-axes of Tissot's indicatrix, and are equal in a conformal projection.
         """
         here, steps = self.to_degrees(position), []
         for probe in _PROBE_METRES * np.eye(2):
@@ -92,10 +91,10 @@ class Projection:
             return 2 * _PROBE_METRES / (one + other), 2 * _PROBE_METRES / np.abs(one - other)
 
     def scale(self, position: ArrayLike) -> Array:
-        """The map's scale at (..., 2) points, as far as runs allow for it.
+        """The scale factor that simulations correct for, at (..., 2) points.
 
-        That is 1 where the plane is not conformal, and where it is true to 3%, as the usual polar
-        planes are. From 4% on it is the whole scale.
+        It is 1 where the projection is not conformal, or is true to 3% as the usual polar ones are.
+        From an error of 4% on it is the true scale factor.
         """
         least, most = self.scale_range(position)
         with np.errstate(invalid="ignore"):
@@ -113,15 +112,30 @@ def projection_of(crs: str) -> Projection:
     return Projection(crs)
 
 
-def suited_crs(lon: ArrayLike, lat: ArrayLike) -> str:
-    """A stereographic plane that touches the globe amid these points, with north up there.
+def transform_between(source: Any, target: Any) -> Any:
+    """pyproj's function of (x, y) from one CRS to another. Longitude comes before latitude."""
+    import pyproj
 
-    It keeps angles, and lengths to 0.6% at 1,000 km from its centre. The centre is a mean of
-    directions in space, for which the date line and the poles are nothing special.
-    """
+    return pyproj.Transformer.from_crs(source, target, always_xy=True).transform
+
+
+def is_in_metres(system: Any) -> bool:
+    """Whether a ``pyproj.CRS`` is a projection whose unit is the metre."""
+    return system.is_projected and system.axis_info[0].unit_conversion_factor == 1
+
+
+def on_unit_sphere(lon: ArrayLike, lat: ArrayLike) -> tuple[Array, Array, Array]:
     east, north = np.radians(_pair(lon, lat))
-    directions = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-    x, y, z = (np.nanmean(part) for part in directions)
+    return np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+
+
+def suited_crs(lon: ArrayLike, lat: ArrayLike) -> str:
+    """An oblique stereographic projection centred on these points, with north up there.
+
+    It is conformal, and its scale is true to 0.6% at 1,000 km from the centre. The centre is the
+    mean of unit vectors, so the date line and the poles need no special case.
+    """
+    x, y, z = map(np.nanmean, on_unit_sphere(lon, lat))
     centre = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(2) + 0.0
     return "+proj=stere +lat_0={:g} +lon_0={:g} +datum=WGS84 +units=m".format(*centre)
 
@@ -180,6 +194,12 @@ def unit(vectors: Complex) -> Complex:
         return vectors / np.abs(vectors)
 
 
+def turned(vector: Array, angle: Array) -> Array:
+    """(..., 2) vectors, rotated anticlockwise."""
+    (x, y), cos, sin = np.moveaxis(vector, -1, 0), np.cos(angle), np.sin(angle)
+    return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+
+
 def mesh(x: Array, y: Array) -> Complex:
     """(len(y), len(x)) points."""
     return x + 1j * y[:, None]
@@ -194,7 +214,3 @@ def _stacked(coordinates: tuple[ArrayLike, ...]) -> Array:
     """pyproj gives infinity for what it cannot place, where we have NaN."""
     values = np.stack(coordinates[:2], axis=-1)
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _east(north: Array) -> Array:
-    return np.stack([north[..., 1], -north[..., 0]], axis=-1)

@@ -9,7 +9,8 @@ import numpy as np
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import MIN_RESTITUTION, BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array
 
 
 class Parameter(NamedTuple):

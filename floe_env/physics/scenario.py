@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from floe_env.errors import FloeError, unknown_name
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Mask
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -21,7 +22,7 @@ PerFloe = Positive | tuple[Positive, ...]
 PER_FLOE_SETTINGS = ("radius", "thickness", "mass")
 MIN_RESTITUTION = 0.01
 # Settings that say one thing in two ways, so that a new value of one replaces the others.
-_RIVALS = {
+_ALTERNATIVES = {
     "edges": {"periodic"},
     "periodic": {"edges"},
     "centre": {"origin"},
@@ -38,10 +39,10 @@ _BOX = {"length", "width", "origin", "centre", "coast"}
 def overlaid(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """``settings`` with ``changes`` on top."""
     stated = [name for name, value in changes.items() if value is not None]
-    replaced = {rival for name in stated for rival in _RIVALS.get(name, ())}
+    replaced = {other for name in stated for other in _ALTERNATIVES.get(name, ())}
     if "outlines" in stated and not _has_disks(changes["outlines"]):
         replaced.add("radius")
-    # A saved scenario also holds what followed from its sizes and its box, which may no longer.
+    # A saved scenario also holds settings derived from its sizes and box, which a change outdates.
     shaping = (_SIZES | _BOX).intersection(stated)
     changed = {n for n in shaping if not np.array_equal(changes[n], settings.get(n, ()))}
     if changed & _SIZES and settings.get("shape", "disk") != "disk":
@@ -149,7 +150,7 @@ class BaseScenario(BaseModel):
         """The shape of one run's positions."""
         return (self.n_floes,) if self.dimensions == 1 else (self.n_floes, self.dimensions)
 
-    def present(self, position: Array) -> NDArray[np.bool_]:
+    def present(self, position: Array) -> Mask:
         """(..., floes) which floes have not left through an open edge."""
         return np.ones(position.shape[: position.ndim + 1 - self.dimensions], dtype=bool)
 

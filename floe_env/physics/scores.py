@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 
 def _with_axis(tracks: Array) -> Array:
@@ -30,7 +30,7 @@ def rmse(predicted: Array, true: Array) -> Array:
 
 
 def pcc_per_floe(predicted: Array, true: Array) -> Array:
-    """(runs, floes) correlation over time. Where either track never moves, it is 0."""
+    """(runs, floes) Pearson correlation over time. Where either track never moves, it is 0."""
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         a, b = (_with_axis(x - x.mean(axis=1, keepdims=True)) for x in (predicted, true))
         norm = np.sqrt((a * a).sum(axis=(1, 3)) * (b * b).sum(axis=(1, 3)))

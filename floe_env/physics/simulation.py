@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def frames(backend: Backend, start: State, steps: int, every: int) -> Frames:
 def record(scenario: BaseScenario, source: Iterable[tuple[int, State]], count: int) -> Trajectory:
     """Gather ``count`` frames into a trajectory."""
     time = np.empty(count)
-    fields = {}
+    fields: dict[str, Any] = {}
     for frame, (step, state) in zip(range(count), source, strict=False):
         time[frame] = step * scenario.dt
         for name in _RECORDED:
@@ -69,14 +70,7 @@ def record(scenario: BaseScenario, source: Iterable[tuple[int, State]], count: i
             if frame == 0:
                 fields[name] = np.empty((len(values), count, *values.shape[1:]))
             fields[name][:, frame] = values
-    return Trajectory(
-        time,
-        fields["position"],
-        fields["velocity"],
-        fields.get("spin"),
-        fields.get("angle"),
-        scenario=scenario,
-    )
+    return Trajectory(time, **fields, scenario=scenario)
 
 
 def check_run(scenario: BaseScenario, runs: int, steps: int, every: int) -> tuple[int, int]:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Indices, Mask
 
 _LABELS = ("names", "start_date", "scenario", "attributes", "crs")
 
@@ -22,8 +22,8 @@ class FloeField(NamedTuple):
 
     Attributes:
         on_line, in_plane: Its columns in a table, one for each component. A line lacks some fields.
-        turns: How it changes in another plane: as an "angle", a "vector", a "motion", which also
-            follows the map's scale, or a "spread", which does too.
+        turns: How it transforms under a change of projection. An "angle" or a "vector" is rotated.
+            A "motion" or a "spread" is also multiplied by the ratio of the map scales.
     """
 
     on_line: str
@@ -36,9 +36,10 @@ class FloeField(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """One run's rows, in order of time and then of floe, with no floe twice at one time.
+    """One run's observations as rows, in order of time and then of floe.
 
-    Every array has a leading axis of rows. The fields that ``Trajectory`` has too mean the same.
+    Every array has a leading axis of rows, and no floe has two rows at one time. The fields that
+    ``Trajectory`` has too mean the same.
 
     Attributes:
         floe: The floe's number, which indexes ``Trajectory.names``.
@@ -48,7 +49,7 @@ class Sightings:
     """
 
     time: Array
-    floe: NDArray[np.intp]
+    floe: Indices
     position: Annotated[
         Array, FloeField("x", "x y", "m", "{} in the plane of crs", "projection_{}_coordinate")
     ]
@@ -83,7 +84,7 @@ class Sightings:
         return len(self.time)
 
     @property
-    def seen(self) -> NDArray[np.bool_]:
+    def seen(self) -> Mask:
         """Which rows have a whole position."""
         known = np.isfinite(self.position)
         return known if known.ndim == 1 else known[:, 0] & known[:, 1]
@@ -216,6 +217,16 @@ COLUMNS = {
     }
     for dimensions in (1, 2)
 }
+
+
+def floe_names(tracks: Trajectory) -> tuple[str, ...]:
+    """Each floe's name, or else its number."""
+    return tracks.names or tuple(map(str, range(tracks.n_floes)))
+
+
+def unless_numbered(names: Sequence[str]) -> tuple[str, ...] | None:
+    """``names`` as a ``Trajectory`` holds them: ``None`` where they only count from 0."""
+    return None if list(names) == list(map(str, range(len(names)))) else tuple(names)
 
 
 def split_fields(arrays: Mapping[str, Any], dimensions: int) -> dict[str, Array]:

@@ -11,9 +11,10 @@ import numpy as np
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.backends import Backend
 from floe_env.physics.plane.ice_fields import IceFields, ice_fields
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.rollouts.starts import Start
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.atomic import nearest_folder
 
 GROUP = "fields"

@@ -11,8 +11,8 @@ from floe_env.files.period import Moment, bounds_of, time_text
 from floe_env.ocean.flows import Flow
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Sightings
+from floe_env.runtime.arrays import Array
 
 _HOUR = 3600.0
 # The images of one day lie closer than this, and those of two days further apart.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.period import Moment
 from floe_env.files.scenarios import ScenarioSource, load_scenario
 from floe_env.files.units import parse_duration
@@ -18,9 +17,10 @@ from floe_env.physics.backends import Backend, Traits, chosen_backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts, whole_strides
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.rollouts.starts import Start
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.seeds import Purpose, stream
 
@@ -113,11 +113,9 @@ def backend_for(
     if maker.is_at_hand():
         return maker.backend, maker.checkpoint
     weights = f"{maker.checkpoint}, which is gone or changed" if maker.checkpoint else "not known"
-    warnings.warn(
+    warn(
         f"This run was made by the backend {maker.backend!r}, and goes on with the DEM, since its "
-        f"weights are {weights}. Give their checkpoint, or the backend 'dem'.",
-        FloeWarning,
-        stacklevel=5,
+        f"weights are {weights}. Give their checkpoint, or the backend 'dem'."
     )
     return usual, None
 

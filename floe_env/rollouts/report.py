@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from floe_env.files.period import date_after
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.report import Table
+from floe_env.runtime.arrays import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Rollout:
     final: State
     energy_change: Array
     violations: NDArray[np.int64]
-    diverged: NDArray[np.bool_]
+    diverged: Mask
     seconds: float
     out: Path | None
     plot: Path | None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from floe_env.drawing import check_drawing_path
 from floe_env.drawing.pictures import draw
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.period import Moment
 from floe_env.files.restart import Maker, Restart, portable_settings, write_restart
@@ -39,9 +38,10 @@ from floe_env.physics.trajectory import Trajectory
 from floe_env.rollouts import plan
 from floe_env.rollouts.report import Rollout
 from floe_env.rollouts.starts import Start, start_from
-from floe_env.runtime import limits
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.progress import progress_bar
+from floe_env.runtime.seeds import check_seed
 
 if TYPE_CHECKING:
     from floe_env.control import Policy
@@ -109,7 +109,7 @@ def rollout(
         **reading: How to read ``start``, as in ``read_tracks``.
     """
     forcing = {name: v for name, v in (("wind", wind), ("current", current)) if v is not None}
-    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    seed = check_seed(seed)
     seconds = plan.seconds_of(duration, steps)
     picture = None if plot is None else check_drawing_path(plot)
     if fields and (out is None or check_tracks_path(out).suffix.lower() in (".csv", ".geojson")):
@@ -317,15 +317,11 @@ def _mean_drift(start: Start, final: State) -> float:
         return float(np.linalg.norm((last - first).reshape(len(last), -1), axis=1).mean())
 
 
-def _warn_of_failures(
-    diverged: NDArray[np.bool_], violations: NDArray[np.int64], step: str
-) -> None:
+def _warn_of_failures(diverged: Mask, violations: NDArray[np.int64], step: str) -> None:
     failed = diverged if diverged.any() else violations > 0
     if failed.any():
         what = "diverged" if diverged.any() else "had floes pass through each other or a wall"
-        warnings.warn(
+        warn(
             f"{failed.sum()} of {len(failed)} runs {what}, the first being run {failed.argmax()}. "
-            f"Use lower speeds, stiffer floes, a smaller {step}, or a better trained model.",
-            FloeWarning,
-            stacklevel=4,
+            f"Use lower speeds, stiffer floes, a smaller {step}, or a better trained model."
         )

@@ -20,9 +20,10 @@ from floe_env.ocean.field import sample
 from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.rollouts.moment import chosen_time, measured_wind, nothing_seen, seen_at
+from floe_env.runtime.arrays import Array
 
 # The box around observed floes leaves room for a drift of this many m/s, within these bounds.
 # Runs of up to a week share the least, so that their legs feel the very same forcing.

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, FloeWarning, warn
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
 from floe_env.runtime.imports import ENTRY_POINTS, entry_points
@@ -77,7 +77,7 @@ class CellStore:
         except FileNotFoundError:
             return None
         except (OSError, ValueError, KeyError, TypeError):
-            warnings.warn(f"{path} is damaged, so its cell is run again.", FloeWarning, 2)
+            warn(f"{path} is damaged, so its cell is run again.")
             return None
         if newer:
             raise FloeError(f"{path} is from a newer floe-env. Upgrade, or use another folder.")
@@ -223,11 +223,9 @@ def _outcomes(
 def _allowed(workers: int) -> int:
     if sys.platform != "win32" or workers <= _MOST_ON_WINDOWS:
         return workers
-    warnings.warn(
+    warn(
         f"Windows allows {_MOST_ON_WINDOWS} worker processes, so that many are used in place of "
-        f"{workers}. The results are the same. For more, use a Dask scheduler.",
-        FloeWarning,
-        stacklevel=4,
+        f"{workers}. The results are the same. For more, use a Dask scheduler."
     )
     return _MOST_ON_WINDOWS
 
@@ -246,7 +244,7 @@ def _pack(value: object, *, with_files: bool = False) -> bytes:
 
 def _run(function: Callable[[Any], Any], task: Any) -> _Outcome:
     result, refusal = None, None
-    with _one_math_thread(), warnings.catch_warnings(record=True) as caught:
+    with one_math_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FloeWarning)
         try:
             result = function(task)
@@ -264,7 +262,7 @@ def _run_on_worker(work: bytes, task: bytes) -> _Outcome:
 
 
 @contextmanager
-def _one_math_thread() -> Iterator[None]:
+def one_math_thread() -> Iterator[None]:
     """BLAS and torch round differently on more threads, so every task gives them one."""
     import scipy.linalg  # noqa: F401 (its own BLAS can be limited only once it is loaded)
     from threadpoolctl import threadpool_limits
@@ -359,7 +357,7 @@ def _connect(scheduler: Any) -> Any:
             scheduler = json.loads(Path(scheduler).read_bytes())["address"]
         if isinstance(scheduler, str):
             with ThreadPoolExecutor(1) as thread:  # A notebook's thread has a loop already.
-                thread.submit(asyncio.run, _greet(scheduler)).result()
+                thread.submit(asyncio.run, _probe(scheduler)).result()
         return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # Another program's answer fails in many ways inside Dask.
         raise FloeError(
@@ -368,7 +366,7 @@ def _connect(scheduler: Any) -> Any:
         ) from None
 
 
-async def _greet(address: str) -> None:
+async def _probe(address: str) -> None:
     """A client would wait for ever on a port where another program listens."""
     from distributed import Security
     from distributed.comm import connect
@@ -382,6 +380,4 @@ def _wait_for_a_worker(client: Any) -> None:
     try:
         client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
     except TimeoutError:
-        warnings.warn(
-            "The scheduler has no workers yet. The work starts when one joins.", FloeWarning, 2
-        )
+        warn("The scheduler has no workers yet. The work starts when one joins.")

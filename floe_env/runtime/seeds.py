@@ -19,7 +19,11 @@ class Purpose(IntEnum):
     FILTER = 7
 
 
+def check_seed(seed: object) -> int:
+    return check_count("seed", seed, 2**63 - 1, least=0)
+
+
 def stream(seed: int, purpose: Purpose, *index: int) -> np.random.Generator:
     """The generator for one purpose and one run (or cell, or member)."""
-    seed = check_count("seed", seed, 2**63 - 1, least=0)
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(purpose), *index)))
+    key = (int(purpose), *index)
+    return np.random.default_rng(np.random.SeedSequence(check_seed(seed), spawn_key=key))

@@ -1,4 +1,4 @@
-"""Files that travel with a task, so that workers need no shared disk."""
+"""Files that are sent with a task, so that workers need no shared disk."""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ class Stop:
 def stopping_promptly(stop: Stop) -> Iterator[None]:
     """Treat SIGTERM and SIGHUP as Ctrl-C, and end the process if the block goes on regardless.
 
-    Python handles no signal while compiled code runs, so a thread keeps the time.
+    Python handles no signal while compiled code runs, so a watchdog thread times the exit.
     """
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -59,7 +59,7 @@ def stopping_promptly(stop: Stop) -> Iterator[None]:
     ended = threading.Event()
     arrivals, announcer = socket.socketpair()
     announcer.setblocking(False)
-    threading.Thread(target=_keep_time, args=(arrivals, ended), daemon=True).start()
+    threading.Thread(target=_watchdog, args=(arrivals, ended), daemon=True).start()
     before = signal.set_wakeup_fd(announcer.fileno())
     try:
         with _handling(_ENDINGS, as_ctrl_c), _handling([signal.SIGINT], _interrupt):
@@ -74,7 +74,7 @@ def _interrupt(number: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
 
-def _keep_time(arrivals: socket.socket, ended: threading.Event) -> None:
+def _watchdog(arrivals: socket.socket, ended: threading.Event) -> None:
     with arrivals:
         while received := arrivals.recv(1):
             number = received[0]

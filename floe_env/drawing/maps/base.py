@@ -26,8 +26,8 @@ from floe_env.drawing.maps.content import Content
 from floe_env.drawing.maps.view import View, graticule, labels_of
 from floe_env.files.coasts import SHORELINE_CREDIT
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.state import Array
 from floe_env.report import printable
+from floe_env.runtime.arrays import Array
 
 WATER = "#f2f7fa"
 _LABEL = "#4a5561"

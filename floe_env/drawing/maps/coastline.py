@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 from matplotlib.path import Path
-from numpy.typing import NDArray
 
 from floe_env.drawing.maps.view import View
 from floe_env.files.coasts import shoreline
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Mask
 
 _LONGEST_EDGE_DEGREES = 0.5
 
@@ -39,7 +38,7 @@ def outlines_in(view: View) -> list[Shore]:
     ]
 
 
-def is_on_land(points: Array, outlines: list[Shore]) -> NDArray[np.bool_]:
+def is_on_land(points: Array, outlines: list[Shore]) -> Mask:
     found = np.zeros(len(points), dtype=bool)
     for outline in outlines:
         found[Path(outline.ring).contains_points(points)] = outline.is_land

@@ -9,18 +9,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.drawing.maps.view import View
 from floe_env.drawing.scene import check_run, crs_of, land_of
 from floe_env.errors import FloeError
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.plane.outlines import Outlines
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Sightings, Trajectory
+from floe_env.runtime.arrays import Array, Indices, Mask
 
 Flow = Callable[[Array, float | None], Array]
-Rows = NDArray[np.intp]
 
 # A normal distribution in the plane has 90% of its weight within this many deviations.
 _REACH_90 = float(np.sqrt(-2 * np.log(0.1)))
@@ -38,7 +36,7 @@ class Paths:
         radius: The floe's own. It is zero where it is not known, as are ``region`` and ``angle``.
     """
 
-    floe: Rows
+    floe: Indices
     time: Array
     position: Array
     region: Array
@@ -67,20 +65,20 @@ class Paths:
         return Paths(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @cached_property
-    def firsts(self) -> Rows:
+    def firsts(self) -> Indices:
         """Each floe's first row."""
         return np.flatnonzero(np.diff(self.floe, prepend=-1))
 
     @cached_property
-    def lasts(self) -> Rows:
+    def lasts(self) -> Indices:
         return np.flatnonzero(np.diff(self.floe, append=-1))
 
     @cached_property
-    def steps(self) -> Rows:
+    def steps(self) -> Indices:
         """The rows that have an earlier one of the same floe."""
         return 1 + np.flatnonzero(np.diff(self.floe) == 0)
 
-    def segments(self, steps: Rows) -> Any:
+    def segments(self, steps: Indices) -> Any:
         return np.stack([self.position[steps - 1], self.position[steps]], axis=1)
 
     def lines(self) -> list[Array]:
@@ -186,10 +184,10 @@ class Content:
     def period(self) -> tuple[float, float]:
         return float(self.paths.time.min()), float(self.paths.time.max())
 
-    def is_forecast(self, paths: Paths) -> NDArray[np.bool_]:
+    def is_forecast(self, paths: Paths) -> Mask:
         return paths.time > self.last_seen[paths.floe] + 0.5
 
-    def is_seen(self, paths: Paths) -> NDArray[np.bool_]:
+    def is_seen(self, paths: Paths) -> Mask:
         own, sighted = (each.floe + 1j * each.time.round() for each in (paths, self.seen))
         return np.isin(own, sighted)
 

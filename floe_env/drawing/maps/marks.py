@@ -14,8 +14,8 @@ from floe_env.drawing.colours import CONTACT, INK, WHITE
 from floe_env.drawing.maps.base import HALO, BaseMap
 from floe_env.drawing.maps.content import Content, Paths
 from floe_env.drawing.scene import placed_rings
-from floe_env.physics.state import Array
 from floe_env.report import printable
+from floe_env.runtime.arrays import Array
 
 TRACK, REGION, REGION_EDGE = "#2b6f8e", "#cfd6e6", "#8f9bb8"
 FORECAST, FORECAST_REGION = "#d95f02", "#fbdcc0"

@@ -17,7 +17,7 @@ from floe_env.drawing.formats import Picture, check_pace, encode, palette_of
 from floe_env.drawing.maps import marks
 from floe_env.drawing.maps.base import WATER, BaseMap
 from floe_env.drawing.maps.content import Content, Paths
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.progress import progress_bar
 
 _STILL_ARROWS = 22

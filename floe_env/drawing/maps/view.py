@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.ocean.projection import Projection
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Mask
 
 _LEAST_METRES = 200.0
 _MARGIN = 1.16
@@ -55,7 +54,7 @@ class View:
     def middle(self) -> Array:
         return (self.low + self.high) / 2
 
-    def holds(self, points: Array) -> NDArray[np.bool_]:
+    def holds(self, points: Array) -> Mask:
         return np.all((points >= self.low) & (points <= self.high), axis=-1)
 
     def grid(self, along: int) -> Array:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.gridded.layouts import Layout, Rectilinear, cell_of
 from floe_env.ocean.projection import Region, as_pairs, mesh
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
@@ -182,10 +181,8 @@ def _spacing(layout: Layout, left: float, bottom: float, right: float, top: floa
     side = np.sqrt((right - left) * (top - bottom))
     spacing = np.clip(side / _CHEAP_NODES**0.5, cell / _FINEST, cell / 2)
     if (spacing := max(spacing, side / _MOST_NODES**0.5)) > 1.5 * cell:
-        warnings.warn(
+        warn(
             f"The box is so large that a grid of {cell:.3g} m is sampled every {spacing:.3g} m. "
-            "Use a smaller box to keep its detail.",
-            FloeWarning,
-            stacklevel=2,
+            "Use a smaller box to keep its detail."
         )
     return float(spacing)

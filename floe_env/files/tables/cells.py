@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.tables.columns import (
     TableOptions,
     find_roles,
@@ -67,7 +66,7 @@ class TrackSource:
             raise self.error(str(error)) from None
 
     def warn(self, message: str, row: int | None = None) -> None:
-        warnings.warn(f"{self.at(row)}: {message}", FloeWarning, stacklevel=2)
+        warn(f"{self.at(row)}: {message}")
 
 
 @dataclass

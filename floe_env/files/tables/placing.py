@@ -10,10 +10,10 @@ import pandas as pd
 
 from floe_env.files import checks
 from floe_env.files.period import time_text, utc
-from floe_env.files.reprojection import stand_ins, turned, turned_spread
+from floe_env.files.reprojection import stand_ins, turned_spread
 from floe_env.files.tables.columns import TableOptions, listed, option
 from floe_env.files.tables.records import FEW, Records
-from floe_env.ocean.projection import Projection, projection_of, suited_crs
+from floe_env.ocean.projection import Projection, projection_of, suited_crs, turned
 from floe_env.runtime.arrays import Array, Mask
 
 # Where receivers say that they are when they have no fix.

@@ -15,7 +15,7 @@ import numpy as np
 from floe_env.physics.collisions.recordings import Recording
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 # Real radii and walls are known to about this share of a diameter.
 SIZE_TOLERANCE = 0.1

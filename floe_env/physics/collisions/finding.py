@@ -32,8 +32,8 @@ from floe_env.physics.collisions.recordings import (
 )
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.arrays import Array
 
 # More would add time and no accuracy.
 MOST_COLLISIONS = 4000

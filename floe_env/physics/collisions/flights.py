@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from floe_env.physics.collisions.recordings import WINDOW, Series
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 
 # The curves' time scales in ticks, and their accelerations in noises per tick squared.
 _SCALES = np.array([4.0, 8.0, 16.0, 64.0])[:, None, None]

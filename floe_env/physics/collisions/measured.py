@@ -11,11 +11,10 @@ from enum import StrEnum
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array, Mask
 
 # The columns of a change of relative motion: along the normal, across it, and of the rims' speeds.
 NORMAL, SIDEWAYS, ROLLING = range(3)
@@ -67,7 +66,7 @@ class Collisions:
         kick_variance: The same shape.
     """
 
-    wall: NDArray[np.bool_]
+    wall: Mask
     closing: Array
     slip: Array
     change: Array

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
+from floe_env.runtime.arrays import Array
 
 # A flight is fitted over this many ticks, in which a line gives a usual speed to this share.
 WINDOW, _PRECISION = 24, 0.003

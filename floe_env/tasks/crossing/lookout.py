@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import kernel
 from floe_env.tasks.protocol import Observation
 from floe_env.tasks.shipped import Controller

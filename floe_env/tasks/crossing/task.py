@@ -14,10 +14,11 @@ from floe_env.errors import FloeError
 from floe_env.physics.backends import Backend
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
 from floe_env.report import json_ready
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Array, Mask
 from floe_env.tasks.crossing import lookout
 from floe_env.tasks.crossing.pack import (
     Hull,
@@ -28,7 +29,7 @@ from floe_env.tasks.crossing.pack import (
     with_defaults,
 )
 from floe_env.tasks.crossing.vessel import Vessel
-from floe_env.tasks.protocol import Mark, Mask, Observation, Task
+from floe_env.tasks.protocol import Mark, Observation, Task
 from floe_env.tasks.shipped import Baseline, Features, TaskSettings
 
 VESSEL_COLOUR, TRACK_COLOUR, GOAL_COLOUR = "#e8590c", "#ffd43b", "#37b24d"

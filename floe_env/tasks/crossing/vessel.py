@@ -13,7 +13,8 @@ from floe_env.physics.plane.batch import Forcings, batch_of
 from floe_env.physics.plane.bodies import Batch, pack_of, surfaces_of
 from floe_env.physics.plane.domain import Domain
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import kernel
 
 # One long step of the forcing differs from a backend's many by far less than this share.
