@@ -52,8 +52,8 @@ def _list(help: str) -> Any:
 
 Scenario = Annotated[Text, _file("A TOML file, or a shipped name such as marginal-ice-zone.")]
 Floes = Annotated[Count, Option(help="The number of floes (10).")]
-Checkpoint = Annotated[Text, _file("Weights from `floe train`. They imply their own backend.")]
-Seed = Annotated[Count, Option(help="Fixes every random choice (0).")]
+Checkpoint = Annotated[Text, _file("Weights from `floe train`. They set the backend.")]
+Seed = Annotated[Count, Option(help="The random seed (0).")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the tables.")]
 Device = Annotated[Text, _name("A torch device, or auto (cpu).")]
 Workers = Annotated[Count, Option(help="Share the work among this many local processes.")]
@@ -65,17 +65,22 @@ PlotLaw = Annotated[Text, _file("A picture of the contact law that a cn has lear
 Wind = Annotated[Texts, _flow("The wind: NetCDF files or a pattern, or east,north in m/s.")]
 Current = Annotated[Texts, _flow("The ocean's current, likewise.")]
 Estimates = Annotated[Text, _file("The estimate and its spread, as .nc or .csv.")]
-Filter = Annotated[Text, _name("etkf, enkf or module:function (etkf).")]
+Filter = Annotated[Text, _name("etkf (square-root), enkf (stochastic) or module:function (etkf).")]
 Localisation = Annotated[
-    Text, Option(metavar="WIDTH", help="In floes (1D) or length (2D), or off (auto).")
+    Text, Option(metavar="WIDTH", help="Its width in floes (1D) or length (2D), or off (auto).")
 ]
 RecordEvery = Annotated[Count, Option(help="Solver steps between output frames.")]
 Steps = Annotated[Count, Option(help="Solver steps in each run (10000).")]
 Every = Annotated[Count, Option(help="Solver steps between frames (10).")]
-Smooth = Annotated[bool, Option("--smooth", help="Use later observations too.")]
-Forecast = Annotated[Text, _span("Go on past the last sighting: 48h, or solver steps.")]
-HoldOut = Annotated[Number, Option(metavar="SHARE", help="Hide this share, and score on it.")]
-_BACKENDS = "dem, cn, rigid, cn-paper, in, gns, learned or module:factory"
+Smooth = Annotated[bool, Option("--smooth", help="Smooth: use later observations too.")]
+Forecast = Annotated[Text, _span("Forecast past the last observation: 48h, or solver steps.")]
+HoldOut = Annotated[
+    Number, Option(metavar="SHARE", help="Withhold this share of the data, and score on it.")
+]
+_BACKENDS = (
+    "dem, cn (which also runs cn-long and cn-collisions models), rigid, cn-paper, in, gns, learned "
+    "or module:factory"
+)
 
 
 def _reading_options() -> Iterator[Parameter]:
@@ -138,7 +143,8 @@ def floe(
 ) -> None:
     """Colliding sea-ice floes: simulate them, learn them, track them and control them.
 
-    Defaults are in brackets.
+    The DEM is the discrete element model, and the CN a graph network that can replace it. Defaults
+    are in brackets.
     """
 
 
@@ -162,7 +168,7 @@ def rollout(
     out: Annotated[Text, _file("The tracks, as .nc or .csv, or outlines as .geojson.")] = None,
     plot: Annotated[Text, _file("The first run, as .png, .pdf, .svg, .gif or .mp4.")] = None,
     start: Annotated[
-        Texts, _file("A saved run to go on with, tracks, or a scene: a mask or outlines.")
+        Texts, _file("A saved run to continue, tracks, or a scene: a mask or outlines.")
     ] = None,
     start_time: Annotated[
         Text, Option(metavar="DATE", help="The time or date in that file (its last).")
@@ -200,8 +206,9 @@ def train(
     model: Annotated[
         Text,
         _name(
-            "cn, cn-long, cn-collisions, cn-paper, in, gns, cn-paper-one-step, cn-paper-relu, "
-            "cn-paper-silu, cn-paper-position or module:Class (cn)."
+            "cn; cn-long, for steps longer than a contact; cn-collisions, for measured impacts; "
+            "the baselines cn-paper, in, gns, cn-paper-one-step, cn-paper-relu, cn-paper-silu and "
+            "cn-paper-position; or module:Class (cn)."
         ),
     ] = None,
     stride: Annotated[Count, Option(help="Solver steps in one step of the model (1).")] = None,
@@ -211,12 +218,12 @@ def train(
     steps: Annotated[Count, Option(help="The budget in Adam steps (the model's own).")] = None,
     minutes: Annotated[Number, Option(help="The budget in minutes.")] = None,
     settings: Annotated[
-        Texts, Option("--setting", metavar="NAME=VALUE", help="Change the model. Repeatable.")
+        Texts, Option("--setting", metavar="NAME=VALUE", help="A model setting. Repeatable.")
     ] = None,
     recipe: Annotated[
-        Texts, Option(metavar="NAME=VALUE", help="Change the training (repeatable), or 'paper'.")
+        Texts, Option(metavar="NAME=VALUE", help="A training setting (repeatable), or 'paper'.")
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Carry on the run in --out.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Resume the training in --out.")] = False,
     seed: Seed = None,
     json: Json = False,
     device: Device = None,
@@ -251,7 +258,7 @@ def evaluate(
     horizons: Annotated[Text, _list("Numbers of steps at which to score the same runs.")] = None,
     every: Annotated[Count, Option(help="Solver steps between scored frames (10).")] = None,
     ensemble: Annotated[Count, Option(help="Score the mean of this many forecasts (1).")] = None,
-    perturbation: Annotated[Number, Option(help="Their relative velocity error (1e-6).")] = None,
+    perturbation: Annotated[Number, Option(help="Their relative velocity noise (1e-6).")] = None,
     seed: Seed = None,
     json: Json = False,
     workers: Workers = None,
@@ -301,14 +308,12 @@ def track(
     obs_noise: Annotated[Number, Option(help="The error of a position in metres (fitted).")] = None,
     out: Estimates = None,
     plot: Annotated[Text, _file("A map, or a video of one as .gif or .mp4.")] = None,
-    clock: Annotated[
-        Text, _span("A row for every floe at each whole multiple, such as 1h.")
-    ] = None,
+    clock: Annotated[Text, _span("Resample every track at this interval, such as 1h.")] = None,
     record_every: RecordEvery = None,
     field: Annotated[
         Text, _file("Drift and deformation on a grid, as .nc or .tif (daily).")
     ] = None,
-    cell: Annotated[Text, Option(metavar="LENGTH", help="The side of its cells: 10km.")] = None,
+    cell: Annotated[Text, Option(metavar="LENGTH", help="Its cell size (10km).")] = None,
     field_plot: Annotated[Text, _file("Maps of that field, as .png, .pdf or .svg.")] = None,
     array: Annotated[Text, _list("The floes at the corners of a polygon, in order.")] = None,
     strain: Annotated[Text, _file("That polygon's area and strain rates, as .csv.")] = None,
@@ -319,7 +324,7 @@ def track(
     filter: Filter = None,
     members: Annotated[Count, Option(help="The ensemble's size (24).")] = None,
     localisation: Localisation = None,
-    seed: Annotated[Count, Option(help="Fixes the ensemble and what is held out (0).")] = None,
+    seed: Annotated[Count, Option(help="The random seed of the ensemble and hold-out (0).")] = None,
     json: Json = False,
     **reading: Any,
 ) -> None:
@@ -342,8 +347,8 @@ def link(
     ],
     out: Annotated[Text, _file("The rows with their tracks, as .csv.")] = None,
     plot: Annotated[Text, _file("A map of the links.")] = None,
-    max_gap: Annotated[Text, _span("The longest time that a link spans (4.5d).")] = None,
-    min_probability: Annotated[Number, Option(help="Leave less sure links open (0.5).")] = None,
+    max_gap: Annotated[Text, _span("The longest gap that a link bridges (4.5d).")] = None,
+    min_probability: Annotated[Number, Option(help="Leave out less probable links (0.5).")] = None,
     json: Json = False,
     **reading: Any,
 ) -> None:
@@ -366,7 +371,7 @@ def link(
 )
 def assimilate(
     observations: Annotated[
-        Texts, _file("Your sightings: files or a pattern. Without them, a twin runs.")
+        Texts, _file("Your tracks: files or a pattern. Without them, a twin experiment.")
     ] = None,
     smooth: Smooth = False,
     forecast: Forecast = None,
@@ -385,14 +390,21 @@ def assimilate(
         Text, _list("Estimate these too: restitution, friction, water_drag, air_drag.")
     ] = None,
     prior: Annotated[
-        Texts, Option(metavar="[NAME=]LOW,HIGH", help="An estimate's bounds. Repeatable.")
+        Texts,
+        Option(metavar="[NAME=]LOW,HIGH", help="An estimated parameter's bounds. Repeatable."),
     ] = None,
     contact_noise: Annotated[Number, Option(help="The error in where a contact acts.")] = None,
     filter: Filter = None,
     members: Annotated[Count, Option(help="The ensemble's size (100; 24 on real ice).")] = None,
-    obs_noise: Annotated[Number, Option(help="The error of an observed position.")] = None,
-    model_noise: Annotated[Number, Option(help="The velocity error in one solver step.")] = None,
-    inflation: Annotated[Text, Option(metavar="FACTOR", help="1 is none (adaptive).")] = None,
+    obs_noise: Annotated[
+        Number, Option(help="The standard deviation of an observed position.")
+    ] = None,
+    model_noise: Annotated[
+        Number, Option(help="That of the velocity noise in one solver step.")
+    ] = None,
+    inflation: Annotated[
+        Text, Option(metavar="FACTOR", help="Covariance inflation; 1 is none (adaptive).")
+    ] = None,
     localisation: Localisation = None,
     observed: Annotated[Text, _list("The floes that are observed, from 0 (all).")] = None,
     record_every: RecordEvery = None,
@@ -403,11 +415,13 @@ def assimilate(
     steps: Steps = None,
     every: Annotated[Count, Option(help="Solver steps between observations (100).")] = None,
     runs: Annotated[Count, Option(help="How many truths (4; 1 in 2D).")] = None,
-    start: Annotated[Text, _name("truth, or unknown for unknown velocities.")] = None,
+    start: Annotated[Text, _name("truth, or unknown to start without the velocities.")] = None,
     missing: Annotated[Number, Option(help="The share of floes hidden each time.")] = None,
-    cloud: Annotated[bool, Option("--cloud", help="Hide them in one patch.")] = False,
+    cloud: Annotated[
+        bool, Option("--cloud", help="Hide them in one patch, as a cloud does.")
+    ] = False,
     grid: Annotated[
-        bool, Option("--grid", help="Run the paper's 72 cells with cn. --out is then a folder.")
+        bool, Option("--grid", help="Run the paper's 72 settings on cn. --out is then a folder.")
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -434,15 +448,15 @@ def assimilate(
 )
 def control(
     task: Annotated[Text, _name("calm, or crossing for a vessel in the pack (calm).")] = None,
-    concentration: Annotated[Text, _list("Of the packs to cross (0.3,0.5).")] = None,
+    concentration: Annotated[Text, _list("Ice concentrations to cross (0.3,0.5).")] = None,
     scenario: Scenario = None,
     floes: Floes = None,
     backend: Annotated[Text, _name(f"Where to train: {_BACKENDS} (cn).")] = None,
     checkpoint: Checkpoint = None,
     algorithm: Annotated[Text, _name("ppo or sac (ppo).")] = None,
-    steps: Annotated[Count, Option(help="Of training (ppo 300000; crossing 2000000).")] = None,
+    steps: Annotated[Count, Option(help="Training steps (ppo 300000; crossing 2000000).")] = None,
     runs: Annotated[Count, Option(help="Episodes to score on (128).")] = None,
-    policy: Annotated[Text, _file("Score this one, or the shipped `crossing`; train none.")] = None,
+    policy: Annotated[Text, _file("Only score this policy, or the shipped `crossing`.")] = None,
     out: Annotated[Text, _file("The trained policy (policy.safetensors).")] = None,
     plot: Annotated[Text, _file("A picture of the scores and the learning curve.")] = None,
     actuated: Annotated[Text, _list("The floes that can be pushed, from 0 (all).")] = None,
@@ -463,8 +477,12 @@ def control(
 
 @_command("reproduce", ["--out quick", "--full --workers 2"])
 def reproduce(
-    out: Annotated[Text, Option(metavar="FOLDER", help="Reused to resume (reproduction).")] = None,
-    full: Annotated[bool, Option("--full", help="The real budget: about two hours.")] = False,
+    out: Annotated[
+        Text, Option(metavar="FOLDER", help="For the report; it resumes there (reproduction).")
+    ] = None,
+    full: Annotated[
+        bool, Option("--full", help="The full training budget: about two hours.")
+    ] = False,
     models: Annotated[
         Texts, Option("--model", metavar="NAME", help="A model to train. Repeatable (all).")
     ] = None,

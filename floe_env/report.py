@@ -51,6 +51,11 @@ def json_ready(value: Any) -> Any:
     return fspath(value) if isinstance(value, PathLike) else value
 
 
+def counted(count: Any, noun: str) -> str:
+    """Such as "1 fix" and "1,200 fixes"."""
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('x') else 's'}"
+
+
 def printable(text: str) -> str:
     """``text`` with control characters spelled out, so that a terminal shows them as text."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
@@ -58,7 +63,7 @@ def printable(text: str) -> str:
 
 def _as_text(value: object) -> str:
     if isinstance(value, float):
-        return f"{value:.4g}"
+        return f"{value:,.0f}" if 9999 < abs(value) < 1e9 else f"{value:.4g}"
     return "" if value is None else printable(str(value))
 
 

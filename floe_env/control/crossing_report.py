@@ -25,7 +25,7 @@ _MEASURES = ("returns", "time", "work", "thrust_work", "hard_impacts")
 
 
 def saving(own: Outcome, straight: Outcome, measure: str = "work") -> Estimate | None:
-    """The share of a straight course's mean work that is spared, with its 95% interval.
+    """The share of a straight course's mean work that is saved, with its 95% interval.
 
     It is ``None`` for a controller that is slower than that course, or too seldom arrives.
     """
@@ -34,7 +34,7 @@ def saving(own: Outcome, straight: Outcome, measure: str = "work") -> Estimate |
     if is_slower or own.arrived.mean() < _LEAST_ARRIVALS or not usual.mean() > 0:
         return None
     ratio = spent.mean() / usual.mean()
-    # The ratio of two means, linearised, keeps the pairing of the packs.
+    # The delta method for a ratio of means, on the paired packs.
     return Estimate.of(1 - ratio - (spent - ratio * usual) / usual.mean())
 
 
@@ -67,7 +67,7 @@ class CrossingReport(ControlReport):
     def saving(
         self, concentration: float, controller: str = "policy", measure: str = "work"
     ) -> Estimate | None:
-        """The share of "work" or "thrust_work" spared, against a straight course of that time."""
+        """The share of "work" or "thrust_work" saved, against an equally slow straight course."""
         found = self.scores[concentration][self.judge]
         return saving(found[controller], found["slowed"], measure)
 
@@ -134,12 +134,12 @@ class CrossingReport(ControlReport):
                 "step_seconds": found.step_seconds,
             }
 
-        spared, gap = self.saving(share), self.gap(share)
+        saved, gap = self.saving(share), self.gap(share)
         in_all = self.saving(share, measure="thrust_work")
         return {
             "concentration": share,
             "n_floes": self.scenarios[share].n_floes,
-            "work_saved": spared and asdict(spared),
+            "work_saved": saved and asdict(saved),
             "thrust_work_saved": in_all and asdict(in_all),
             "return_gap": gap and asdict(gap),
             "scores": {
@@ -158,13 +158,13 @@ class CrossingReport(ControlReport):
             row: list[object] = [label, f"{found.arrived.mean():.1%}", f"{found.time.mean():.0f}"]
             for measure in ("work", "thrust_work"):
                 compared = name in ("policy", "planner")
-                spared = self.saving(share, name, measure) if compared else None
+                saved = self.saving(share, name, measure) if compared else None
                 row.append(rounded(Estimate.of(found.totals[measure] / 1e6)))
-                row.append(spared and f"{rounded(spared, 100, 0)}%")
+                row.append(saved and f"{rounded(saved, 100, 0)}%")
             row += [f"{found.hard_impacts.mean():.1f}", rounded(Estimate.of(found.returns))]
             rows.append(row)
-        columns = ["controller", "arrives", "time, s", "to ice, MJ", "saved", "thrust, MJ", "saved"]
-        columns += ["hard hits", "return"]
+        columns = ["controller", "arrives", "time, s", "lost to ice, MJ", "saved"]
+        columns += ["thrust energy, MJ", "saved", "hard impacts", "return"]
         note = "" if self.saving(share) else "The policy has no saving to compare on these packs."
         return Table(f"Crossing {share:.0%} ice on {self.judge}", columns, rows, note)
 
@@ -183,7 +183,7 @@ class CrossingReport(ControlReport):
             "and of all that the thrust spends, are against the slowed straight course.",
             f"Training on dem would take about {saved / 60:.0f} CPU minutes more." if saved else "",
         )
-        columns = ["ice", *(f"on {backend}" for backend in self.backends), "gap"]
+        columns = ["ice", *(f"on {backend}" for backend in self.backends), "difference"]
         return Table("The policy's return", columns, rows, note)
 
 

@@ -39,7 +39,7 @@ class Outcome:
         totals: (runs,) the task's last ``info``. Each is an attribute too, such as ``work``.
         first: (steps, floes, ...) the first run's positions.
         step_seconds: The processor time of one run's environment step.
-        pace: The setting of a baseline.
+        pace: A baseline's throttle or speed, as a share of the most.
     """
 
     rewards: Array
@@ -68,7 +68,7 @@ class Trial:
     def __init__(
         self, scenario: BaseScenario, task: TaskSettings, backend: Backend, runs: int, seed: int
     ) -> None:
-        self._mover, self._features = _UnderWay(backend, scenario, runs), task.features(scenario)
+        self._mover, self._features = _ActiveRuns(backend, scenario, runs), task.features(scenario)
         self._episodes = _episodes(task, self._mover, scenario, runs)
         self.starts = starts_of(task, backend, scenario, runs, seed)
         self._noise_seeds = stream(seed, Purpose.OBSERVATION).integers(2**62, size=runs).tolist()
@@ -107,9 +107,9 @@ class Trial:
     def beside(
         self, policy: Outcome, baseline: Baseline, earlier: Outcome | None = None
     ) -> Outcome:
-        """A baseline's episodes. One that is slowed takes the policy's mean time, or the nearest.
+        """A baseline's episodes. A slowed one has its pace tuned to the policy's mean time.
 
-        Its ``earlier`` outcome on another backend spares most of the search for its pace.
+        Its ``earlier`` outcome on another backend gives that search its first guess.
         """
         _, controller, pace, power = baseline
         if power is None:
@@ -133,8 +133,8 @@ class Trial:
         return min(tries, key=mismatch)
 
 
-class _UnderWay:
-    """A backend that spends nothing on runs that are over."""
+class _ActiveRuns:
+    """A backend that advances only the runs whose episodes have not ended."""
 
     def __init__(self, backend: Backend, scenario: BaseScenario, runs: int) -> None:
         self._backend = backend

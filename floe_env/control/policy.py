@@ -20,7 +20,7 @@ from floe_env.errors import FloeError
 from floe_env.files.scenarios import ScenarioSource
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
-from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
+from floe_env.runtime.atomic import PathArg, atomic_path, check_writable, user_path
 from floe_env.tasks.shipped import Features, TaskSettings, settings_class
 
 Weights = NDArray[np.float32]
@@ -148,7 +148,7 @@ class Policy:
 
         Where no file has that name, "crossing" is the shipped policy.
         """
-        source = Path(path)
+        source = user_path(path)
         if not source.is_file():
             source = _SHIPPED.get(os.fspath(path), source)
         if not source.is_file():
@@ -175,7 +175,7 @@ class Policy:
                 scenario_settings=dict(header["scenario"]),
                 training=dict(header["training"]),
             )
-            if policy._is_sound():
+            if policy._is_valid():
                 return policy
         except FloeError:
             raise
@@ -185,7 +185,7 @@ class Policy:
             f"{source} is not a policy, or is damaged. Give a file from `floe control --out`."
         )
 
-    def _is_sound(self) -> bool:
+    def _is_valid(self) -> bool:
         width = self.n_inputs
         for weight, bias in self.layers:
             finite = np.isfinite(weight).all() and np.isfinite(bias).all()

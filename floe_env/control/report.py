@@ -30,7 +30,7 @@ class ControlReport:
         rewards: (runs, steps) for each backend, for "policy" and each baseline, from the same
             starts. They are NaN once a run has diverged, and means where a task has several cases.
         seed: The seed of those starts.
-        curve: (environment steps, mean return) as episodes ended in training, exploration and all.
+        curve: (environment steps, mean return) as episodes ended in training, with exploration.
         training_seconds, training_cpu_seconds: What training took, if there was any.
         out: Where the policy was saved.
         note: Why a backend was left unscored, if one was.
@@ -146,6 +146,8 @@ class ControlReport:
             took = f" in {self.training_seconds:.0f} s"
         if self.training_cpu_seconds is not None:
             took += f" ({self.training_cpu_seconds:.0f} s of CPU)"
-        trained = f"Trained on {training.get('backend')} for {training.get('steps')} steps{took}."
+        steps = training.get("steps")
+        length = f" for {steps:,} steps" if isinstance(steps, int) else ""
+        trained = f"Trained on {training.get('backend')}{length}{took}."
         saved = f"Saved to {self.out}." if self.out else ""
         return " ".join(filter(None, [*first, trained, saved, self.note]))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from floe_env.physics.scenario import BaseScenario
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart, less its black and its
-# vermilion, which mark the truth and contacts.
+# Five of Okabe and Ito's colours, which colour-blind readers can tell apart, then a brown and a
+# violet. Black and red are kept for the truth and for contacts.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31", "#7b62b8")
 INK = "#22272e"
 MUTED = "#8a929c"

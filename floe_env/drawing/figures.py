@@ -297,18 +297,8 @@ def plot_pack(
     axes.set_facecolor(look.water)
     fills, is_round = np.array([look.floe(floe) for floe in scene.floes.tolist()]), scene.is_round
     edge: dict[str, Any] = {"edgecolors": look.water, "linewidths": stroke, "zorder": 3}
-    diameters = 2 * scene.radii[is_round]
-    discs = EllipseCollection(
-        diameters,
-        diameters,
-        0.0,
-        units="xy",
-        offsets=scene.centres[is_round],
-        offset_transform=axes.transData,
-        facecolors=fills[is_round],
-        **edge,
-    )
-    axes.add_collection(discs)
+    discs = scene.radii[is_round, None] * (1.0, 1.0, 0.0)
+    axes.add_collection(ellipses(axes, scene.centres[is_round], discs, fc=fills[is_round], **edge))
     if shaped := [ring for ring in scene.rings if len(ring)]:
         axes.add_collection(PolyCollection(shaped, facecolors=fills[~is_round], **edge))
     if len(scene.wedges) <= _MOST_WEDGES:
@@ -323,6 +313,13 @@ def plot_pack(
     rim = 0 if look is ICE else 0.8 * stroke
     axes.scatter(x, y, s=np.clip(200 * size, 1.8, 7) ** 2, fc=CONTACT, ec="white", lw=rim, zorder=6)
     _frame_axes(axes, trajectory, whole_pack=True)
+
+
+def ellipses(axes: Axes, centres: Array, shapes: Array, **look: Any) -> EllipseCollection:
+    """In data units. Each row of ``shapes`` has two semi-axes, and the first's angle in degrees."""
+    first, second, angle = shapes.T
+    placed: dict[str, Any] = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
+    return EllipseCollection(2 * first, 2 * second, angle, **placed, **look)
 
 
 def land_patch(rings: list[Array], colour: str) -> PathPatch:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.ocean.projection import as_pairs, mesh
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
@@ -108,13 +109,6 @@ def scenario_to_draw(trajectory: Trajectory) -> BaseScenario:
     return trajectory.scenario
 
 
-def crs_of(trajectory: Trajectory) -> str | None:
-    scenario = trajectory.scenario
-    if trajectory.crs is None and scenario is not None and scenario.geographic:
-        return cast("Scenario2D", scenario).crs
-    return trajectory.crs
-
-
 def land_of(scenario: BaseScenario) -> list[Array]:
     """The coast as rings: anticlockwise round land, clockwise round lakes.
 
@@ -184,7 +178,7 @@ def placed_rings(
     turned = (
         polygons[floe] @ (1, 1j) * np.exp(1j * a) for floe, a in zip(floes, angles, strict=True)
     )
-    return [at + np.column_stack([z.real, z.imag]) for at, z in zip(centres, turned, strict=True)]
+    return [at + as_pairs(z) for at, z in zip(centres, turned, strict=True)]
 
 
 def _wedges(centres: Array, radii: Array, angle: Array, turn: Array) -> Array:
@@ -201,10 +195,10 @@ def _arrows(scenario: Scenario2D, time: float) -> Array:
         (np.arange(n) + 0.5) * size / n for n, size in zip(counts, scenario.extent, strict=True)
     )
     # As complex numbers, vectors turn and scale by multiplying.
-    middles = (x + 1j * y[:, None]).ravel() + complex(*scenario.corner)
+    middles = mesh(x, y).ravel() + complex(*scenario.corner)
 
     def current(points: np.ndarray) -> np.ndarray:
-        return scenario.flow("current", np.stack([points.real, points.imag], -1), time) @ (1, 1j)
+        return scenario.flow("current", as_pairs(points), time) @ (1, 1j)
 
     fastest = np.abs(current(middles)).max()
     if not fastest > 0:
@@ -217,16 +211,20 @@ def _arrows(scenario: Scenario2D, time: float) -> Array:
     shaft = [carried(middles, share) for share in (-0.5, -0.25, 0.0, 0.25, 0.5)]
     tip, back = shaft[-1], shaft[-2] - shaft[-1]
     lines = np.stack([*shaft, tip + back * (1 + 0.55j), tip, tip + back * (1 - 0.55j)], axis=1)
-    return np.stack([lines.real, lines.imag], axis=-1)
+    return as_pairs(lines)
 
 
 def time_text(scenario: BaseScenario, time: float) -> str:
     """``time`` to the precision of a solver step, in days and hours for real ice."""
     if getattr(scenario, "forced", False) and scenario.dt >= 1 and time >= 0:
-        days, minutes = divmod(round(time / 60), 24 * 60)
-        return f"{days} d {minutes // 60:02d} h {minutes % 60:02d} min"
+        return days_and_hours(time)
     decimals = min(max(math.ceil(-math.log10(scenario.dt)), 0), 9)
     return f"{time:,.{decimals}f}"
+
+
+def days_and_hours(seconds: float) -> str:
+    days, minutes = divmod(round(seconds / 60), 24 * 60)
+    return f"{days} d {minutes // 60:02d} h {minutes % 60:02d} min"
 
 
 def is_in_km(scenario: BaseScenario) -> bool:

@@ -93,9 +93,9 @@ def complete(variable: Any) -> Array:
     return values
 
 
-def factor_to(target: str, variable: Any, unit: str | None = None) -> float:
+def factor_to(target: str, variable: Any) -> float:
     """What turns the variable's values into ``target``. With no units they are in it already."""
-    given = text_of(variable, "units") if unit is None else unit.strip()
+    given = text_of(variable, "units")
     if (factor := 1.0 if given in ("", "1") else units.factor(given, target)) is None:
         raise FloeError(
             f"{variable.name} is in {given!r:.40}, which cannot be turned into {target}. "

@@ -1,7 +1,7 @@
-"""Whether tracks are such as ice could make. Most misreadings give tracks that are not.
+"""Quality control of tracks: speed tests, outliers and wrong dates, whatever the file's format.
 
-Every reader's result is judged here, whatever its spelling. A few bad fixes are found and listed.
-Where much is wrong, the fault lies in the ids or the dates, and a warning says so.
+Most misread files give tracks that are physically impossible for ice. A few bad fixes are found and
+listed. Where many are bad, the fault is in the ids or the dates, and a warning says so.
 """
 
 from __future__ import annotations
@@ -14,16 +14,17 @@ import numpy as np
 from floe_env.errors import warn
 from floe_env.files.period import time_text
 from floe_env.physics.trajectory import Sightings, Trajectory
+from floe_env.report import counted
 from floe_env.runtime.arrays import Array, Indices, Mask
 
 _HOUR, _YEAR = 3600.0, 365.25 * 86_400
-# In m/s: what any ice may start to do, the most that it keeps up, and the most in a tide.
+# Ice speeds in m/s: one that is always plausible, the fastest sustained, and the fastest in a tide.
 _SUDDEN, _SUSTAINED, _FASTEST = 0.5, 1.2, 3.0
 # In metres: the errors of a good fix and of a poor one, and a long tidal excursion.
 _GOOD_FIX, _POOR_FIX, _TIDE = 200.0, 1000.0, 30e3
 # A jump is this many times as fast as is usual.
 _JUMP = 5.0
-# More fixes than this in a row are a track, and no mishap.
+# More consecutive fixes than this are a piece of track, and not outliers.
 _RUN = 4
 # Past this share of a track's steps, the fault is not in single fixes.
 _MUCH = 0.3
@@ -32,7 +33,7 @@ _MOST_LISTED = 3
 
 @dataclass(frozen=True)
 class Fixes:
-    """The known positions, in order of floe and then of time. A leg joins two of one floe.
+    """The known positions, in order of floe and then of time. A leg joins two successive ones.
 
     ``row`` is each one's place among the rows that were given, and ``position`` is (fixes, axes).
     """
@@ -75,7 +76,7 @@ class Fixes:
     def speed(self) -> Array:
         return self.step / self.elapsed
 
-    def usual(self, values: Array, at: Indices, each_side: int = _RUN) -> Array:
+    def running_median(self, values: Array, at: Indices, each_side: int = _RUN) -> Array:
         """The running median of a value for each leg, about the fixes ``at``."""
         width = min(2 * each_side + 1, len(values))
         first = np.clip(np.searchsorted(self.legs, at) - each_side, 0, len(values) - width)
@@ -83,17 +84,17 @@ class Fixes:
 
 
 def off_track(fixes: Fixes, on_globe: bool = True) -> Mask:
-    """The fixes that cannot be reached from the nearest sound stretch of their track.
+    """Outliers by a speed test: fixes too far from the nearest trusted piece of their track.
 
-    Tracks are cut at jumps and at gaps. A piece is sound if it is long, or its track's longest.
+    Tracks are cut at jumps and at gaps. A piece is trusted if it is long, or its track's longest.
     """
     count, legs = len(fixes.row), fixes.legs
-    wild = np.zeros(count, dtype=bool)
+    outlier = np.zeros(count, dtype=bool)
     if len(legs) < 3:
-        return wild
+        return outlier
     interval = float(np.median(fixes.elapsed))
-    # Plain tracks have no scale but their own: the fastest that any floe keeps up for three legs.
-    fastest = 0.0 if on_globe else float(fixes.usual(fixes.speed, legs, 2).max())
+    # Off the globe the units are unknown, so the scale is the top speed that lasts three legs.
+    fastest = 0.0 if on_globe else float(fixes.running_median(fixes.speed, legs, 2).max())
 
     def beyond(first: Indices, last: Indices) -> Mask:
         elapsed = np.abs(fixes.time[last] - fixes.time[first])
@@ -101,41 +102,45 @@ def off_track(fixes: Fixes, on_globe: bool = True) -> Mask:
         if not on_globe:
             return (distance > _JUMP * fastest * np.maximum(elapsed, interval)) & (fastest > 0)
         far = distance > _GOOD_FIX + _SUDDEN * elapsed
-        error = np.clip(2 * _JUMP * fixes.usual(fixes.step, first[far]), _GOOD_FIX, _POOR_FIX)
-        speed = np.clip(_JUMP * fixes.usual(fixes.speed, first[far]), _SUDDEN, _FASTEST)
+        error = np.clip(
+            2 * _JUMP * fixes.running_median(fixes.step, first[far]), _GOOD_FIX, _POOR_FIX
+        )
+        speed = np.clip(_JUMP * fixes.running_median(fixes.speed, first[far]), _SUDDEN, _FASTEST)
         far[far] = distance[far] > error + speed * elapsed[far]
         return far
 
     if not (jumps := beyond(legs, legs + 1)).any():
-        return wild
+        return outlier
     joined = np.concatenate([[False], np.diff(fixes.floe) == 0])
     joined[legs[jumps] + 1] = False
     gaps = legs[fixes.elapsed > _JUMP * interval]
-    gaps = gaps[fixes.time[gaps + 1] - fixes.time[gaps] > _JUMP * fixes.usual(fixes.elapsed, gaps)]
+    gaps = gaps[
+        fixes.time[gaps + 1] - fixes.time[gaps] > _JUMP * fixes.running_median(fixes.elapsed, gaps)
+    ]
     joined[gaps + 1] = False
     piece = np.cumsum(~joined)
     length = np.bincount(piece)[piece]
     longest = np.zeros(fixes.floe.max() + 1, dtype=np.intp)
     np.maximum.at(longest, fixes.floe, length)
-    sound = (length > _RUN) | ((length == longest[fixes.floe]) & (length > 1))
+    trusted = (length > _RUN) | ((length == longest[fixes.floe]) & (length > 1))
 
-    doubted = np.flatnonzero(~sound)
-    before, after = _neighbours(fixes, sound, doubted)
-    doubted, before, after = (a[(before >= 0) | (after >= 0)] for a in (doubted, before, after))
-    since, until = (np.abs(fixes.time[side] - fixes.time[doubted]) for side in (before, after))
+    suspect = np.flatnonzero(~trusted)
+    before, after = _neighbours(fixes, trusted, suspect)
+    suspect, before, after = (a[(before >= 0) | (after >= 0)] for a in (suspect, before, after))
+    since, until = (np.abs(fixes.time[side] - fixes.time[suspect]) for side in (before, after))
     nearest = np.where((after < 0) | ((before >= 0) & (since <= until)), before, after)
-    far = beyond(nearest, doubted)
+    far = beyond(nearest, suspect)
     # A track that does not come back was moved, as by a ship, and so was one that stays away long.
     inner = (before >= 0) & (after >= 0)
     far[inner] &= ~beyond(before[inner], after[inner])
-    stretch = np.cumsum(sound | (np.diff(fixes.floe, prepend=-1) != 0))[doubted]
-    wild[doubted] = far & (np.bincount(stretch, far)[stretch] <= _RUN)
-    return wild
+    stretch = np.cumsum(trusted | (np.diff(fixes.floe, prepend=-1) != 0))[suspect]
+    outlier[suspect] = far & (np.bincount(stretch, far)[stretch] <= _RUN)
+    return outlier
 
 
-def _neighbours(fixes: Fixes, sound: Mask, at: Indices) -> tuple[Indices, Indices]:
-    """The last sound fix of the same floe before each of ``at``, and the first after it, or −1."""
-    places = np.concatenate([[-1], np.flatnonzero(sound), [-1]])
+def _neighbours(fixes: Fixes, trusted: Mask, at: Indices) -> tuple[Indices, Indices]:
+    """The same floe's trusted fixes just before and just after each of ``at``, or −1."""
+    places = np.concatenate([[-1], np.flatnonzero(trusted), [-1]])
     following = np.searchsorted(places[1:-1], at) + 1
     before, after = places[following - 1], places[following]
     own = fixes.floe[at]
@@ -145,24 +150,24 @@ def _neighbours(fixes: Fixes, sound: Mask, at: Indices) -> tuple[Indices, Indice
     )
 
 
-def mended(tracks: Trajectory) -> tuple[Sightings, list[str]]:
-    """The first run's rows with each wild fix put back on its track, and a note of those.
+def without_outliers(tracks: Trajectory) -> tuple[Sightings, list[str]]:
+    """The first run's rows with each outlier replaced by linear interpolation, and a note.
 
-    That suits a call which takes fixes as they are. A filter refuses wild ones itself.
+    This is for calls that take fixes as they are. A filter rejects outliers itself.
     """
     rows, on_globe = tracks.sightings(), tracks.crs is not None
     if getattr(tracks.scenario, "periodic", False):  # Floes jump from edge to edge there.
         return rows, []
     fixes = Fixes.of(rows.time, rows.floe, rows.position)
-    if not (wild := off_track(fixes, on_globe)).any():
+    if not (outlier := off_track(fixes, on_globe)).any():
         return rows, []
-    at = np.flatnonzero(wild)
-    first, last = _neighbours(fixes, ~wild, at)
+    at = np.flatnonzero(outlier)
+    first, last = _neighbours(fixes, ~outlier, at)
     ends = np.flatnonzero((first < 0) | (last < 0))
     # At a track's end, the line goes on from a leg that is at least as long.
     for k in ends:
         end = max(first[k], last[k])
-        others = np.flatnonzero(~wild & (fixes.floe == fixes.floe[end]))
+        others = np.flatnonzero(~outlier & (fixes.floe == fixes.floe[end]))
         ages = np.abs(fixes.time[others] - fixes.time[end])
         older = ages >= min(abs(fixes.time[at[k]] - fixes.time[end]), ages.max())
         first[k], last[k] = end, others[older][ages[older].argmin()]
@@ -180,8 +185,8 @@ def mended(tracks: Trajectory) -> tuple[Sightings, list[str]]:
         for row in which[:_MOST_LISTED]
     ]
     note = (
-        f"{len(at):,} fix(es) lie far off their track, and were replaced by the line through their "
-        f"neighbours: floe {', '.join(each)}{', ...' * (len(at) > len(each))}."
+        f"Replaced {counted(len(at), 'fix')} far off the track by linear interpolation: "
+        f"floe {', '.join(each)}{', ...' * (len(at) > len(each))}."
     )
     if len(ends) and not on_globe:  # Without a scale, a sudden push looks the same.
         warn(f"{note} Check them.")
@@ -252,7 +257,7 @@ def unlike_ice(fixes: Fixes) -> str | None:
             f"{wrong.sum():,} of the {len(legs):,} steps are too fast for ice, at about "
             f"{np.median(fixes.speed[wrong]):.2g} m/s"
         )
-    # A tide that is seen at each turn goes to and fro as well.
+    # Tidal motion that is sampled at each turn zigzags too, and is no fault.
     leap = (step > 2 * _POOR_FIX) & (fixes.speed > 0.2) & ((elapsed < 3 * _HOUR) | (step > _TIDE))
     turns = np.flatnonzero(leap[:-1] & leap[1:] & (np.diff(legs) == 1))
     back = np.zeros(len(legs), dtype=bool)
@@ -299,8 +304,8 @@ def are_tracks(fixes: Fixes) -> bool:
     return clashes.sum() <= _MUCH * len(twice) and unlike_ice(fixes) is None
 
 
-def follows_floes(label: Indices, time: Array, floe: Indices, position: Array) -> float:
-    """How long the steps are if ``label`` names the floes, as a share of how long they are now.
+def step_ratio(label: Indices, time: Array, floe: Indices, position: Array) -> float:
+    """The length of the steps if ``label`` names the floes, over their length if ``floe`` does.
 
     Speeds count as well as lengths, since any label that skips fixes makes noise look slower.
     """

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from importlib.resources import files
 from itertools import groupby
 from pathlib import Path, PureWindowsPath
@@ -15,9 +15,16 @@ from shapely.affinity import translate
 from shapely.geometry import Polygon
 
 from floe_env.errors import FloeError
-from floe_env.files.vectors import VectorFeatures, first_of, mended, on_flat_map, read_features
+from floe_env.files.vectors import (
+    VectorFeatures,
+    first_of,
+    mended,
+    on_flat_map,
+    read_features,
+    transformed,
+)
 from floe_env.ocean.flows import map_scale
-from floe_env.ocean.projection import Projection, Region
+from floe_env.ocean.projection import Projection, Region, transform_between
 from floe_env.physics.plane.land import LandFeatures, box_of, polygons_in
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.shipping import local_path
@@ -95,7 +102,7 @@ def _world(region: Region, reach: float) -> LandFeatures:
     if region.crs is None:
         raise FloeError('coast = "world" needs a place on the globe. Give a centre or a crs.')
     size, projection = region.high - region.low, region.projection
-    window = _window(projection, box_of(region, reach))
+    window = window_in_degrees(projection, box_of(region, reach))
     span = max(size.real, size.imag) / map_scale(region)
     land: Any = Polygon()
     for is_land, level in groupby(shoreline(window.bounds, span), key=lambda found: found[0]):
@@ -142,7 +149,7 @@ def _from_file(name: str, revision: object, region: Region, reach: float) -> Lan
         named = _cut(features, mended, windows, into_plane)
     elif features.fits_degrees:
         # Cut in degrees first: a projection turns the far side of the globe inside out.
-        window, remedy = _window(region.projection, box), "in degrees, longitude first"
+        window, remedy = window_in_degrees(region.projection, box), "in degrees, longitude first"
         windows = [translate(window, turn) for turn in (-360, 0, 360)]
         named = _cut(features, on_flat_map, windows, lambda p: _projected(p, region.projection))
     else:
@@ -185,24 +192,25 @@ def _projected(polygon: Polygon, projection: Projection) -> list[Polygon]:
     return mended(in_plane(polygon)) + polygons_in(strips)
 
 
-def _window(projection: Projection, box: Polygon) -> Polygon:
+def window_in_degrees(projection: Projection, box: Polygon) -> Polygon:
     """A box in degrees that holds this one in the plane. Its longitudes may pass 180."""
     rim = shapely.get_coordinates(shapely.segmentize(box, box.length / 400))
     lon, lat = projection.to_degrees(rim)
+    if np.isnan(lat).any():
+        return shapely.box(-180, -90, 180, 90)
     lon, padding = np.unwrap(lon, period=360), 0.02 * np.ptp(lat)
     south, north = max(lat.min() - padding, -90), min(lat.max() + padding, 90)
     if abs(lon[-1] - lon[0]) < 180:
         padding = min(0.02 * np.ptp(lon), (360 - np.ptp(lon)) / 2)
         return shapely.box(lon.min() - padding, south, lon.max() + padding, north)
     # The rim goes round a pole.
-    return shapely.box(-180, south, 180, 90) if lat[0] > 0 else shapely.box(-180, -90, 180, north)
+    is_north = shapely.intersects_xy(box, *projection.to_plane(0.0, 90.0))
+    return shapely.box(-180, south, 180, 90) if is_north else shapely.box(-180, -90, 180, north)
 
 
 def _window_in(crs: str, projection: Projection, box: Polygon) -> tuple[Polygon, Convert]:
     """A box on another map that holds this one, and the way back from that map."""
-    import pyproj
-
-    transform = pyproj.Transformer.from_crs(projection.crs, crs, always_xy=True).transform
+    transform = transform_between(projection.crs, crs)
     x, y = np.linspace(box.bounds[:2], box.bounds[2:], 65).T
     there = np.column_stack(transform(*(axis.ravel() for axis in np.meshgrid(x, y))))
     if not len(there := there[np.isfinite(there).all(axis=1)]):
@@ -211,10 +219,6 @@ def _window_in(crs: str, projection: Projection, box: Polygon) -> tuple[Polygon,
 
     def back(polygon: Polygon) -> list[Polygon]:
         fine = polygon.segmentize(padding.min() / 4)
-        return mended(
-            shapely.transform(
-                fine, lambda p: np.column_stack(transform(p[:, 0], p[:, 1], direction="INVERSE"))
-            )
-        )
+        return mended(transformed(fine, partial(transform, direction="INVERSE")))
 
     return shapely.box(*(there.min(axis=0) - padding), *(there.max(axis=0) + padding)), back

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.period import date_after
+from floe_env.files.period import date_after, utc
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.plane.outlines import placed
 from floe_env.physics.trajectory import Sightings, Trajectory
@@ -31,6 +31,7 @@ class GeoJsonWriter:
         if first.dimensions == 1:
             raise FloeError("Floes on a line have no outlines for GeoJSON. Use .nc or .csv.")
         self._first, self._separator = first, "\n"
+        self._start = first.start_date and utc(first.start_date).isoformat()
         head: dict[str, Any] = {"type": "FeatureCollection"}
         head |= {} if first.crs else {"crs": None}
         head["provenance"] = json_ready(first.attributes)
@@ -47,8 +48,8 @@ class GeoJsonWriter:
                     continue
                 now = rows.select(frame)
                 common: dict[str, Any] = {"time": float(now.time[0])}
-                if first.start_date is not None:
-                    common = {"date": date_after(first.start_date, common["time"]) + "Z"} | common
+                if self._start is not None:
+                    common = {"date": date_after(self._start, common["time"]) + "Z"} | common
                 common |= {"run": run} if chunk.n_runs > 1 else {}
                 for floe, geometry in zip(now.floe.tolist(), self._geometries(now), strict=True):
                     own = {"floe": first.names[floe] if first.names else floe} | common
@@ -62,8 +63,7 @@ class GeoJsonWriter:
         with self._file:
             self._file.write("\n]}\n")
 
-    def abandon(self) -> None:
-        self._file.close()
+    abandon = close
 
     def _geometries(self, rows: Sightings) -> Any:
         import shapely
@@ -75,10 +75,8 @@ class GeoJsonWriter:
         scenario, crs = self._first.scenario, self._first.crs
         if isinstance(scenario, Scenario2D):
             position, angle = np.full(scenario.floe_shape, np.nan), np.zeros(scenario.n_floes)
-            position[rows.floe], angle[rows.floe] = (
-                rows.position,
-                0 if rows.angle is None else rows.angle,
-            )
+            position[rows.floe] = rows.position
+            angle[rows.floe] = 0 if rows.angle is None else rows.angle
             shapes = placed(scenario.polygons, scenario.radii, position, angle)[rows.floe]
         else:
             shapes = shapely.points(rows.position)

@@ -61,6 +61,13 @@ def stated_systems(
                 yield system
 
 
+def factor_to_map(system: pyproj.CRS, axis: xr.DataArray) -> float:
+    """What turns an axis's values into the units of ``system``, if it states other lengths."""
+    if not system.is_projected or not text_of(axis, "units"):
+        return 1.0
+    return factor_to("m", axis) / system.axis_info[0].unit_conversion_factor
+
+
 def _keys(mapping: Any, x: xr.DataArray, y: xr.DataArray) -> dict[str, Any]:
     """A grid mapping's keys as pyproj takes them."""
     keys = {key: value for key, value in mapping.attrs.items() if key not in _TEXTS}

@@ -1,4 +1,4 @@
-"""Floes in a GeoTIFF mask: each is a region of one value, whose pixels lie side by side."""
+"""Floes in a GeoTIFF mask: each is a 4-connected region of pixels of one value."""
 
 from __future__ import annotations
 

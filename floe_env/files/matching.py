@@ -1,4 +1,4 @@
-"""Tracks beside a scenario: which floe is which, what each leaves to the other, what is refused."""
+"""Matching tracks to a scenario: the floes' order, settings from the tracks, and plausibility."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from floe_env.ocean.projection import projection_of
 from floe_env.physics.plane.settings import REAL_ICE_RADIUS as RADIUS
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario, overlaid
 from floe_env.physics.trajectory import COLUMNS, Sightings, Trajectory
+from floe_env.report import counted
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Indices
 
@@ -29,6 +30,7 @@ _FAR, _SIGMAS = 0.2, 5.0
 _INSIDE = 0.25
 # Up to this share, only a lot of noise would explain it.
 _SQUEEZED = 0.6
+_ALL_MISSING = "Every position in these tracks is missing. Give some observations."
 _SAME_UNITS = "Give a scenario with their length and radius, in the same units as the tracks."
 
 
@@ -45,7 +47,7 @@ def match_tracks(
         return match_geographic(tracks, scenario, **settings)
     tracks.check_shapes()
     if np.isnan(tracks.position).all():
-        raise FloeError("Every position in these tracks is missing. Give some observations.")
+        raise FloeError(_ALL_MISSING)
     draft = ScenarioDraft.of(scenario, settings)
     attributes = dict(tracks.attributes)
     notes = list(attributes.pop("notes", ()))
@@ -156,7 +158,7 @@ def _check_count(tracks: Trajectory, values: dict[str, Any]) -> None:
         names = f" ({names}{', ...' * (tracks.n_floes > 12)})" if names else ""
         raise FloeError(
             f"The tracks have {tracks.n_floes} floes{names}, but the scenario has {count}. Check "
-            'the names for slips, list the floes of a wide table with --columns "x=A,x=B", or use '
+            'the names for typos, list the floes of a wide table with --columns "x=A,x=B", or use '
             f"a scenario with n_floes = {tracks.n_floes}."
         )
 
@@ -195,8 +197,8 @@ def match_geographic(
     crs = plane_of(draft) or tracks.crs
     if crs is None:
         raise FloeError("These tracks are not geographic. Give longitudes and latitudes, or a crs.")
-    replaced = {theirs for ours, theirs in _REPLACES.items() if ours in given}
-    replaced |= set(_BOX) if crs != tracks.crs or given.keys() & {"origin", "centre"} else set()
+    moved = crs != tracks.crs or given.keys() & {"origin", "centre"}
+    replaced = _replaced(draft).union(_BOX if moved else ())
     values = overlaid({name: own[name] for name in own.keys() - replaced}, given)
     tracks = in_plane(tracks, crs)
     if "start_date" in values:
@@ -205,7 +207,7 @@ def match_geographic(
     runs = [tracks.sightings(run) for run in range(tracks.n_runs)]
     seen = np.concatenate([rows.position[rows.seen] for rows in runs])
     if not len(seen):
-        raise FloeError("Every position in these tracks is missing. Give some observations.")
+        raise FloeError(_ALL_MISSING)
     _check_count(tracks, values)
     values |= {"n_floes": tracks.n_floes, "crs": crs} | _box(draft, values, crs, seen, margin)
     if tracks.start_date is not None:
@@ -221,7 +223,7 @@ def match_geographic(
             "and its length and width out."
         )
     if outside.any():
-        notes.append(f"{outside.sum():,} sighting(s) lie outside the scenario's box.")
+        notes.append(f"Found {counted(outside.sum(), 'sighting')} outside the scenario's box.")
     attributes = tracks.attributes | ({"notes": list(dict.fromkeys(notes))} if notes else {})
     return tracks.relabelled(scenario=found, attributes=attributes)
 
@@ -297,7 +299,8 @@ def _with_radii(
         radii = np.where(unknown, alone.build().radii, radii)
     elif unknown.any():
         radii[unknown] = usual = np.nanmedian(radii)
-        notes.append(f"{unknown.sum():,} floe(s) have no size, and take the median, {usual:.3g} m.")
+        sizeless = counted(unknown.sum(), "floe")
+        notes.append(f"Took the median radius, {usual:.3g} m, for {sizeless} with no size.")
     others = {name: value for name, value in values.items() if name != "radius_range"}
     return others | {"radius": tuple(radii.tolist())}
 
@@ -344,10 +347,10 @@ def _check_domain(tracks: Trajectory, corner: Array, extent: Array, tolerance: A
             f"{locate(tracks, *map(int, first[:3]))} is at {'xy'[axis]} = "
             f"{tracks.position[first]:g}, far outside the domain, which is "
             f"{np.atleast_1d(corner)[axis]:g} to {np.atleast_1d(corner + extent)[axis]:g}. "
-            f"{far.sum():,} position(s) are that far out. {remedy}"
+            f"Found {counted(far.sum(), 'position')} that far out. {remedy}"
         )
     count = (outside > 0).sum()
-    return [f"Kept {count:,} position(s) a little past a wall, as noise."] if count else []
+    return [f"Kept {counted(count, 'position')} a little past a wall, as noise."] if count else []
 
 
 def _check_line(tracks: Trajectory, scenario: BaseScenario, tolerance: Array) -> None:

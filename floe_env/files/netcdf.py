@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import io
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from datetime import datetime
 from math import prod
@@ -26,7 +26,15 @@ import numpy as np
 from floe_env.files.period import utc
 from floe_env.files.scenarios import load_scenario
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.trajectory import COLUMNS, FLOE_FIELDS, Sightings, Trajectory, split_fields
+from floe_env.physics.trajectory import (
+    COLUMNS,
+    FLOE_FIELDS,
+    Sightings,
+    Trajectory,
+    floe_names,
+    split_fields,
+    unless_numbered,
+)
 from floe_env.report import json_ready
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array
@@ -34,43 +42,79 @@ from floe_env.runtime.arrays import Array
 FORMAT = "floe-env tracks"
 VERSION = 1
 DIMENSIONS = ("run", "time", "floe", "axis")
-_OWN_ATTRIBUTES = ("format", "format_version", "scenario", "provenance", "start_date")
-_CHUNK_VALUES = 2**16
-
-
-Groups = Callable[[Any], None]
 GEOGRAPHIC_FORMAT = "floe-env geographic tracks"
 GEOGRAPHIC_VERSION = 1
 NO_DATE = "1970-01-01T00:00:00"
+COORDINATES = {
+    "lon": {"units": "degrees_east", "standard_name": "longitude"},
+    "lat": {"units": "degrees_north", "standard_name": "latitude"},
+    **{axis: {"units": "m", "standard_name": f"projection_{axis}_coordinate"} for axis in "xy"},
+}
+
+_OWN_ATTRIBUTES = ("format", "format_version", "scenario", "provenance", "start_date")
+_CHUNK_VALUES = 2**16
 # What a sighting takes, apart from its values, while the rows are put in order.
 _ROW_BYTES = 100
 _SMALL_GRID = 2 * 10**6
-# Each variable's units, long name and standard name.
-_VARIABLES = {
-    "lon": ("degrees_east", "longitude", "longitude"),
-    "lat": ("degrees_north", "latitude", "latitude"),
+_ATTRIBUTES = {
+    name: about | {"long_name": about["standard_name"]} for name, about in COORDINATES.items()
 } | {
-    column: (about.unit, about.long_name.format(axis), about.standard_name.format(axis))
+    column: {"units": about.unit, "long_name": about.long_name.format(axis)}
+    | ({"standard_name": about.standard_name.format(axis)} if about.standard_name else {})
     for name, about in FLOE_FIELDS.items()
     for column, axis in zip(COLUMNS[2][name], "xy", strict=False)
 }
 
+Groups = Callable[[Any], None]
 
-class NetcdfWriter:
-    """Appends frames along an unlimited time dimension."""
+
+def time_attributes(start_date: str | None) -> dict[str, str]:
+    """CF's attributes for times in seconds from a date. Plain times have none."""
+    if start_date is None:
+        return {}
+    return {"units": f"seconds since {start_date}", "calendar": "proleptic_gregorian"}
+
+
+class _Writer:
+    """A file with an unlimited time dimension, to which ``groups`` adds its own at the end."""
+
+    def __init__(self, path: Path, groups: Groups | None) -> None:
+        self._hdf, self._groups = HdfFile(path), groups
+        self._file, self._frames = self._hdf.file, 0
+
+    def close(self) -> None:
+        with closing(self._hdf):
+            self._finish()
+
+    def abandon(self) -> None:
+        self._hdf.close()
+
+    def _finish(self) -> None:
+        if self._groups is not None:
+            self._groups(self._file)
+
+    def _append_frames(self, time: Array, variables: Iterable[tuple[str, Array]]) -> None:
+        """Time is the second axis of each variable."""
+        span = slice(self._frames, self._frames + len(time))
+        self._file.resize_dimension("time", span.stop)
+        self._file["time"][span] = time
+        for name, values in variables:
+            self._file[name][:, span] = values
+            self._hdf.raise_failure()
+        self._frames = span.stop
+
+
+class NetcdfWriter(_Writer):
+    """Plain tracks, with each field over (run, time, floe)."""
 
     def __init__(self, path: Path, first: Trajectory, groups: Groups | None = None) -> None:
-        self._hdf, self._groups = HdfFile(path), groups
-        self._file = file = self._hdf.file
-        self._frames = 0
-        runs, frames, floes = first.position.shape[:3]
+        super().__init__(path, groups)
+        file, (runs, frames, floes) = self._file, first.position.shape[:3]
         file.dimensions = {"run": runs, "time": None, "floe": floes}
         file.create_variable("run", ("run",), data=np.arange(runs))
         time = file.create_variable("time", ("time",), float, chunks=(min(frames + 63, 4096),))
-        if first.start_date is not None:
-            start = datetime.fromisoformat(first.start_date)
-            time.attrs["units"] = f"seconds since {start.isoformat()}"
-            time.attrs["calendar"] = "proleptic_gregorian"
+        start = first.start_date and datetime.fromisoformat(first.start_date).isoformat()
+        time.attrs.update(time_attributes(start))
         if first.names is None:
             file.create_variable("floe", ("floe",), data=np.arange(floes))
         else:
@@ -86,21 +130,7 @@ class NetcdfWriter:
         file.attrs.update(provenance_attributes(first, FORMAT, VERSION))
 
     def append(self, chunk: Trajectory) -> None:
-        span = slice(self._frames, self._frames + len(chunk.time))
-        self._frames = span.stop
-        self._file.resize_dimension("time", span.stop)
-        self._file["time"][span] = chunk.time
-        for name, values in chunk.dense_arrays().items():
-            self._file[name][:, span] = values
-            self._hdf.raise_failure()
-
-    def close(self) -> None:
-        with closing(self._hdf):
-            if self._groups is not None:
-                self._groups(self._file)
-
-    def abandon(self) -> None:
-        self._hdf.close()
+        self._append_frames(chunk.time, chunk.dense_arrays().items())
 
 
 class HdfFile:
@@ -110,7 +140,7 @@ class HdfFile:
         import h5netcdf
         import h5py
 
-        self._disk = _PatientFile(path, "w+")
+        self._disk = _DeferringFile(path, "w+")
         self._hdf = h5py.File(self._disk, "w", track_order=True)
         self.file = h5netcdf.File(self._hdf, "w")
 
@@ -131,8 +161,8 @@ class HdfFile:
         self.raise_failure()
 
 
-class _PatientFile(io.FileIO):
-    """Holds a write error back from HDF5, which cannot close a file after one and may crash."""
+class _DeferringFile(io.FileIO):
+    """Defers a write error past HDF5, which cannot close a file after one and may crash."""
 
     failure: OSError | None = None
 
@@ -189,22 +219,18 @@ def provenance_attributes(tracks: Trajectory, kind: str, version: int) -> dict[s
     return attributes
 
 
-class TrajectoryWriter:
-    """Appends dense frames at once, and keeps sightings until it can order them by floe."""
+class TrajectoryWriter(_Writer):
+    """Geographic tracks. Dense frames are appended, and sightings kept to be sorted by floe."""
 
     def __init__(self, path: Path, first: Trajectory, groups: Groups | None = None) -> None:
-        self._hdf, self._groups = HdfFile(path), groups
-        self._file = file = self._hdf.file
+        super().__init__(path, groups)
         self._projection = projection_of(str(first.crs))
-        self._start = utc(first.start_date or NO_DATE)
+        self._start = utc(first.start_date or NO_DATE).isoformat(" ")
         self._spans: list[Sightings] = []
-        self._frames = 0
-        runs, names = first.n_runs, first.names or range(first.n_floes)
+        file, runs, names = self._file, first.n_runs, floe_names(first)
 
         file.dimensions["trajectory"] = runs * first.n_floes
-        ids = [
-            f"{name} run {run}" if runs > 1 else str(name) for run in range(runs) for name in names
-        ]
+        ids = [f"{name} run {run}" if runs > 1 else name for run in range(runs) for name in names]
         # As characters, since checkers take a variable of strings for an axis that must increase.
         letters = np.array([text.encode() for text in ids])[:, None].view("S1")
         file.dimensions["name_length"] = letters.shape[1]
@@ -226,30 +252,20 @@ class TrajectoryWriter:
         if chunk.sparse:
             self._spans.append(chunk.sightings())
             return
+        columns, count = self._columns(chunk.dense_arrays()), len(chunk.time)
         if not self._frames:
             self._file.dimensions["time"] = None
-            self._time(("time",), chunks=(min(len(chunk.time) + 63, 4096),))
-        span = slice(self._frames, self._frames + len(chunk.time))
-        self._file.resize_dimension("time", span.stop)
-        self._file["time"][span] = chunk.time
-        for name, values in self._columns(chunk.dense_arrays()).items():
-            by_track = values.transpose(0, 2, 1).reshape(-1, len(chunk.time))
-            if not self._frames:
-                _, frames, tracks = chunk_shape((1, *by_track.shape[::-1]))
+            self._time(("time",), chunks=(min(count + 63, 4096),))
+            _, frames, tracks = chunk_shape((1, count, chunk.n_runs * chunk.n_floes))
+            for name in columns:
                 self._variable(name, ("trajectory", "time"), chunks=(tracks, frames))
-            self._file[name][:, span] = by_track
-            self._hdf.raise_failure()
-        self._frames = span.stop
+        by_track = ((name, a.transpose(0, 2, 1).reshape(-1, count)) for name, a in columns.items())
+        self._append_frames(chunk.time, by_track)
 
-    def close(self) -> None:
-        with closing(self._hdf):
-            if self._spans:
-                self._write_sightings()
-            if self._groups is not None:
-                self._groups(self._file)
-
-    def abandon(self) -> None:
-        self._hdf.close()
+    def _finish(self) -> None:
+        if self._spans:
+            self._write_sightings()
+        super()._finish()
 
     def _write_sightings(self) -> None:
         spans = [span.columns() for span in self._spans]
@@ -285,18 +301,12 @@ class TrajectoryWriter:
         return {"lon": lon, "lat": lat} | split_fields(fields, 2)
 
     def _time(self, dimensions: tuple[str, ...], **storage: Any) -> None:
-        self._file.create_variable("time", dimensions, float, **storage).attrs.update(
-            standard_name="time",
-            long_name="time",
-            units=f"seconds since {self._start.isoformat(' ')}",
-            calendar="proleptic_gregorian",
-        )
+        time = self._file.create_variable("time", dimensions, float, **storage)
+        time.attrs.update(time_attributes(self._start), standard_name="time", long_name="time")
 
     def _variable(self, name: str, dimensions: tuple[str, ...], **storage: Any) -> None:
         variable = self._file.create_variable(name, dimensions, float, fillvalue=np.nan, **storage)
-        variable.attrs["units"], variable.attrs["long_name"], standard = _VARIABLES[name]
-        if standard:
-            variable.attrs["standard_name"] = standard
+        variable.attrs.update(_ATTRIBUTES[name])
         if name not in ("lon", "lat"):
             # trajan loses the lon and lat of a ragged array if they are listed here.
             variable.attrs["coordinates"] = self._coordinates + " lon lat" * (len(dimensions) > 1)
@@ -316,7 +326,7 @@ def read_trajectories(data: Any, time: Array, label: str) -> Trajectory | None:
     if names * runs != every or len(set(names)) < len(names):
         return None
     labels: dict[str, Any] = {
-        "names": None if names == list(map(str, range(len(names)))) else tuple(names),
+        "names": unless_numbered(names),
         "start_date": data.attrs.get("start_date"),
         "attributes": json.loads(data.attrs.get("provenance", "{}")),
         "crs": data.attrs["crs"],

@@ -22,21 +22,31 @@ class ReadingOptions:
     """The keywords of ``read_tracks``, and of every call and command that reads tracks."""
 
     columns: Mapping[str, str | int | Sequence[str | int] | None] | str | None = _option(
-        "Other columns: time=Zeit,x=Ort, time=1,x=3 or floe=file. y= leaves one out.", "A,B,..."
+        "Say which column is which, by name or number: time=Zeit,x=Ort or time=1,x=3. floe=file "
+        "makes each file a floe, and y= leaves a column out.",
+        "A,B,...",
     )
     since: str | float | date | None = _option("Leave out what is earlier.", "DATE", flag="--from")
     until: str | float | date | None = _option(
         "Leave out what is later. A day with no time counts whole.", "DATE"
     )
     crs: str | int | None = _option(
-        "The plane of x and y, or for degrees, such as EPSG:3413 (one that suits them).", "NAME"
+        "The map projection of x and y, or the one to project degrees into, such as EPSG:3413 "
+        "(stereographic, centred on the tracks).",
+        "NAME",
     )
-    pixel_size: float | None = _option("The metres in one unit of a size column.")
+    pixel_size: float | None = _option("The metres in one pixel, for a column of floe sizes.")
     dt: float | None = _option("The time of one step or row, where a file has no times.")
     sheet: str | None = _option("The sheet of a workbook.", "NAME")
     encoding: str | None = _option("The text's encoding, such as cp1250.", "NAME")
     decimal: str | None = _option("The decimal mark, '.' or ','.", "MARK", ".", ",")
-    date_order: str | None = _option("dmy, mdy or ymd.", "NAME", "dmy", "mdy", "ymd")
+    date_order: str | None = _option(
+        "The order of a date: dmy, mdy or ymd.", "NAME", "dmy", "mdy", "ymd"
+    )
     duplicates: str | None = _option(
-        "Which conflicting row counts: first, last or mean.", "NAME", "first", "last", "mean"
+        "Of two rows for one floe and time, keep the first, last or mean.",
+        "NAME",
+        "first",
+        "last",
+        "mean",
     )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory, floe_names
 from floe_env.runtime.arrays import Array, Indices
 
 Tracks = TypeVar("Tracks", bound=Trajectory)
@@ -86,6 +86,6 @@ def take_floes(tracks: Tracks, order: Indices) -> Tracks:
         name: np.stack([run[:, floes] for run, floes in zip(array, each_run, strict=True)])
         for name, array in arrays.items()
     }
-    names = tracks.names or tuple(map(str, range(tracks.n_floes)))
+    names = floe_names(tracks)
     changes["names"] = tuple(names[floe] for floe in order) if order.ndim == 1 else None
     return replace(tracks, **changes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +14,7 @@ from typing import Any, TypeVar, cast
 from floe_env.errors import FloeError
 from floe_env.files.scenarios import ScenarioDraft
 from floe_env.physics.scenario import BaseScenario
-from floe_env.runtime.atomic import check_not_output, file_identity, user_path, writing_to
+from floe_env.runtime.atomic import check_not_output, file_identity, matching_files, writing_to
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -73,9 +72,4 @@ def _files_in(value: Any) -> Iterator[Path]:
                 yield from _files_in(item)
     elif isinstance(value, str | os.PathLike):
         with suppress(OSError, ValueError):
-            path = user_path(value)
-            if path.is_file():
-                yield path
-            elif not path.exists():
-                matches = glob.iglob(str(path), recursive=True)  # noqa: PTH207
-                yield from filter(Path.is_file, map(Path, matches))
+            yield from matching_files(value)

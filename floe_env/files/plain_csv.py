@@ -8,15 +8,14 @@ must add a ``format_version`` column, which the reader refuses above ``VERSION``
 
 import re
 from collections.abc import Iterable, Iterator
-from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from floe_env.files.period import utc
+from floe_env.files.period import date_after, utc
 from floe_env.ocean.projection import projection_of
-from floe_env.physics.trajectory import Trajectory, split_fields
+from floe_env.physics.trajectory import Trajectory, floe_names, split_fields
 from floe_env.runtime.arrays import Array, Indices
 
 VERSION = 1
@@ -50,8 +49,7 @@ class CsvWriter:
     """Appends frames in order of time, then run, then floe."""
 
     def __init__(self, path: Path, first: Trajectory) -> None:
-        names = first.names or range(first.n_floes)
-        self._names = np.array([_quote(protect(str(name))) for name in names], dtype=object)
+        self._names = np.array([_quote(protect(str(name))) for name in floe_names(first)], object)
         self._start_date, self._crs = first.start_date, first.crs
         self._runs, self._dimensions = first.n_runs, first.dimensions
         self._file = path.open("w", encoding="utf-8", newline="")
@@ -69,8 +67,7 @@ class CsvWriter:
     def close(self) -> None:
         self._file.close()
 
-    def abandon(self) -> None:
-        self._file.close()
+    abandon = close
 
     def _plain(self, rows: _Rows) -> dict[str, Iterable[str]]:
         distinct, which = np.unique(rows.time, return_inverse=True)
@@ -81,8 +78,7 @@ class CsvWriter:
         }
         cells |= self._values(rows)
         if self._start_date is not None:
-            start = datetime.fromisoformat(self._start_date)
-            dates = ((start + timedelta(seconds=time)).isoformat() for time in times)
+            dates = (date_after(self._start_date, time) for time in times)
             cells["date"] = _repeated(dates, which)
         return cells
 

@@ -1,4 +1,4 @@
-"""Geographic tracks from one plane to another."""
+"""Geographic tracks from one map projection to another."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def with_place(tracks: Trajectory) -> Trajectory:
         return tracks
     if tracks.scenario is None or not tracks.scenario.geographic:
         return tracks
-    settings = tracks.scenario.settings()
+    settings = dict(tracks.scenario)
     start_date = tracks.start_date or settings.get("start_date")
     return tracks.relabelled(crs=tracks.crs or settings["crs"], start_date=start_date)
 
@@ -46,12 +46,12 @@ def in_plane(tracks: Trajectory, crs: str | None) -> Trajectory:
         return replace(tracks, **_moved(tracks.dense_arrays(), str(tracks.crs), crs), **labels)
     rows = tracks.sightings()
     moved = _moved(
-        rows.columns(), str(tracks.crs), crs, stand_ins(rows.time, rows.floe, rows.position)
+        rows.columns(), str(tracks.crs), crs, filled_positions(rows.time, rows.floe, rows.position)
     )
     return Trajectory.of_sightings(Sightings(**moved), tracks.n_floes, **labels)
 
 
-def stand_ins(time: Array, floe: Any, position: Array) -> Array:
+def filled_positions(time: Array, floe: Any, position: Array) -> Array:
     """``position``, where a row without one takes its floe's last, or else its first."""
     seen = np.isfinite(position[:, 0]) & np.isfinite(position[:, 1])
     if seen.all():

@@ -29,13 +29,21 @@ from floe_env.files.vectors import (
     first_of,
     mended,
     read_features,
+    transformed,
 )
-from floe_env.ocean.projection import STRETCHED, projection_of, suited_crs
+from floe_env.ocean.projection import (
+    STRETCHED,
+    is_in_metres,
+    projection_of,
+    suited_crs,
+    transform_between,
+)
 from floe_env.physics.plane.land import polygons_in
 from floe_env.physics.plane.outlines import Outlines, covered, simplified
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 from floe_env.physics.trajectory import Trajectory
+from floe_env.report import counted
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.shipping import local_path
 
@@ -319,15 +327,12 @@ def _in_plane(
     sample = points[:: max(1, len(points) // 500)]
     if crs is None:
         crs = source
-        in_metres = system.is_projected and system.axis_info[0].unit_conversion_factor == 1
-        errors = np.subtract(projection_of(str(source)).scale_range(sample), 1) if in_metres else 1
-        if not np.abs(errors).max() < STRETCHED:
-            to_globe = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
-            lon, lat = to_globe.transform(*sample.T)
+        scales = projection_of(str(source)).scale_range(sample) if is_in_metres(system) else np.inf
+        if not np.abs(np.subtract(scales, 1)).max() < STRETCHED:
+            lon, lat = transform_between(system, "EPSG:4326")(*sample.T)
             crs = suited_crs(lon, lat) if np.isfinite(lon + lat).all() else "EPSG:3413"
     if crs != source:
-        into = pyproj.Transformer.from_crs(system, crs, always_xy=True)
-        polygons = shapely.transform(polygons, lambda p: np.column_stack(into.transform(*p.T)))
+        polygons = transformed(polygons, transform_between(system, crs))
     if not (np.abs(shapely.get_coordinates(polygons)) < 5e7).all():
         raise FloeError(f"{path} has no place on Earth: it lies off its map. Check its projection.")
     return polygons, crs
@@ -360,14 +365,12 @@ def _whole_floes(path: Path, features: VectorFeatures, notes: list[str]) -> Vect
         polygons += [Polygon(part.exterior) for part in parts] or [Polygon()]
         properties += [group[0][1]] * max(len(parts), 1)
     if crossed:
-        notes.append(f"Mended {crossed:,} outline(s) that crossed themselves.")
+        notes.append(f"Repaired {counted(crossed, 'self-intersecting outline')}.")
     if holed:
-        notes.append(f"Filled the holes in {holed:,} floe(s).")
+        notes.append(f"Filled the holes in {counted(holed, 'floe')}.")
 
-    features, shapes = (
-        features._replace(polygons=polygons, properties=properties),
-        np.array(polygons),
-    )
+    features = features._replace(polygons=polygons, properties=properties)
+    shapes = np.array(polygons)
     thickness = 2 * shapely.area(shapes) / np.maximum(shapely.length(shapes), 1e-300)
     thick = thickness > _SLIVER * np.median(thickness)
     features = _kept(path, features, thick, f"under {_SLIVER:.1%} of the median width", notes)
@@ -375,7 +378,7 @@ def _whole_floes(path: Path, features: VectorFeatures, notes: list[str]) -> Vect
     shapes = shapes[thick]
     hidden = np.unique(covered(shapes)[0])
     if len(hidden):
-        notes.append(f"Dropped {len(hidden):,} floe(s) that lie mostly on or inside a larger one.")
+        notes.append(f"Dropped {counted(len(hidden), 'floe')} lying mostly inside a larger one.")
     return _select(features, ~np.isin(np.arange(len(shapes)), hidden))
 
 
@@ -389,7 +392,7 @@ def _kept(
         area = shapely.area(features.polygons)
         share = area[~keep].sum() / area.sum()
         text = (
-            f"Dropped {np.sum(~keep):,} floe(s) as too small ({rule}), which held "
+            f"Dropped {counted(np.sum(~keep), 'floe')} as too small ({rule}), which held "
             f"{100 * share:.2g}% of the ice."
         )
         if share > 0.1:

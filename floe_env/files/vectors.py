@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -84,12 +84,8 @@ def first_of(properties: dict[str, Any], keys: tuple[str, ...]) -> str | None:
         value = properties.get(key)
         if isinstance(value, float | np.floating) and float(value).is_integer():
             value = int(value)
-        if (text := " ".join(_CONTROL.sub(" ", str(value)).split())) not in (
-            "",
-            "None",
-            "nan",
-            "NaT",
-        ):
+        text = " ".join(_CONTROL.sub(" ", str(value)).split())
+        if text not in ("", "None", "nan", "NaT"):
             return text[:200]
     return None
 
@@ -99,8 +95,13 @@ def mended(polygon: Polygon) -> list[Polygon]:
     return [polygon] if polygon.is_valid else polygons_in(shapely.make_valid(polygon))
 
 
+def transformed(shapes: Any, transform: Callable[[Array, Array], Any]) -> Any:
+    """Shapes with their coordinates mapped by a function from (x, y) to (x, y)."""
+    return shapely.transform(shapes, lambda points: np.column_stack(transform(*points.T)))
+
+
 def on_flat_map(polygon: Polygon) -> list[Polygon]:
-    """A polygon in degrees as valid ones, though its rings cross the date line or circle a pole."""
+    """A polygon in degrees, cut at the antimeridian into valid ones. It may circle a pole."""
     if np.ptp(shapely.bounds(polygon)[::2]) <= 180:
         return mended(polygon)
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)]

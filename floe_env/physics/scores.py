@@ -6,6 +6,7 @@ mean that includes it.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,4 +74,10 @@ class Estimate:
         if not np.isfinite(self.mean):
             return "diverged"
         half = float(f"{self.high - self.mean:.2g}")
-        return f"{self.mean:.4g} ± {half:g}" if np.isfinite(half) else f"{self.mean:.4g}"
+        if not np.isfinite(half):
+            return f"{self.mean:.4g}"
+        if not 1e-5 <= half < 1e6:
+            return f"{self.mean:.4g} ± {half:g}"
+        # Both end at the interval's second digit.
+        places = 1 - math.floor(math.log10(half))
+        return " ± ".join(f"{round(x, places):z,.{max(places, 0)}f}" for x in (self.mean, half))

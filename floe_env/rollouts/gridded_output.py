@@ -8,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from floe_env.files.netcdf import COORDINATES, time_attributes
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.backends import Backend
 from floe_env.physics.plane.ice_fields import IceFields, ice_fields
@@ -82,9 +83,7 @@ class GriddedOutput:
             group.dimensions[name] = len(labels)
             kind = h5py.string_dtype() if name in texts else np.asarray(labels).dtype
             group.create_variable(name, (name,), kind)[:] = np.array(labels, dtype=kind)
-        if start.start_date is not None:
-            group["time"].attrs["units"] = f"seconds since {start.start_date}"
-            group["time"].attrs["calendar"] = "proleptic_gregorian"
+        group["time"].attrs.update(time_attributes(start.start_date))
         for name in self._arrays(first):
             axes, units, meaning = _VARIABLES[name]
             variable = group.create_variable(name, axes, float, fillvalue=np.nan)
@@ -97,13 +96,13 @@ class GriddedOutput:
 
     def _place_on_globe(self, group: Any) -> None:
         crs = group.attrs["crs"] = dict(self._start.scenario)["crs"]
-        degrees = projection_of(crs).to_degrees(
-            np.dstack(np.meshgrid(self._first.x, self._first.y))
-        )
-        for name, values, units in zip(("lon", "lat"), degrees, ("east", "north"), strict=True):
-            group.create_variable(name, ("y", "x"), data=values).attrs["units"] = f"degrees_{units}"
-        for name in "xy":
-            group[name].attrs.update(units="m", standard_name=f"projection_{name}_coordinate")
+        centres = np.dstack(np.meshgrid(self._first.x, self._first.y))
+        for name, values in zip(
+            ("lon", "lat"), projection_of(crs).to_degrees(centres), strict=True
+        ):
+            group.create_variable(name, ("y", "x"), data=values)
+        for name, attributes in COORDINATES.items():
+            group[name].attrs.update(attributes)
         for name in ("concentration", "velocity", "stress"):
             group[name].attrs["coordinates"] = "lon lat"
 

@@ -20,7 +20,7 @@ _LONGEST_REACH = 12 * _HOUR
 # On the globe, a shorter baseline measures the fixes' errors, and a longer one old weather.
 _BASELINE = 3 * _HOUR, 72 * _HOUR
 
-# Runs of up to this long take the same readings, so that their legs feel the very same wind.
+# Runs of up to this long take the same readings, so that a run in parts equals the whole one.
 _WEEK = 7 * 24 * _HOUR
 # A floe that last measured this long before the start says nothing of the wind.
 _STALE = 12 * _HOUR
@@ -49,10 +49,10 @@ def nothing_seen(times: Array, time: float, when: str, start_date: str | None) -
 def seen_at(
     rows: Sightings, time: float, scenario: BaseScenario, start_date: str | None
 ) -> tuple[Sightings, Array]:
-    """A row at ``time`` for each floe that had missed no report, and how far off its own was.
+    """A row at ``time`` for each floe seen within a reporting interval, and that fix's age.
 
-    A floe is moved there along its velocity, which comes from its past where none is given, and
-    is NaN where it has no past.
+    Positions are interpolated, or else extrapolated along the velocity. A velocity that is not
+    given is a backward difference, and is NaN for a floe with no earlier fix.
     """
     rows = rows.select(rows.seen)
     rows = rows.select(np.lexsort((rows.time, rows.floe)))

@@ -18,6 +18,7 @@ from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts, whole_strides
 from floe_env.physics.state import State
+from floe_env.report import counted
 from floe_env.rollouts.starts import Start
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array
@@ -34,13 +35,13 @@ _FRAMES_OF_A_DURATION = 1000
 _FRAMES_HELD = {1: 12, 2: 18}
 _BYTES_PER_RUN = 2048
 
-# Standard deviations. A sighting on the globe is off by so many metres, and one in a laboratory
-# by this share of the floe's radius. Velocities are off by a share of the floes' mean speed.
+# The ensemble's standard deviations: of a geographic position in metres, of a laboratory one over
+# the floe's radius, of a velocity over the floes' mean speed, and of the logarithm of a drag.
 _FIX_ERROR = 200.0
 _RADIUS_SHARE = 0.01
 _SPEED_SHARE = 0.05
 _LOG_DRAG = 0.25
-# A current that no file holds: in m/s for each component, alike over so many metres.
+# The unresolved current: each component's standard deviation in m/s, and its correlation length.
 _CURRENT = 0.04
 _CURRENT_LENGTH = 80e3
 _WAVES = 64
@@ -129,7 +130,7 @@ def count_runs(scenario: BaseScenario, start: State | None, runs: int | None) ->
     runs = limits.check_count(
         "runs", held if runs is None else runs, limits.MAX_RUNS, bytes_each=each
     )
-    what = f"{runs:,} run(s) of {scenario.n_floes:,} floes"
+    what = f"{counted(runs, 'run')} of {scenario.n_floes:,} floes"
     limits.check_size(what, runs * each, "Use fewer runs or floes.")
     return runs
 
@@ -211,7 +212,7 @@ def _position_error(start: Start) -> Array:
 
 
 def _smooth_current(position: Array, rng: np.random.Generator) -> Array:
-    """Random waves, whose sum has a Gaussian correlation, so that neighbours drift alike."""
+    """A Gaussian random field by random Fourier features, with correlation exp(−d²/2L²)."""
     waves = rng.normal(size=(2, _WAVES)) / _CURRENT_LENGTH
     phases, sizes = rng.uniform(0, 2 * np.pi, _WAVES), rng.normal(size=(_WAVES, 2))
     current = np.zeros(position.shape)

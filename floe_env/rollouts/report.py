@@ -97,19 +97,20 @@ class Rollout:
             rows.append(("simulated time", figures["time"]))
         else:
             rows += [("from", figures["first_date"]), ("until", figures["last_date"])]
-        if self.scenario.geographic:
+        if self.scenario.geographic or getattr(self.scenario, "forced", False):
+            # Winds and currents do work, so a change of energy is no measure of error.
             rows.append(("mean drift", self._length(self.drift)))
         else:
-            rows.append(("relative change of energy", self._energy()))
+            rows.append(("energy change, as a share of the start's", self._energy()))
         if self.spread is not None:
             rows.append(("spread at the end", self._length(self.spread)))
         if settings.get("edges") == "open":
             every_run = self.scenario.n_floes * figures["runs"]
             rows.append(("floes that left", f"{figures['retired_floes']:,} of {every_run:,}"))
         rows += [
-            ("runs with violations", figures["runs_with_violations"]),
+            ("runs with a floe through another or a wall", figures["runs_with_violations"]),
             ("diverged runs", figures["diverged_runs"]),
-            ("seconds", self.seconds),
+            ("wall time, s", self.seconds),
         ]
         rows += [row for row in (("tracks", self.out), ("picture", self.plot)) if row[1]]
         title = f"Rollout on {self.backend}"

@@ -85,7 +85,7 @@ def rollout(
     ``docs/drift.md`` says how tracks give a start, and how an ensemble is perturbed.
 
     Args:
-        scenario: Anything that ``load_scenario`` takes. It goes on top of what the tracks in
+        scenario: Anything that ``load_scenario`` takes. It overrides what the tracks in
             ``start`` say. A policy brings its own unless given.
         backend, checkpoint: As ``make_backend`` takes them. The default is "dem", or the
             checkpoint's model, or with ``compare`` the shipped "cn", or that of a saved run.
@@ -94,7 +94,7 @@ def rollout(
         runs: How many random starts, or with tracks how many perturbed runs. 1 unless given.
         every: Solver steps between frames: 10, or an hour's in a geographic scenario.
         start: A ``State`` of one run or a batch; or anything that ``read_tracks`` takes, which
-            is a saved run to go on with, or tracks whose floes drift on; or a scene, which is a
+            is a saved run to continue, or tracks to forecast from; or a scene, which is a
             GeoTIFF mask, or outlines as GeoJSON, a shapefile or a GeoPackage.
         start_time: The date or time in those tracks, by default their last. Without tracks it is
             the scenario's ``start_date``.
@@ -198,6 +198,9 @@ def rollout(
     energy = physics.kinetic_energy if traits.own_contact_law else physics.energy
     with np.errstate(over="ignore", invalid="ignore"):
         change = energy_drift(np.stack([energy(first.state), energy(final)], axis=1))
+    spread = None
+    if ensemble:
+        spread = plan.spread_of(final.position) / getattr(physics, "map_scale", 1)
     if picture is not None:
         panels = {name.upper() if compare else "": observer.kept()}
         if compare:
@@ -223,9 +226,7 @@ def rollout(
         start_time=first.time,
         start_date=first.start_date,
         drift=_mean_drift(first, final),
-        spread=plan.spread_of(final.position) / getattr(physics, "map_scale", 1)
-        if ensemble
-        else None,
+        spread=spread,
         names=first.names,
         notes=(*first.notes, *_notes_on(physics)),
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.files.checks import mended
+from floe_env.files.checks import without_outliers
 from floe_env.files.matching import is_geographic, match_geographic, match_tracks, on_clock
 from floe_env.files.period import Moment, bounds_of, time_text
 from floe_env.files.restart import Maker, Restart, read_restart
@@ -17,16 +17,18 @@ from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.files.scenes import is_scene, start_from_scene
 from floe_env.files.tables.reading import read_for_scenario
 from floe_env.ocean.field import sample
+from floe_env.ocean.projection import as_pairs
 from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.state import State
 from floe_env.physics.trajectory import Sightings, Trajectory
+from floe_env.report import counted
 from floe_env.rollouts.moment import chosen_time, measured_wind, nothing_seen, seen_at
 from floe_env.runtime.arrays import Array
 
 # The box around observed floes leaves room for a drift of this many m/s, within these bounds.
-# Runs of up to a week share the least, so that their legs feel the very same forcing.
+# Runs of up to a week share the smallest box, so that a run in parts equals the whole one.
 _FAST_DRIFT = 0.5
 _MARGINS = 300e3, 1500e3
 
@@ -39,7 +41,7 @@ class Start:
         time: That of the first frame.
         observed: Whether overlaps come from the floes' shapes and errors, and so hold no force.
         spread: The stated error of each position, with NaN where there is none.
-        maker: What moved the floes of a run that goes on, where that is known.
+        maker: The backend of a saved run that is continued, where that is known.
     """
 
     scenario: BaseScenario
@@ -67,7 +69,7 @@ def start_from(
     duration: float,
     reading: dict[str, Any],
 ) -> Start:
-    """The start in a file, a table or a ``Trajectory``. ``draft`` goes on top of what it says."""
+    """The start in a file, a table or a ``Trajectory``. ``draft`` overrides its settings."""
     if is_scene(source):
         return _from_scene(source, draft, start_time, duration, reading)
     if (restart := read_restart(source)) is not None:
@@ -194,7 +196,7 @@ def _from_sightings(
     margin = _margin(duration)
     tracks = match_geographic(tracks, draft) if geographic else match_tracks(tracks, draft)
     tracks = _on_dates(tracks)
-    rows, spikes = mended(tracks)
+    rows, spikes = without_outliers(tracks)
     whole, notes = _scenario(tracks), [*_notes(tracks), *spikes]
     time = chosen_time(np.unique(rows.time[rows.seen]), start_time, tracks.start_date)
     found, offset = seen_at(rows, time, whole, tracks.start_date)
@@ -236,7 +238,7 @@ def _notes_on_choice(tracks: Trajectory, time: float, offset: Array) -> Iterator
     if moved := np.count_nonzero(offset):
         most = np.abs(offset).max()
         gap = f"{most / 60:.3g} min" if tracks.start_date else f"{most:.3g}"
-        yield f"{moved:,} floe(s) reported up to {gap} from the start, and were moved to it."
+        yield f"Moved {counted(moved, 'floe')} to the start time, from fixes up to {gap} away."
 
 
 def _on_dates(tracks: Trajectory) -> Trajectory:
@@ -273,7 +275,7 @@ def _state(found: Sightings, scenario: BaseScenario, time: float) -> State:
 
 
 def _drift_velocity(scenario: Scenario2D, position: Array, time: float) -> Array:
-    """That of free floes in the wind and the current, which they would soon reach anyway."""
+    """The steady free-drift velocity in the wind and the current, which floes soon reach."""
     # The run itself warns of floes that are off a grid.
     places, times = np.ascontiguousarray(position[None]), np.array([time])
     current, wind = (
@@ -282,7 +284,7 @@ def _drift_velocity(scenario: Scenario2D, position: Array, time: float) -> Array
     if speed := float(np.abs(wind - current).mean()):
         factor, angle = free_drift(scenario, speed)
         current = current + factor * np.exp(-1j * np.radians(angle)) * (wind - current)
-    return np.column_stack([current.real, current.imag])
+    return as_pairs(current)
 
 
 def _scenario(tracks: Trajectory) -> BaseScenario:

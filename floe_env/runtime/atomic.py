@@ -1,5 +1,6 @@
 """Writes that either finish or leave the previous file as it was."""
 
+import glob
 import os
 import platform
 import re
@@ -29,6 +30,14 @@ def user_path(path: PathArg) -> Path:
         return Path(path)
     except TypeError:
         raise FloeError(f"Give the path of a file, not {path!r:.80}.") from None
+
+
+def matching_files(pattern: PathArg) -> list[Path]:
+    """The file of that name, or else the files that match it as a glob pattern. Maybe none."""
+    path = str(user_path(pattern))
+    # Unlike pathlib, these take any name however long, and a pattern that is absolute.
+    matches = [path] if os.path.isfile(path) else sorted(glob.glob(path))  # noqa: PTH113, PTH207
+    return [Path(match) for match in matches if Path(match).is_file()]
 
 
 def file_identity(path: PathArg) -> object:
@@ -98,6 +107,11 @@ def atomic_path(path: PathArg) -> Iterator[Path]:
             f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
             "Free some space or choose another place."
         ) from error
+
+
+def write_text(path: PathArg, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
 
 
 def _machine() -> str:

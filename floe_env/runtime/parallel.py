@@ -25,7 +25,7 @@ import numpy as np
 
 from floe_env.errors import FloeError, FloeWarning, warn
 from floe_env.runtime import limits
-from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
+from floe_env.runtime.atomic import PathArg, check_writable, write_text
 from floe_env.runtime.imports import ENTRY_POINTS, entry_points
 from floe_env.runtime.progress import progress_bar
 from floe_env.runtime.shipping import ShippedFile, pack_with_files, ship
@@ -93,8 +93,7 @@ class CellStore:
             "result": result,
         }
         text = json.dumps(cell, default=_encode)
-        with atomic_path(path) as scratch:
-            scratch.write_text(text, encoding="utf-8")
+        write_text(path, text)
         return json.loads(text, object_hook=_decode)["result"]
 
     def _place(self, settings: object) -> tuple[Path, str]:

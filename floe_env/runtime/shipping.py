@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import hashlib
 import io
 import os
@@ -15,7 +14,7 @@ from typing import Any
 
 from floe_env.errors import FloeError
 from floe_env.runtime import limits
-from floe_env.runtime.atomic import PathArg, check_not_output, user_path
+from floe_env.runtime.atomic import PathArg, check_not_output, matching_files, user_path
 
 # In a worker, the files that came for each path or pattern that a scenario names.
 _ARRIVED: dict[str, list[ShippedFile]] = {}
@@ -64,10 +63,7 @@ def local_files(name: PathArg) -> list[Path]:
     """The files that a scenario's path or pattern stands for in this process. Maybe none."""
     if (arrived := _ARRIVED.get(os.fspath(name))) is not None:
         return [Path(file) for file in arrived]
-    path = str(user_path(name))
-    # Unlike pathlib, these take any name however long, and a pattern that is absolute.
-    matches = [path] if os.path.isfile(path) else sorted(glob.glob(path))  # noqa: PTH113, PTH207
-    files = [Path(match) for match in matches if Path(match).is_file()]
+    files = matching_files(name)
     for file in files:
         check_not_output(file)
     return files

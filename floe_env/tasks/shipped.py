@@ -92,7 +92,7 @@ class TaskSettings(ABC):
         return [self]
 
     def in_scenario(self, scenario: BaseScenario) -> Self:
-        """These settings in a scenario that is finished, and so has the say."""
+        """These settings without those that a complete ``scenario`` overrides."""
         return self
 
     def for_learning(self, scenario: BaseScenario) -> Self:

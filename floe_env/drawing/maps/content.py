@@ -1,4 +1,4 @@
-"""What a map shows, as plain rows whose number follows the sightings."""
+"""What a map shows, as rows, so that memory grows with the sightings and not with a dense grid."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from floe_env.drawing.maps.view import View
-from floe_env.drawing.scene import check_run, crs_of, land_of
+from floe_env.drawing.scene import check_run, days_and_hours, land_of
 from floe_env.errors import FloeError
+from floe_env.files.period import utc
+from floe_env.files.reprojection import with_place
 from floe_env.ocean.projection import projection_of
 from floe_env.physics.plane.outlines import Outlines
 from floe_env.physics.trajectory import Sightings, Trajectory
@@ -143,7 +145,7 @@ class Content:
         flow: Flow | None,
         title: str,
     ) -> Content:
-        if (crs := crs_of(tracks)) is None:
+        if (crs := with_place(tracks).crs) is None:
             raise FloeError("A map needs geographic tracks. Use floe_env.draw for others.")
         runs = tracks.n_runs if run is None else 1
         if runs > 1:
@@ -175,7 +177,7 @@ class Content:
             [] if scenario is None else land_of(scenario),
             runs,
             tracks.names,
-            datetime.fromisoformat(date) if date else None,
+            utc(date) if date else None,
             title,
             polygons,
         )
@@ -193,8 +195,7 @@ class Content:
 
     def time_text(self, time: float) -> str:
         if self.start is None:
-            days, minutes = divmod(round(time / 60), 24 * 60)
-            return f"{days} d {minutes // 60:02d} h {minutes % 60:02d} min"
+            return days_and_hours(time)
         date = self.start + timedelta(seconds=round(time))
         return f"{date.day} {date:%b %Y %H:%M}"
 

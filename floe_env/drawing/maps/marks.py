@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from floe_env.drawing.colours import CONTACT, INK, WHITE
+from floe_env.drawing.figures import ellipses
 from floe_env.drawing.maps.base import HALO, BaseMap
 from floe_env.drawing.maps.content import Content, Paths
 from floe_env.drawing.scene import placed_rings
@@ -122,16 +123,6 @@ def _marker(shape: str, size: float, label: str, **look: Any) -> Line2D:
 
 def _ellipses(base: BaseMap, centres: Array, shapes: Array, zorder: float, **look: Any) -> Artist:
     visible = shapes[:, :2].max(axis=1) > 0.3 * base.metres_per_point
-    first, second, angle = shapes[visible].T
-    found = EllipseCollection(
-        2 * first,
-        2 * second,
-        angle,
-        units="xy",
-        offsets=centres[visible],
-        offset_transform=base.axes.transData,
-        zorder=zorder,
-        rasterized=len(angle) > _MOST_VECTORS,
-        **look,
-    )
+    look |= {"zorder": zorder, "rasterized": visible.sum() > _MOST_VECTORS}
+    found = ellipses(base.axes, centres[visible], shapes[visible], **look)
     return base.axes.add_collection(found, autolim=False)

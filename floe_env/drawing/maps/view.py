@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import shapely
 
+from floe_env.files.coasts import window_in_degrees
 from floe_env.ocean.projection import Projection
 from floe_env.runtime.arrays import Array, Mask
 
@@ -65,21 +67,9 @@ class View:
 
     @cached_property
     def degrees(self) -> tuple[float, float, float, float]:
-        """West, south, east and north, with a margin. East may be past 180."""
-        wider = View(self.projection, self.low - self.size / 12, self.high + self.size / 12)
-        lon, lat = self.projection.to_degrees(wider.grid(40))
-        lon, lat = lon[np.isfinite(lat)], lat[np.isfinite(lat)]
-        if not len(lat):
-            return -180.0, -90.0, 180.0, 90.0
-        has_south, has_north = wider.holds(self.projection.to_plane(0.0, [-90.0, 90.0]))
-        south, north = -90.0 if has_south else lat.min(), 90.0 if has_north else lat.max()
-        if has_south or has_north:
-            return -180.0, south, 180.0, north
-        # The widest gap between longitudes is the part of the globe that is out of sight.
-        lon = np.sort(lon)
-        gaps = np.diff(lon, prepend=lon[-1] - 360)
-        west = lon[gaps.argmax()]
-        return west, south, west + 360 - gaps.max(), north
+        """West, south, east and north, with a margin. Longitudes may pass 180."""
+        wider = shapely.box(*(self.low - self.size / 16), *(self.high + self.size / 16))
+        return window_in_degrees(self.projection, wider).bounds
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from floe_env.drawing.formats import VIDEO_ENDINGS, check_drawing_path
-from floe_env.drawing.scene import crs_of
 from floe_env.errors import FloeError
+from floe_env.files.reprojection import with_place
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.atomic import PathArg
 from floe_env.tasks.protocol import Mark
@@ -40,7 +40,7 @@ def draw(
     if not isinstance(panels, Mapping) or not panels:
         raise FloeError("Give a Trajectory to draw, or a dict of them by label.")
     (title, first), *others = panels.items()
-    if not others and crs_of(first) is not None:
+    if not others and with_place(first).crs is not None:
         from floe_env.drawing.maps import draw_map
 
         return draw_map(

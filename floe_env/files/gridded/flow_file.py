@@ -1,4 +1,4 @@
-"""One file's flow: what its axes mean, and windows of its values."""
+"""One file's current or wind: what its axes mean, and reading a part of its values."""
 
 from __future__ import annotations
 

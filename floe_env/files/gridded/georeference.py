@@ -9,10 +9,10 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.files.cf import complete, factor_to, labels_of, text_of, unpacked
-from floe_env.files.grid_mapping import stated_systems
+from floe_env.files.grid_mapping import factor_to_map, stated_systems
 from floe_env.files.gridded.flow_file import FlowFile
 from floe_env.files.gridded.layouts import Axis, Curvilinear, Layout, Rectilinear
-from floe_env.ocean.projection import Region
+from floe_env.ocean.projection import Region, transform_between
 from floe_env.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -138,25 +138,16 @@ def _curvilinear_degrees(source: FlowFile) -> tuple[Array, Array]:
 
 
 def _projected(source: FlowFile, region: Region, system: pyproj.CRS) -> Rectilinear:
-    import pyproj
-
     rotated = not system.is_projected
     globe = system.source_crs if rotated else system.geodetic_crs
-    forward = pyproj.Transformer.from_crs(globe, system, always_xy=True)
-    backward = pyproj.Transformer.from_crs(system, globe, always_xy=True)
-    axes = []
-    for name in "xy":
-        variable = source.coordinates[name]
-        values = complete(variable)
-        if not rotated and text_of(variable, "units"):
-            values *= factor_to("m", variable) / system.axis_info[0].unit_conversion_factor
-        axes.append(Axis.of(name, values))
+    forward, given = transform_between(globe, system), source.coordinates
+    axes = [Axis.of(k, complete(given[k]) * factor_to_map(system, given[k])) for k in "xy"]
 
     def from_degrees(lon: Array, lat: Array) -> tuple[Array, Array]:
-        x, y = forward.transform(lon, lat)
+        x, y = forward(lon, lat)
         return (_near(x, axes[0]) if rotated else x), y
 
-    return Rectilinear(region, axes[0], axes[1], backward.transform, from_degrees)
+    return Rectilinear(region, axes[0], axes[1], transform_between(system, globe), from_degrees)
 
 
 def _agrees(layout: Rectilinear, region: Region, lon: Array, lat: Array) -> bool:

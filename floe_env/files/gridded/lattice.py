@@ -1,4 +1,4 @@
-"""A file's values around the box, moved once onto rows and columns of the scenario's plane."""
+"""Bilinear regridding of a file's values onto a regular grid in the scenario's plane."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _FINEST = 16
 _CHEAP_NODES = 2**17
 _MOST_NODES = 2**21
 _FEWEST_INTERVALS = 32
-# Cells read past those that are needed, in which land can find the sea.
+# Extra cells that are read, so that missing values can be filled from the nearest valid ones.
 _SPARE_CELLS = 3
 
 

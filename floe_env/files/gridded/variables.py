@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.cf import labels_of, text_of
+from floe_env.report import counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -136,10 +137,10 @@ def grouped(files: list[NetcdfFile], role: str, given: Names) -> list[tuple[Netc
         else:
             halves[bool(v)].append(file)
     if len(halves[0]) != len(halves[1]):
-        lone = max(halves, key=len)
+        lone, others = max(halves, key=len), min(map(len, halves))
         raise FloeError(
-            f"{len(lone)} file(s), such as {lone[0].path}, hold one component of the {role}, and "
-            f"{len(min(halves, key=len))} the other. Give both for every time."
+            f"One component of the {role} is in {counted(len(lone), 'file')}, such as "
+            f"{lone[0].path}, and the other in {others}. Give both for every time."
         )
     by_name = (sorted(half, key=lambda file: file.path.name) for half in halves)
     return [*groups, *zip(*by_name, strict=True)]

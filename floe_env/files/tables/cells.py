@@ -1,10 +1,10 @@
-"""A table as it was found, and its numbers as people write them."""
+"""A table's unparsed cells, and its numbers with any decimal mark and digit grouping."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Number
@@ -65,6 +65,10 @@ class TrackSource:
         except FloeError as error:
             raise self.error(str(error)) from None
 
+    def check_version(self, version: float, newest: int) -> None:
+        if version > newest:
+            raise self.error("it is from a newer floe-env. Upgrade to read it.")
+
     def warn(self, message: str, row: int | None = None) -> None:
         warn(f"{self.at(row)}: {message}")
 
@@ -92,7 +96,9 @@ class RawTable:
             self.columns = [column[wanted] for column in self.columns]
             self.rows = self.rows[wanted]
 
-    def cell_error(self, column: int, index: int, problem: str) -> FloeError:
+    def cell_error(self, column: int, at: int | np.integer | Mask, problem: str) -> FloeError:
+        """About the cell of index ``at``, or the first that a mask picks."""
+        index = np.argmax(at) if np.ndim(at) else at
         cell = self.columns[column][index]
         shown = f"{cell.strip()!r:.60}" if isinstance(cell, str) else str(cell)
         where = f"{shown} in column {self.header[column]!r:.60}"
@@ -120,10 +126,10 @@ def read_frame(frame: pd.DataFrame, source: TrackSource, options: TableOptions) 
 def _cells(values: Any) -> NDArray[Any]:
     if values.dtype.kind == "m":
         return (values / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan)
-    if values.dtype.kind == "f" or (values.dtype.kind in "iu" and not values.hasnans):
-        return (
-            values.to_numpy(float, na_value=np.nan) if values.dtype.kind == "f" else _ints(values)
-        )
+    if values.dtype.kind == "f":
+        return values.to_numpy(float, na_value=np.nan)
+    if values.dtype.kind in "iu" and not values.hasnans:
+        return values.to_numpy(np.uint64 if values.dtype.kind == "u" else np.int64)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
         return values.to_numpy()
     # Boxing each distinct value once is far quicker for dates and categories.
@@ -133,10 +139,6 @@ def _cells(values: Any) -> NDArray[Any]:
         codes, cells = pd.factorize(values.astype(str))
     boxed = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]
     return np.fromiter([*boxed, None], dtype=object)[codes]
-
-
-def _ints(values: Any) -> NDArray[Any]:
-    return values.to_numpy(np.uint64 if values.dtype.kind == "u" else np.int64)
 
 
 def clean(cell: str) -> str:
@@ -152,6 +154,12 @@ def distinct(column: NDArray[Any]) -> tuple[Indices, list[Any]]:
     if (codes < 0).any():
         return np.where(codes < 0, len(cells), codes), [*cells.tolist(), ""]
     return codes, cells.tolist()
+
+
+def cells_where(column: NDArray[Any], test: Callable[[Any], object]) -> Mask:
+    """Which cells pass ``test``, which is asked once for each distinct one."""
+    codes, cells = distinct(column)
+    return np.array([bool(test(cell)) for cell in cells], dtype=bool)[codes]
 
 
 def is_missing(cell: object) -> bool:
@@ -174,8 +182,7 @@ def blank(column: NDArray[Any]) -> Mask:
     """Which cells hold nothing but spaces."""
     if column.dtype != object:
         return pd.isna(column)
-    codes, cells = distinct(column)
-    return np.array([isinstance(c, str) and not c.strip() for c in cells], dtype=bool)[codes]
+    return cells_where(column, lambda cell: isinstance(cell, str) and not cell.strip())
 
 
 def holds_numbers(column: NDArray[Any]) -> bool:
@@ -191,48 +198,48 @@ def read_numbers(table: RawTable, columns: Iterable[int], decimal: str | None) -
 
     They are read together because one cell, such as 0,5, can settle the meaning of others.
     """
-    reader = _Reader(table, decimal)
+    reader = _NumberReader(table, decimal)
     read = {column: reader.read(column) for column in columns}
     numbers = {}
-    for column, (codes, values, open_cells) in read.items():
-        for code, text in open_cells.items():
-            values[code] = reader.settle(text, column, codes, code)
+    for column, (codes, values, ambiguous) in read.items():
+        for code, text in ambiguous.items():
+            values[code] = reader.disambiguate(text, column, codes == code)
         numbers[column] = values if codes is None else values[codes]
         if (infinite := np.isinf(numbers[column])).any():
-            raise table.cell_error(column, int(infinite.argmax()), _NOT_FINITE)
+            raise table.cell_error(column, infinite, _NOT_FINITE)
     return numbers
 
 
 _NOT_FINITE = "is not a finite number. Correct it, or leave the cell empty."
 
 
-class _Reader:
+class _NumberReader:
     def __init__(self, table: RawTable, decimal: str | None) -> None:
-        self._sheet, self._decimal = table, decimal
+        self._table, self._decimal = table, decimal
         self._decimal_marks: set[str] = set()
         self._group_marks: set[str] = set()
 
     def read(self, column: int) -> tuple[Any, Array, dict[int, str]]:
-        """(codes, values, cells that other cells must settle)."""
-        array = self._sheet.columns[column]
+        """(codes, values, cells such as 1,234 whose meaning depends on the other cells)."""
+        array = self._table.columns[column]
         if array.dtype.kind in "fiu":
             return None, array.astype(np.float64, copy=False), {}
         codes, cells = distinct(array)
-        values, open_cells = np.full(len(cells), np.nan), {}
+        values, ambiguous = np.full(len(cells), np.nan), {}
         for code, cell in enumerate(cells):
             if not isinstance(cell, str):
                 value = float(cell) if is_number(cell) else None
             elif (text := clean(cell)).lower() in MISSING:
                 continue
             elif self._decimal is None and EITHER.fullmatch(text):
-                open_cells[code] = text
+                ambiguous[code] = text
                 continue
             else:
                 value = self._number(text)
             if value is None:
-                raise self._sheet.cell_error(column, int((codes == code).argmax()), self._why(cell))
+                raise self._table.cell_error(column, codes == code, self._why(cell))
             values[code] = value
-        return codes, values, open_cells
+        return codes, values, ambiguous
 
     def _number(self, text: str) -> float | None:
         for mark in self._decimal or ".,":
@@ -255,16 +262,16 @@ class _Reader:
             return f"is not a number with the decimal mark {self._decimal!r}. Correct either."
         return _NOT_FINITE
 
-    def settle(self, text: str, column: int, codes: Indices, code: int) -> float:
+    def disambiguate(self, text: str, column: int, rows: Mask) -> float:
         mark = text[-4]
-        usual = "," if self._sheet.delimiter == ";" else "."
+        usual = "," if self._table.delimiter == ";" else "."
         if (self._decimal_marks or {usual}) == {mark} and mark not in self._group_marks:
             return float(text.replace(mark, "."))
         if mark in self._group_marks and mark not in self._decimal_marks:
             return float(text.replace(mark, ""))
-        raise self._sheet.cell_error(
+        raise self._table.cell_error(
             column,
-            int((codes == code).argmax()),
+            rows,
             f"could be {text.replace(mark, '.')} or {text.replace(mark, '')}. Give the decimal "
             f"mark: {option('decimal', mark)} for the first, {_OTHER[mark]!r} for the second.",
         )

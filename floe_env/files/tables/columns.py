@@ -18,6 +18,7 @@ from floe_env.files.plain_csv import unprotect
 _ERROR_WORDS = "spread error err sigma std sd stdev stddev uncertainty unc"
 Roles = dict[str, list[int]]
 
+_MOST_LISTED = 8
 _TIME_WORD = re.compile(r"(time|timestamp|(?<![a-z])date)(?![a-z])")
 
 
@@ -80,7 +81,7 @@ def _wind_along(axis: str, letter: str = "") -> str:
     return f"{_LEVEL}({named}){_LEVEL}"
 
 
-# These count only in geographic tables. The name with the least around its group wins.
+# These count only in geographic tables. Of two matches, the one with the shorter affixes wins.
 GEOGRAPHIC_ROLES = {
     "lon": f"{_BEFORE}({_LON}){_AFTER}",
     "lat": f"{_BEFORE}({_LAT}){_AFTER}",
@@ -213,6 +214,11 @@ class TableOptions(ReadingOptions):
         return TableOptions(**{**reading, **settled})
 
     @property
+    def named(self) -> list[str]:
+        """Every column that the user names."""
+        return [name for names in self.columns.values() for name in names]
+
+    @property
     def floe_per_file(self) -> bool:
         return self.columns.get("floe") == ("file",)
 
@@ -273,13 +279,12 @@ def columns_named(header: Sequence[str], name: str) -> list[int]:
 
 
 def find_roles(header: Sequence[str], options: TableOptions) -> Roles:
-    """For each role, the columns with the best claim to it. More than one is a tie or a list."""
+    """For each role, the columns whose names match best. More than one is a tie or a list."""
     roles = {
         role: [index for name in names for index in columns_named(header, name)]
         for role, names in options.columns.items()
     }
-    taken = {index for indices in roles.values() for index in indices}
-    closed = set(options.columns)
+    taken, closed = columns_in(roles), set(options.columns)
     if any(options.columns.get(role) for role in ("date", "step", "year")):
         closed.update(TIME_ROLES)
     best: dict[str, int] = {}
@@ -310,11 +315,15 @@ def find_roles(header: Sequence[str], options: TableOptions) -> Roles:
     return roles
 
 
+def columns_in(roles: Roles) -> set[int]:
+    return {column for columns in roles.values() for column in columns}
+
+
 def time_column(roles: Mapping[str, list[int]]) -> int | None:
     order = ("time", "date", "year", "step")
     return next((roles[role][0] for role in order if role in roles), None)
 
 
-def listed(names: Sequence[object], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f"{name!r:.40}" for name in names[:most]) + more
+def listed(names: Sequence[object]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(f"{name!r:.40}" for name in names[:_MOST_LISTED]) + more

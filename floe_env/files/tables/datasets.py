@@ -19,7 +19,7 @@ import xarray as xr
 
 from floe_env.errors import FloeError
 from floe_env.files import cf, netcdf, units
-from floe_env.files.grid_mapping import stated_systems
+from floe_env.files.grid_mapping import factor_to_map, stated_systems
 from floe_env.files.gridded.variables import check_compression
 from floe_env.files.netcdf import GEOGRAPHIC_FORMAT
 from floe_env.files.period import utc
@@ -38,8 +38,9 @@ from floe_env.files.tables.columns import (
 )
 from floe_env.files.tables.layout import read_table
 from floe_env.files.tables.records import Records, check_entries
-from floe_env.files.units import is_scaled
+from floe_env.ocean.projection import is_in_metres, transform_between
 from floe_env.physics.trajectory import COLUMNS, DENSE_FIELDS, Trajectory
+from floe_env.report import counted
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array
 
@@ -97,8 +98,7 @@ def read_dataset(data: Any, source: TrackSource, options: TableOptions) -> Recor
         named = find_roles([str(data.name)], options)
         data = data.to_dataset(name=data.name if "x" in named else "position")
     if (kind := str(data.attrs.get("format"))) in _OUR_VERSIONS:
-        if data.attrs.get("format_version", 1) > _OUR_VERSIONS[kind]:
-            raise source.error("it is from a newer floe-env. Upgrade to read it.")
+        source.check_version(data.attrs.get("format_version", 1), _OUR_VERSIONS[kind])
         as_it_is = not (options.columns or options.detections)
         if as_it_is and (tracks := _read_ours(data, source)) is not None:
             return tracks
@@ -106,7 +106,7 @@ def read_dataset(data: Any, source: TrackSource, options: TableOptions) -> Recor
             data = data.drop_vars(
                 ["crs"] + ["trajectory"] * ("floe" in data), errors="ignore"
             ).assign(crs=data.attrs["crs"])
-    data = _plain(data, source, options)
+    data = _decoded(data, source, options)
     frame = _long_frame(data, source, options)
     source.row_word = "flattened entry"
     table = read_frame(frame, source, options)
@@ -199,7 +199,7 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
     if geographic and position.dims != data[known.get("lat") or known["y"]].dims:
         raise source.error("this is a grid, and holds no tracks. Give it as a wind or a current.")
     for role, name in () if geographic or options.crs else known.items():
-        if role in PLAIN_ROLES and is_scaled(unit := data[name].attrs.get("units")):
+        if role in PLAIN_ROLES and units.is_scaled(unit := data[name].attrs.get("units")):
             source.warn(f"{name!r} is not converted from {unit}, so the scenario must use {unit}.")
     axes = [dim for dim in position.dims if _is_axis(data, position, dim, known, options)]
     if len(axes) == 1 and not geographic:
@@ -215,7 +215,9 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
     if others := [n for n in data.variables if n not in needed or not set(data[n].dims) <= dims]:
         data = data.drop_vars(others)
         if unused := [str(name) for name in others if name not in axes]:
-            source.notes.append(f"Did not use the variable(s) {listed(unused)}.")
+            source.notes.append(
+                f"Did not use {counted(len(unused), 'variable')}: {listed(unused)}."
+            )
     check_entries(source, prod(data.sizes.values()), len(data.variables) + len(dims))
     frame = data.to_dataframe().reset_index()
     if names[time] in frame and position.name in frame and data[names[time]].ndim > 1:
@@ -269,19 +271,18 @@ def _is_axis(
     return position.ndim > 2 and not any(data[name].dims == (dim,) for name in known.values())
 
 
-def _plain(data: Any, source: TrackSource, options: TableOptions) -> Any:
+def _decoded(data: Any, source: TrackSource, options: TableOptions) -> Any:
     """``data`` with NaN for fills, dates decoded, roles as names, and nothing ragged."""
-    data = _named(_on_its_map(data, source, options), options)
-    chosen = {name for names in options.columns.values() for name in names}
-    needed = [name for name in data.variables if name in chosen or meaning(str(name))]
+    data = _renamed_by_role(_with_grid_mapping(data, source, options), options)
+    needed = [name for name in data.variables if name in options.named or meaning(str(name))]
     most = max((data[name].ndim for name in needed), default=1) if options.detections else 1
     data = _numbers(data, [n for n in data.variables if n in needed or 0 < data[n].ndim <= most])
     dated = [name for name in needed if cf.counts_from_a_date(cf.text_of(data[name], "units"))]
     dates = {name: _dates(data[name], source) for name in dated if data[name].dtype.kind in "fiu"}
-    return _unragged(data.assign(dates), source)
+    return _without_ragged_arrays(data.assign(dates), source)
 
 
-def _on_its_map(data: Any, source: TrackSource, options: TableOptions) -> Any:
+def _with_grid_mapping(data: Any, source: TrackSource, options: TableOptions) -> Any:
     """``data`` with the ``crs`` of its x and y, or with their degrees, if it has a grid mapping."""
     names = list(map(str, data.variables))
     roles = find_roles(names, options)
@@ -301,7 +302,7 @@ def _on_its_map(data: Any, source: TrackSource, options: TableOptions) -> Any:
         projected = degrees and "standard_name" in x.attrs and "x" not in options.columns
         return data.drop_vars(axes) if projected and x.dims == y.dims else data
     data = data.drop_vars([*axes, "crs"], errors="ignore")
-    if system.is_projected and system.axis_info[0].unit_conversion_factor == 1:
+    if is_in_metres(system):
         with warnings.catch_warnings(action="ignore"):  # Of what a PROJ string cannot hold.
             crs = f"EPSG:{code}" if (code := system.to_epsg()) else system.to_proj4()
         own = {
@@ -311,13 +312,9 @@ def _on_its_map(data: Any, source: TrackSource, options: TableOptions) -> Any:
         return data.assign(own | {"crs": crs})
     if degrees:
         return data
-    import pyproj
-
-    points = np.array([cf.unpacked(x), cf.unpacked(y)])
-    if system.is_projected and cf.text_of(x, "units"):
-        with source.naming():
-            points *= cf.factor_to("m", x) / system.axis_info[0].unit_conversion_factor
-    lon, lat = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(*points)
+    with source.naming():
+        points = np.array([cf.unpacked(x), cf.unpacked(y)]) * factor_to_map(system, x)
+    lon, lat = transform_between(system, "EPSG:4326")(*points)
     return data.assign(lon=(x.dims, lon), lat=(x.dims, lat))
 
 
@@ -340,17 +337,13 @@ def _stated_role(variable: Any) -> str | None:
     return _UNITS.get(str(attrs.get("units")))
 
 
-def _named(data: Any, options: TableOptions) -> Any:
+def _renamed_by_role(data: Any, options: TableOptions) -> Any:
     """Each variable that states its role under that role's name. Those with most values win."""
-    chosen = {name for names in options.columns.values() for name in names}
     usual = find_roles(names := list(map(str, data.variables)), options)
     stated: dict[str, list[str]] = {}
     for name in names:
-        if (
-            (role := _stated_role(data[name]))
-            and role not in options.columns
-            and name not in chosen
-        ):
+        role = _stated_role(data[name])
+        if role and role not in options.columns and name not in options.named:
             stated.setdefault(role, []).append(name)
     for role, found in stated.items():
         rival = names[usual[role][0]] if role in usual else None
@@ -364,8 +357,8 @@ def _named(data: Any, options: TableOptions) -> Any:
     return data
 
 
-def _unragged(data: Any, source: TrackSource) -> Any:
-    """Each trajectory's own variables repeated along its observations."""
+def _without_ragged_arrays(data: Any, source: TrackSource) -> Any:
+    """CF's ragged arrays as columns: a trajectory's variables repeat along its observations."""
     for name, variable in data.variables.items():
         samples = variable.attrs.get("sample_dimension")
         counts_rows = "ragged_row_count" in variable.attrs or _COUNT.search(str(name).lower())
@@ -397,9 +390,9 @@ def _unragged(data: Any, source: TrackSource) -> Any:
         }
         repeated = {n: (samples, v.values[owner], v.attrs) for n, v in own.items()}
         along = {role_of(str(n)) for n, v in data.variables.items() if v.dims == (samples,)}
-        if along.isdisjoint(TIME_ROLES):  # Its rows are times, so the ids lie along the samples.
-            return data.drop_vars(list(own)).assign(repeated)
-        if (along | {role_of(str(n)) for n in own}).isdisjoint(("floe", "platform")):
+        has_ids = not (along | {role_of(str(n)) for n in own}).isdisjoint(("floe", "platform"))
+        # With no time along the samples the instances are times, and so are no floes.
+        if not has_ids and not along.isdisjoint(TIME_ROLES):
             repeated["floe"] = (samples, owner, {})
         return data.drop_vars(list(own)).assign(repeated)
     return data

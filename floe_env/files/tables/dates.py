@@ -18,7 +18,7 @@ from floe_env.runtime.arrays import Indices
 Nanoseconds = NDArray[np.int64]
 
 _SECOND = 10**9
-_DAY = 86_400 * _SECOND
+DAY = 86_400 * _SECOND
 _YEARS = range(1700, 2262)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 _CLOCK = re.compile(
@@ -81,7 +81,7 @@ def read_clocks(table: RawTable, column: int) -> tuple[Nanoseconds, bool]:
     for code, cell in enumerate(cells):
         match = _CLOCK.fullmatch(text_of(cell).lower())
         if match is None or (value := _clock(match)) is None:
-            raise table.cell_error(column, _first(codes, code), _NOT_A_TIME)
+            raise table.cell_error(column, codes == code, _NOT_A_TIME)
         values.append(value)
         zoned.append(bool(match["zone"]))
     return np.array(values)[codes], _all_or_none(table, column, codes, zoned)
@@ -103,17 +103,13 @@ def read_dates(table: RawTable, column: int, order: str | None) -> tuple[Nanosec
         if day not in readings:
             readings[day], first_code[day] = _readings(day), code
         if clock is None or not readings[day]:
-            raise table.cell_error(column, _first(codes, code), _NOT_A_TIME)
+            raise table.cell_error(column, codes == code, _NOT_A_TIME)
         days.append(day)
         clocks.append(clock)
         zoned.append(zone)
     order = _choose_order(table, column, codes, readings, first_code, order)
     values = np.array([readings[day][order] for day in days]) + np.array(clocks)
     return values[codes], _all_or_none(table, column, codes, zoned)
-
-
-def _first(codes: Indices, code: int) -> int:
-    return int((codes == code).argmax())
 
 
 def _read_iso(texts: list[str]) -> tuple[Nanoseconds, list[bool]] | None:
@@ -133,7 +129,7 @@ def _all_or_none(table: RawTable, column: int, codes: Indices, zoned: list[bool]
     if any(zoned) and not all(zoned):
         raise table.cell_error(
             column,
-            _first(codes, zoned.index(False)),
+            codes == zoned.index(False),
             "has no time zone, while other rows have one. Give one in every row, or in none.",
         )
     return zoned[0]
@@ -171,7 +167,7 @@ def _day(year: int, month: int, day: int) -> int | None:
         return None
     if not 1 <= day <= calendar.monthrange(year, month)[1]:
         return None
-    return (dt.date(year, month, day) - dt.date(1970, 1, 1)).days * _DAY
+    return (dt.date(year, month, day) - dt.date(1970, 1, 1)).days * DAY
 
 
 def _readings(text: str) -> dict[str, int]:
@@ -184,7 +180,7 @@ def _readings(text: str) -> dict[str, int]:
     elif (ordinal := _ORDINAL.fullmatch(text)) and 1 <= int(ordinal[2]) <= 366:
         first = _day(int(ordinal[1]), 1, 1)
         days = dict.fromkeys(
-            _ORDER_WORDS, None if first is None else first + (int(ordinal[2]) - 1) * _DAY
+            _ORDER_WORDS, None if first is None else first + (int(ordinal[2]) - 1) * DAY
         )
     else:
         days = dict.fromkeys(_ORDER_WORDS, _day_in_words(text))
@@ -212,7 +208,7 @@ def _choose_order(
     given: str | None,
 ) -> str:
     def refuse(day: str, problem: str) -> Any:
-        return table.cell_error(column, _first(codes, first_code[day]), problem)
+        return table.cell_error(column, codes == first_code[day], problem)
 
     possible = [given] if given else list(_ORDER_WORDS)
     for day, meanings in readings.items():
@@ -242,7 +238,7 @@ def _choose_order(
         table.source.warn(
             f"read {day!r} with the {_ORDER_WORDS[possible[0]]}. Confirm or change this with "
             f"{option('date_order', possible[0])}.",
-            table.rows[_first(codes, first_code[day])],
+            table.rows[(codes == first_code[day]).argmax()],
         )
         break
     return possible[0]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from floe_env.files.tables import heading
 from floe_env.files.tables.cells import EITHER, MISSING, PLAIN, RawTable, TrackSource, is_number
-from floe_env.files.tables.columns import TableOptions, find_roles, time_column
+from floe_env.files.tables.columns import TableOptions, columns_in, find_roles, time_column
 from floe_env.runtime import limits
 
 _DELIMITERS = ",;\t| "
@@ -133,11 +133,10 @@ def _plain_columns(
 ) -> tuple[str, list[int], list[int]]:
     """The decimal mark, and the used and unused columns that pandas' fast parser can take.
 
-    Where the first rows leave any doubt there are none, and ``numbers`` reads every cell.
+    Where the first rows leave any doubt there are none, and ``read_numbers`` reads every cell.
     """
     roles = find_roles(header, options)
     labels = roles.get("floe", []) + roles.get("run", []) + roles.get("platform", [])
-    used = {index for indices in roles.values() for index in indices}
     long = "floe" in roles and not roles.keys().isdisjoint(("x", "lon"))
     cells = {
         column: [row[column] for row in sample if column < len(row)]
@@ -150,7 +149,11 @@ def _plain_columns(
         if any(re.fullmatch(r"[-+−]?[\d.,][\d., '’\xa0\u202f]*([eE].*)?", cell) for cell in texts)
         and not all(re.fullmatch(r"\d\d?\.\d\d?\.\d+.*|", cell) for cell in texts)
     }
-    spare = {column: numeric.pop(column) for column in numeric.keys() - used} if long else {}
+    spare = (
+        {column: numeric.pop(column) for column in numeric.keys() - columns_in(roles)}
+        if long
+        else {}
+    )
     every = [cell for texts in numeric.values() for cell in texts]
     usual = "," if delimiter == ";" else "."
     for mark in options.decimal or (usual, *".,"):

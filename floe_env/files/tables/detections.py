@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -48,7 +47,7 @@ from floe_env.runtime.atomic import PathArg, atomic_path
 
 # The columns that linking writes. In a table that is linked again, they give way to the new.
 OWN_COLUMNS = ("floe", "given_floe", "link_probability")
-# Measures that do not change as a floe turns, and the power of length in each.
+# Descriptors that are invariant under rotation, and the power of length in each.
 _MEASURES = {
     r"(convex|filled)?(hull)?area(convex|filled)?": 2,
     r"radius|diameter(area)?|perimeter|circumference|length|width|(max|min)?(feret|caliper)\w*": 1,
@@ -68,10 +67,10 @@ class Detections:
         position: (rows, 2) in the plane ``crs``. NaN where a row has none.
         given: The id that each row came with, or "".
         keep_given: Whether those ids are to be kept whole.
-        shape: Size and shape by name, such that equal differences count about alike: sizes are the
+        shape: Descriptors of size and shape by name, on comparable scales: sizes are the
             logarithms of lengths. NaN where not known.
         harmonics: (rows, 12) where outlines are known: see ``_harmonics``.
-        blur: With those, the size of a mask's pixel over the floe's radius.
+        blur: Where those are known, the size of a mask's pixel over the floe's radius.
     """
 
     table: pd.DataFrame
@@ -94,12 +93,8 @@ def read_detections(source: Any, reading: Mapping[str, Any]) -> Detections:
     options = TableOptions.of(reading, crs=crs, detections=True)
     if isinstance(source, Trajectory):
         source = _frame_of(in_plane(source, crs))
-    if not isinstance(source, str | os.PathLike | list | tuple):
+    if not (paths := sources.paths_in(source)):
         return _from_tables([sources.parse_object(source, options)], options)
-    patterns = source if isinstance(source, list | tuple) else [source]
-    paths = [path for pattern in patterns for path in sources.matching_paths(pattern)]
-    if not paths:
-        raise FloeError("The list of files is empty. Give one or more paths.")
     if not any(scenes := [is_scene(path) for path in paths]):
         parts = [sources.parse_file(path, TrackSource(str(path)), options) for path in paths]
         return _from_tables(parts, options)

@@ -29,7 +29,9 @@ from floe_env.files.tables.columns import (
     role_of,
     split_wide,
 )
-from floe_env.files.tables.records import Layout
+from floe_env.files.tables.records import Layout, first_column
+from floe_env.ocean.projection import on_unit_sphere
+from floe_env.report import counted
 from floe_env.runtime.arrays import Array
 
 TEXT_ROLES = ("lon", "lat", "lon_side", "lat_side", "crs")
@@ -115,11 +117,10 @@ def _in_degrees(table: RawTable, column: int) -> bool:
 
 
 def places(layout: Layout, numbers: dict[int, Array]) -> Array:
-    """A long table's positions in metres: in its plane, or in space where it has degrees."""
+    """A long table's positions in metres: in its plane, or Earth-centred where it has degrees."""
     if "lon" not in layout:
         return np.column_stack([numbers[layout[role][""]] for role in "xy" if role in layout])
-    lon, lat = (np.radians(numbers[layout[role][""]]) for role in ("lon", "lat"))
-    directions = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    directions = on_unit_sphere(*(numbers[layout[role][""]] for role in ("lon", "lat")))
     return np.degrees(_METRES_A_DEGREE) * np.column_stack(directions)
 
 
@@ -132,7 +133,7 @@ def usable(table: RawTable, layout: Layout, options: TableOptions) -> Layout:
     """``layout`` with one size, one wind and one error, and nothing whose meaning is unknown."""
     known = {role for role in layout if _factor(table, layout, role, options) is not None}
     for role in known & {"accuracy", "x_spread"} - options.columns.keys():
-        if "x" not in layout and _holds_classes(table, next(iter(layout[role].values()))):
+        if "x" not in layout and _holds_classes(table, first_column(layout, role)):
             known.remove(role)
             table.source.notes.append(
                 f"Took {_name(table, layout, role)} for classes of quality, which are no lengths. "
@@ -170,12 +171,12 @@ def _holds_classes(table: RawTable, column: int) -> bool:
 
 
 def _name(table: RawTable, layout: Layout, role: str) -> str:
-    return f"{table.header[next(iter(layout[role].values()))]!r:.60}"
+    return f"{table.header[first_column(layout, role)]!r:.60}"
 
 
 def _factor(table: RawTable, layout: Layout, role: str, options: TableOptions) -> float | None:
-    """What turns a column's numbers into metres or m/s, if that is known. An area's is a side's."""
-    unit = table.unit(next(iter(layout[role].values())))
+    """What turns a column's numbers into metres or m/s, if that is known. For an area, its root."""
+    unit = table.unit(first_column(layout, role))
     if role in _SIZES:
         power = 2 if role == "area" else 1
         stated = None if units.is_pixels(unit) else units.factor(unit, f"m^{power}")
@@ -242,7 +243,7 @@ def _without_sentinels(
         wrong = (values < 0) & (role.endswith("_spread") or role == "accuracy")
     if wrong.any():
         table.source.notes.append(
-            f"Took {wrong.sum():,} value(s) such as {values[wrong.argmax()]:g} in "
+            f"Took {counted(wrong.sum(), 'value')} such as {values[wrong.argmax()]:g} in "
             f"{table.header[column]!r:.60} as missing."
         )
     return np.where(wrong, np.nan, values)
@@ -250,7 +251,7 @@ def _without_sentinels(
 
 def _say_what_was_used(table: RawTable, layout: Layout, role: str, factor: float) -> None:
     name, notes = _name(table, layout, role), table.source.notes
-    bare = table.unit(next(iter(layout[role].values()))) is None
+    bare = table.unit(first_column(layout, role)) is None
     if role in _SIZES and (role, factor) != ("radius", 1.0):
         notes.append(f"Took the floes' sizes from {name}, with {factor:g} m in a unit of length.")
     elif role == "wind_from" and "from" not in name.lower():
@@ -275,7 +276,7 @@ def _read_degrees(table: RawTable, column: int, role: str) -> Array:
         for code in np.flatnonzero(~plain):
             if (found := _angle(clean(str(cells[code])).lower(), role)) is None:
                 problem = f"is not a {_WORDS[role]}. Write it as -77.5, or 77°30' and a letter."
-                raise table.cell_error(column, int((codes == code).argmax()), problem)
+                raise table.cell_error(column, codes == code, problem)
             angles[code], lettered[code] = found
         # No angle has thousands, so a lone mark is the decimal one.
         texts = [c.replace(",", ".") if isinstance(c, str) else c for c in cells]
@@ -301,7 +302,7 @@ def _read_sides(table: RawTable, column: int, role: str) -> Array:
     values[[is_missing(cell) for cell in cells]] = np.nan
     if (wrong := values[codes] == 0).any():
         problem = "is neither {} nor {}. Correct it.".format(*map(str.upper, _SIDES[role]))
-        raise table.cell_error(column, int(wrong.argmax()), problem)
+        raise table.cell_error(column, wrong, problem)
     return values[codes]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, takewhile
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from floe_env.files.tables.cells import (
     RawTable,
     TrackSource,
     blank,
+    cells_where,
     distinct,
     is_missing,
     is_number,
@@ -26,6 +27,7 @@ from floe_env.files.tables.columns import (
     KEY_ROLES,
     Roles,
     TableOptions,
+    columns_in,
     find_roles,
     fold,
     listed,
@@ -34,6 +36,7 @@ from floe_env.files.tables.columns import (
     split_wide,
     time_column,
 )
+from floe_env.report import counted
 
 Rows = Sequence[Sequence[str]]
 
@@ -126,7 +129,7 @@ def _holds_data(cells: Sequence[str], time: int | None) -> bool:
 
 def _no_names(rows: Rows, typical: Sequence[str], options: TableOptions) -> Heading:
     """A heading that only numbers the columns, if the user names them all by number."""
-    given = [name for names in options.columns.values() for name in names if name != "file"]
+    given = [name for name in options.named if name != "file"]
     placed = options.columns.get("x") or options.columns.get("lon")
     if not placed or not all(re.fullmatch(r"[1-9][0-9]{0,8}", name) for name in given):
         return Heading()
@@ -195,7 +198,7 @@ def check_preamble(
     at = heading.at
     if heading.numbered:
         if title := sum(map(any, rows[: at + 1])):
-            source.notes.append(f"Skipped {title} row(s) above the data in row {at + 2}.")
+            source.notes.append(f"Skipped {counted(title, 'row')} above the data in row {at + 2}.")
         return
     time, typical = time_column(find_roles(heading.names, options)) or 0, _typical(rows[at + 1 :])
     for number, cells in enumerate(rows[:at], 1):
@@ -206,7 +209,7 @@ def check_preamble(
                 number,
             )
     if title := sum(map(any, rows[:at])):
-        source.notes.append(f"Skipped {title} row(s) above the header in row {at + 1}.")
+        source.notes.append(f"Skipped {counted(title, 'row')} above the header in row {at + 1}.")
     if list(heading.names) != list(rows[at]):
         source.notes.append(f"Read the header as {listed(heading.names)}.")
 
@@ -222,35 +225,28 @@ def no_header(source: TrackSource, rows: Iterable[Sequence[str]]) -> FloeError:
     )
 
 
-def keep_data_rows(table: RawTable, roles: Mapping[str, list[int]]) -> None:
+def keep_data_rows(table: RawTable, roles: Roles) -> None:
     """Leave out empty rows, comments, a row of units, repeats of the header and a footer.
 
     Any other row without a time is an error.
     """
     time = time_column(roles) or 0
     column = table.columns[time]
-    if column.dtype == object:
-        codes, cells = distinct(column)
-        timed = np.array([_is_time(cell) for cell in cells], dtype=bool)[codes]
-    else:
-        timed = ~pd.isna(column)
+    timed = cells_where(column, _is_time) if column.dtype == object else ~pd.isna(column)
     empty = ~timed
     for other in table.columns:
         empty[empty] = blank(other[empty])
-    if not timed.any() and empty.all():
-        raise table.source.error("there are no rows under the header. Add the observations.")
-    filled = np.flatnonzero(~empty)
-    footer = _footer(table, roles, filled)
+    footer = _footer(table, roles, np.flatnonzero(~empty))
     timed[footer] = False
     skipped: dict[str, list[int]] = {}
     for index in np.flatnonzero(~timed & ~empty):
         texts = ["" if pd.isna(c[index]) else str(c[index]).strip() for c in table.columns]
         if texts[0].startswith(("#", "%")) and not re.match(r"#[A-Z/0]+[!?]|#N/A|##+$", texts[0]):
-            kind = "comment(s)"
+            kind = "comment"
         elif texts[time].casefold() == table.header[time].lstrip("# ").casefold():
-            kind = "repeat(s) of the header"
+            kind = "repeated header"
         elif timed.any() and index < timed.argmax() and not any(map(is_number, texts)):
-            kind = "row(s) of units"
+            kind = "units row"
             table.units |= {column: text for column, text in enumerate(texts) if text}
         elif index in footer:
             table.source.warn(
@@ -258,14 +254,12 @@ def keep_data_rows(table: RawTable, roles: Mapping[str, list[int]]) -> None:
             )
             continue
         elif texts[time]:
-            raise table.cell_error(
-                time, int(index), "is not a time. Correct it, or remove the row."
-            )
+            raise table.cell_error(time, index, "is not a time. Correct it, or remove the row.")
         else:
             raise table.source.error("the time is missing. Fill it in.", table.rows[index])
         skipped.setdefault(kind, []).append(table.rows[index])
     for kind, rows in skipped.items():
-        table.source.notes.append(f"Skipped {len(rows)} {kind}, from row {rows[0]}.")
+        table.source.notes.append(f"Skipped {counted(len(rows), kind)}, from row {rows[0]}.")
     if not timed.any():
         raise table.source.error("there are no rows under the header. Add the observations.")
     table.keep(timed)
@@ -281,14 +275,10 @@ def number_rows(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
         )
     numbered, empty = np.zeros(len(table.rows), bool), np.ones(len(table.rows), bool)
     for column in table.columns:
-        if column.dtype != object:
-            numbered |= pd.notna(column)
-            empty &= pd.isna(column)
-            continue
-        codes, cells = distinct(column)
-        numbered |= np.array([is_number(cell) for cell in cells], bool)[codes]
-        empty &= np.array([is_missing(cell) for cell in cells], bool)[codes]
-    taken = {column for columns in roles.values() for column in columns}
+        is_text = column.dtype == object
+        numbered |= cells_where(column, is_number) if is_text else pd.notna(column)
+        empty &= cells_where(column, is_missing) if is_text else pd.isna(column)
+    taken = columns_in(roles)
     labels = roles.get("floe", []) + roles.get("run", [])
     for index, name in enumerate(table.header):
         # A clock stands before the positions. What follows them may well rise evenly.
@@ -300,7 +290,7 @@ def number_rows(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
         if ROW_COUNTER.fullmatch(name.strip()):
             if not (index or labels) and all(map(is_number, first)):
                 return roles | {"step": [0]}
-        elif _ticks(first):
+        elif _is_clock_like(first):
             raise table.source.error(
                 f"the column {name!r:.60} looks like a clock or a count. Name it with "
                 f"{option('columns', 'time=NAME')} or step=NAME. To count rows, give time=."
@@ -320,7 +310,7 @@ def number_rows(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
     return roles | {"step": [len(table.header) - 1]}
 
 
-def _ticks(cells: list[object]) -> bool:
+def _is_clock_like(cells: list[object]) -> bool:
     """Whether cells are dates, or numbers that mostly rise, and by even steps."""
     texts = [str(cell).strip().replace(",", ".") for cell in cells]
     try:
@@ -336,15 +326,14 @@ def keep_tracked_rows(table: RawTable, roles: Roles, options: TableOptions) -> N
     if "floe" not in roles:
         return
     name, cells = table.header[roles["floe"][0]], table.columns[roles["floe"][0]]
-    codes, labels = distinct(cells)
     if fold(name).startswith("track"):
-        loose = np.array([is_missing(label) for label in labels], bool)[codes]
+        loose = cells_where(cells, is_missing)
         if loose.any() and not loose.all():
-            table.source.notes.append(f"Skipped {loose.sum():,} row(s) that belong to no track.")
+            table.source.notes.append(f"Skipped {counted(loose.sum(), 'row')} with no track.")
             table.keep(~loose)
     elif fold(name) in ("id", "objectid") and "floe" not in options.columns:
         times = distinct(table.columns[time_column(roles) or 0])[1]
-        if len(labels) == len(times) == len(cells) > _FEW_ROWS:
+        if len(distinct(cells)[1]) == len(times) == len(cells) > _FEW_ROWS:
             del roles["floe"]
 
 
@@ -352,7 +341,7 @@ def _is_time(cell: object) -> bool:
     return not isinstance(cell, str) or _STARTS_LIKE_A_TIME.match(cell[:100]) is not None
 
 
-def _footer(table: RawTable, roles: Mapping[str, list[int]], filled: np.ndarray) -> list[int]:
+def _footer(table: RawTable, roles: Roles, filled: np.ndarray) -> list[int]:
     """The last rows, where they are a total or a lone remark."""
     footer = []
     for index in filled[1:][::-1][:_FOOTER_ROWS]:

@@ -17,7 +17,8 @@ from floe_env.files.scenarios import load_scenario
 from floe_env.files.tables.cells import TrackSource
 from floe_env.files.tables.columns import TableOptions, listed, option
 from floe_env.files.tables.records import Records, check_entries, lay_out
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory, floe_names
+from floe_env.report import counted
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Indices
 
@@ -65,8 +66,8 @@ def is_dump(text: str) -> bool:
     return _FIRST_ITEM.search(text, 0, 4096) is not None
 
 
-def parse_dump(text: str, source: TrackSource, wanted: set[str]) -> Dump:
-    """The snapshots with the ``wanted`` columns. A last one that is cut short is left out."""
+def parse_dump(text: str, source: TrackSource, options: TableOptions) -> Dump:
+    """The snapshots with the columns in use. A last one that is cut short is left out."""
     if not text.endswith("\n"):
         text += "\n"
         source.warn("the last line has no end. Check that its last number was not cut short.")
@@ -130,7 +131,7 @@ def parse_dump(text: str, source: TrackSource, wanted: set[str]) -> Dump:
         [boxes[head["box"]] for head in heads],
         snapshot,
         lines,
-        _atom_columns("".join(bodies), names, wanted, lines, source),
+        _atom_columns("".join(bodies), names, _COLUMNS.union(options.named), lines, source),
     )
 
 
@@ -154,7 +155,7 @@ def _atom_columns(
 ) -> dict[str, Array]:
     used = [index for index, name in enumerate(names) if name in wanted]
     if unused := [name for name in names if name not in wanted]:
-        source.notes.append(f"Did not use the column(s) {listed(unused)}.")
+        source.notes.append(f"Did not use {counted(len(unused), 'column')}: {listed(unused)}.")
     # With a field for every column, a line with too few or too many is refused.
     fields = [(str(index), float if index in used else "S1") for index in range(len(names))]
     try:
@@ -198,10 +199,6 @@ def join_dumps(dumps: list[Dump], source: TrackSource) -> Dump:
     )
 
 
-def wanted_columns(options: TableOptions) -> set[str]:
-    return _COLUMNS.union(*options.columns.values())
-
-
 def read_dump(dump: Dump, source: TrackSource, options: TableOptions) -> Trajectory:
     """A new run starts wherever the step number goes back."""
     check_entries(source, len(dump.lines), len(dump.columns) + 1)
@@ -236,7 +233,7 @@ def read_dump(dump: Dump, source: TrackSource, options: TableOptions) -> Traject
     tracks = lay_out(records, options.duplicates)
 
     code = {name: index for index, name in enumerate(names)}
-    order = [code[name] for name in tracks.names or map(str, range(len(names)))]
+    order = [code[name] for name in floe_names(tracks)]
     geometry = _sizes(dump, floe, order, source) | ({"dt": dt} if dt else {})
     if box is not None:
         geometry |= _domain(tracks, dump, box, axes, source)

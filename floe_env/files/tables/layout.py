@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from floe_env.files import checks
 from floe_env.files.plain_csv import VERSION
@@ -29,6 +28,7 @@ from floe_env.files.tables.columns import (
     TIME_ROLES,
     Roles,
     TableOptions,
+    columns_in,
     columns_named,
     find_roles,
     fold,
@@ -47,6 +47,7 @@ from floe_env.files.tables.heading import (
     number_rows,
 )
 from floe_env.files.tables.records import Layout, Records, check_entries, join_records
+from floe_env.report import counted
 from floe_env.runtime.arrays import Array, Indices
 
 _ID_LIKE = re.compile(r"id$|name|n[or]\.?$|number|code|serial|unit|tag")
@@ -100,7 +101,7 @@ def _records(table: RawTable, options: TableOptions) -> Records:
         roles.pop("floe", None)
     else:
         if geographic and long and "floe" not in options.columns and "run" not in roles:
-            roles = _with_truer_ids(table, roles, used, seconds, layout, numbers)
+            roles = _with_inferred_ids(table, roles, used, seconds, layout, numbers)
         _report_unused(table, roles, used, long and not (geographic or options.floe_per_file))
 
     count, floes = len(table.rows), list(layout.get("lon") or layout["x"])
@@ -139,7 +140,7 @@ def _records(table: RawTable, options: TableOptions) -> Records:
 
 def _roles(table: RawTable, options: TableOptions) -> Roles:
     """Each role's columns, once the rows that hold no data are gone and have told their units."""
-    for name in (name for names in options.columns.values() for name in names):
+    for name in options.named:
         by_file = name == "file" and options.floe_per_file
         if not (by_file or columns_named(table.header, name)):
             raise table.source.error(f"no column is called {name!r}: {listed(table.header)}.")
@@ -175,7 +176,7 @@ def _roles(table: RawTable, options: TableOptions) -> Roles:
     return roles
 
 
-def _with_truer_ids(
+def _with_inferred_ids(
     table: RawTable,
     roles: Roles,
     used: set[int],
@@ -183,7 +184,7 @@ def _with_truer_ids(
     layout: Layout,
     numbers: dict[int, Array],
 ) -> Roles:
-    """``roles`` with an unused column as the floe, if the tracks make sense by it and not now."""
+    """``roles`` with an unused column as the floe's id, if only that gives plausible tracks."""
     taken = used | {roles[role][0] for role in KEY_ROLES if role in roles}
     if not (unused := [column for column in range(len(table.header)) if column not in taken]):
         return roles
@@ -197,7 +198,7 @@ def _with_truer_ids(
         measured = any(isinstance(cell, float) and not cell.is_integer() for cell in cells[:99])
         if 1 < len(cells) <= len(codes) / 2 and not measured and not any(map(is_missing, cells)):
             most = 0.9 if _ID_LIKE.search(fold(table.header[column])) else 0.5
-            share = checks.follows_floes(codes, time, floe, places)
+            share = checks.step_ratio(codes, time, floe, places)
             if share < most and checks.are_tracks(checks.Fixes.of(time, codes, places)):
                 shares[column] = share
     if not shares:
@@ -213,8 +214,7 @@ def _with_truer_ids(
 def _check_version(table: RawTable) -> None:
     for column in columns_named(table.header, "format_version"):
         versions = read_numbers(table, [column], ".")[column]
-        if (versions > VERSION).any():
-            raise table.source.error("it is from a newer floe-env. Upgrade to read it.")
+        table.source.check_version(np.nan_to_num(versions).max(), VERSION)
 
 
 def _long(table: RawTable, roles: Roles, options: TableOptions) -> Layout:
@@ -234,7 +234,9 @@ def _report_unused(table: RawTable, roles: Roles, used: set[int], needs_floe: bo
         if column not in used and column not in keys and not blank(cells).all()
     ]
     if unused:
-        table.source.notes.append(f"Did not use the column(s) {listed(unused)}.")
+        table.source.notes.append(
+            f"Did not use {counted(len(unused), 'column')}: {listed(unused)}."
+        )
     others = [name for name in unused if not lengths.HEIGHT.fullmatch(fold(without_unit(name)))]
     if others and needs_floe and "floe" not in roles:
         table.source.warn(
@@ -245,7 +247,7 @@ def _report_unused(table: RawTable, roles: Roles, used: set[int], needs_floe: bo
 
 def _labels(table: RawTable, column: int) -> tuple[Indices, list[str]]:
     codes, cells = distinct(table.columns[column])
-    merged, names = distinct(_objects(map(tidy, cells)))
+    merged, names = distinct(np.array([tidy(cell) for cell in cells], dtype=object))
     codes = merged[codes]
     if "" in names:
         raise table.source.error(
@@ -255,12 +257,8 @@ def _labels(table: RawTable, column: int) -> tuple[Indices, list[str]]:
     return codes, names
 
 
-def _objects(items: Iterable[object]) -> NDArray[np.object_]:
-    return np.array(list(items), dtype=object)
-
-
 def _wide(table: RawTable, roles: Roles) -> Layout:
-    taken = {column for columns in roles.values() for column in columns}
+    taken = columns_in(roles)
     free = [
         column
         for column, name in enumerate(table.header)
@@ -295,7 +293,7 @@ def _wide(table: RawTable, roles: Roles) -> Layout:
             if parts[column] is None and holds_numbers(table.columns[column]):
                 add("x", without_unit(table.header[column]), column)
         table.source.notes.append(
-            f"Read the column(s) {listed(list(layout.get('x', ())))} as floes."
+            f"Read each column as a floe: {listed(list(layout.get('x', ())))}."
         )
     for column, part in sorted(parts.items(), key=lambda item: (item[1] or ("",))[0] != lead):
         if part and part[0] == lead and lead not in roles:
@@ -341,8 +339,7 @@ def _no_positions(table: RawTable) -> ValueError:
 
 def _suffixed(table: RawTable, roles: Roles) -> Roles:
     """Beside a column of floes, x_stere and centroid x name a kind of position, and no floe."""
-    taken = {column for columns in roles.values() for column in columns}
-    placed = list(filter(_is_placed, _by_floe(table, taken).values()))
+    placed = list(filter(_is_placed, _by_floe(table, columns_in(roles)).values()))
     if len(placed) < 2:
         return placed[0] if placed else {}
     time = table.columns[time_column(roles) or 0]

@@ -1,4 +1,4 @@
-"""Plain positions and what goes with them: their units, their errors, and a height beside them."""
+"""Checks of tables that are not geographic: their units, their errors, and a column of heights."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import pandas as pd
 from floe_env.files import units
 from floe_env.files.tables.cells import RawTable, holds_numbers
 from floe_env.files.tables.columns import TableOptions, fold, listed, option, unit_of
-from floe_env.files.tables.records import Layout
+from floe_env.files.tables.records import Layout, first_column
+from floe_env.report import counted
 from floe_env.runtime.arrays import Array
 
 HEIGHT = re.compile(r"(pos(ition)?[ _.]?|t)?z([ _]?pos(ition)?)?|height|elevation|altitude")
@@ -58,7 +59,7 @@ def _check_heights(table: RawTable, layout: Layout, numbers: dict[int, Array]) -
         if lost.any() and (np.abs(height) > 0).sum() > 0.9 * (~lost).sum() > 0:
             numbers[x], numbers[y] = (np.where(lost, np.nan, numbers[c]) for c in (x, y))
             table.source.notes.append(
-                f"Took {lost.sum():,} position(s) of exactly (0, 0, 0) in "
+                f"Took {counted(lost.sum(), 'position')} of exactly (0, 0, 0) in "
                 f"{table.header[x]!r:.60} as missing."
             )
         known = np.isfinite(numbers[y]) & np.isfinite(height)
@@ -72,7 +73,7 @@ def _check_heights(table: RawTable, layout: Layout, numbers: dict[int, Array]) -
 
 
 def _check_not_degrees(table: RawTable, layout: Layout, numbers: dict[int, Array]) -> None:
-    columns = [next(iter(layout[role].values())) for role in "xy"]
+    columns = [first_column(layout, role) for role in "xy"]
     x, y = (np.abs(numbers[c][np.isfinite(numbers[c])]) for c in columns)
     icy = len(y) and (x <= 360).all() and ((y > _ICY_LATITUDE) & (y <= 90)).all()
     if icy and table.unit(columns[0]) is None:
@@ -119,7 +120,7 @@ def _check_errors(table: RawTable, layout: Layout, numbers: dict[int, Array]) ->
             if (negative := numbers[column] < 0).any():
                 raise table.cell_error(
                     column,
-                    int(negative.argmax()),
+                    negative,
                     "is negative, so it is not a standard deviation. Correct it, or leave the "
                     f"column out with {option('columns', f'{role}=')}.",
                 )

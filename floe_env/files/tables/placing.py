@@ -1,4 +1,4 @@
-"""From records in degrees, east and north, to metres along a plane's axes, and their check."""
+"""Projecting records from degrees to metres in a plane, and their quality control."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import pandas as pd
 
 from floe_env.files import checks
 from floe_env.files.period import time_text, utc
-from floe_env.files.reprojection import stand_ins, turned_spread
+from floe_env.files.reprojection import filled_positions, turned_spread
 from floe_env.files.tables.columns import TableOptions, listed, option
 from floe_env.files.tables.records import FEW, Records
 from floe_env.ocean.projection import Projection, projection_of, suited_crs, turned
+from floe_env.report import counted
 from floe_env.runtime.arrays import Array, Mask
 
 # Where receivers say that they are when they have no fix.
@@ -49,8 +50,8 @@ def in_metres(records: Records, options: TableOptions) -> Records:
     return replace(records, values=values, crs=crs, start_date=start)
 
 
-def judged(records: Records) -> Records:
-    """Records in metres, less the fixes with wrong dates. Other faults are listed or warned of."""
+def quality_controlled(records: Records) -> Records:
+    """Projected records without the misdated fixes. Other faults get a note or a warning."""
     source = records.source
     if records.crs is None:
         if len(strays := checks.stray_times(np.sort(pd.unique(records.time)))):
@@ -72,28 +73,30 @@ def judged(records: Records) -> Records:
     if (aside := checks.years_apart(fixes)).any():
         date = time_text(fixes.time[aside][0], records.start_date)
         source.warn(
-            f"set aside {aside.sum():,} fix(es) dated years from the others, such as {date}: "
-            f"{listing(aside)}. A GPS clock that rolls over is 1,024 weeks off. Correct the dates "
+            f"set aside {counted(aside.sum(), 'fix')} dated years from the others, such as {date}: "
+            f"{listing(aside)}. A GPS week rollover puts a date 1,024 weeks off. Correct the dates "
             "to use them."
         )
     elif (aside := checks.misdated(fixes)).any():
         source.notes.append(
-            f"Set aside {aside.sum():,} fix(es) dated far from the rest of their track, but lying "
-            f"on it: {listing(aside)}."
+            f"Set aside {counted(aside.sum(), 'fix')} whose date seems wrong: {listing(aside)}. "
+            "The position is on the track, but the date is far from the others."
         )
     kept = np.ones(len(position), dtype=bool)
     kept[fixes.row[aside]] = False
     fixes = fixes.select(~aside)
-    wild = checks.off_track(fixes)
-    few = wild.sum() <= max(4, 5 * FEW * len(wild))
-    if sign := checks.unlike_ice(fixes.select(~wild) if few else fixes):
+    outliers = checks.off_track(fixes)
+    few = outliers.sum() <= max(4, 5 * FEW * len(outliers))
+    if sign := checks.unlike_ice(fixes.select(~outliers) if few else fixes):
         source.warn(
             f"{'' if records.named else 'no column names the floe, and '}{sign}. Check the dates, "
             f"and name the column of floes with {option('columns', 'floe=NAME')}. If no id follows "
             'a floe, `floe link --columns "floe="` finds the tracks.'
         )
-    elif wild.any():
-        source.notes.append(f"{wild.sum():,} fix(es) lie far off their track: {listing(wild)}.")
+    elif outliers.any():
+        source.notes.append(
+            f"Found {counted(outliers.sum(), 'fix')} far off the track: {listing(outliers)}."
+        )
     return records.select(kept)
 
 
@@ -123,7 +126,7 @@ def _fixes(records: Records) -> Records:
                 f"{option('columns', 'lon=NAME,lat=NAME')}.",
                 records.rows[first],
             )
-        source.warn(f"{problem}. Dropped {wrong.sum():,} such row(s).", records.rows[first])
+        source.warn(f"{problem}. Dropped {counted(wrong.sum(), 'such row')}.", records.rows[first])
     for east, north in _NOWHERE:
         there = (lon == east) & (lat == north)
         others = lat[~(blank | marked | wrong | there)]
@@ -134,7 +137,7 @@ def _fixes(records: Records) -> Records:
     if marked.any():
         first = marked.argmax()
         source.notes.append(
-            f"Dropped {marked.sum():,} row(s) whose position marks a missing fix, such as "
+            f"Dropped {counted(marked.sum(), 'row')} with a fill value for the position, such as "
             f"({lon[first]:g}, {lat[first]:g}) in {source.row_word} {records.rows[first]}."
         )
     if not records.requests and blank.any():
@@ -179,7 +182,7 @@ def _turn(
     if values.keys() <= {"x", "y", "radius"}:
         return
     floe = records.run * len(records.names) + records.floe
-    where = stand_ins(records.time, floe, position)
+    where = filled_positions(records.time, floe, position)
     east, scale = projection.bearing(where), projection.scale(where)[:, None]
     if not plain:
         if "wind_y" in values:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import wraps
@@ -86,7 +85,7 @@ def read_tracks(source: Any, **reading: Any) -> Trajectory:
         source: A text table, xlsx workbook, NetCDF file or LAMMPS dump; a list of these or a
             pattern such as ``"dump.*"``; a DataFrame; an xarray object; or a ``Trajectory``.
         **reading: ``columns`` names columns that are not understood, as ``{"x": "Ort"}`` or
-            ``"x=Ort"``. ``docs/files.md`` lists the others, as does ``help(read_tracks)``.
+            ``"x=Ort"``. ``floe track --help`` and ``help(read_tracks)`` list the others.
     """
     return read_for_scenario(source, None, **reading)
 
@@ -105,8 +104,4 @@ def read_for_scenario(source: Any, scenario: ScenarioSource, /, **reading: Any) 
     step = draft.values.get("dt")
     solver_dt = step if isinstance(step, int | float) and step > 0 else None
     options = columns.TableOptions.of(reading, crs=crs, solver_dt=solver_dt)
-    if isinstance(source, str | os.PathLike):
-        return sources.read_files([source], options)
-    if isinstance(source, list | tuple):
-        return sources.read_files(source, options)
-    return sources.read_object(source, options)
+    return sources.read_source(source, options)

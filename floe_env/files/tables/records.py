@@ -17,7 +17,14 @@ from floe_env.files.ordering import TableTracks, left_to_right, take_floes
 from floe_env.files.period import Period, date_after, utc
 from floe_env.files.tables.cells import RawTable, TrackSource
 from floe_env.files.tables.columns import listed, option
-from floe_env.physics.trajectory import COLUMNS, DENSE_FIELDS, Sightings, Trajectory
+from floe_env.physics.trajectory import (
+    COLUMNS,
+    DENSE_FIELDS,
+    Sightings,
+    Trajectory,
+    unless_numbered,
+)
+from floe_env.report import counted
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Indices, Mask
 
@@ -30,8 +37,12 @@ _MOST_NAMES = 200
 _SMALL_GRID = 10**6
 # Two fixes of a floe at one time that are within this many metres are the same fix.
 _SAME_FIX = 1000.0
-# Up to this share of the rows may be wrong by mishap. More show a misreading.
+# Up to this share of the rows may be stray errors. More mean that the table was misread.
 FEW = 0.02
+
+
+def first_column(layout: Layout, role: str) -> int:
+    return next(iter(layout[role].values()))
 
 
 def check_entries(source: TrackSource, entries: int, columns: int) -> None:
@@ -47,8 +58,8 @@ class Records:
     Attributes:
         named: Whether the table names its floes.
         crs: The plane of x and y, where it is known.
-        requests: Whether an entry with no position was written on purpose.
-        surely_tracks: Whether the source's structure vouches for which floe is which.
+        requests: Whether an entry with no position asks for an estimate there, and is no padding.
+        surely_tracks: Whether the file's structure identifies the floes, as NetCDF's does.
         estimates: Whether the table has the columns that our filters write.
         table: For detections, the rows that the entries came from.
     """
@@ -141,7 +152,7 @@ def lay_out(records: Records, duplicates: str | None) -> Trajectory:
     time, frame = shared_times(records.time)
     run, _ = _sort_labels(records.run, records.run_names)
     floe, names = _merge_spellings(records, run * len(time) + frame)
-    _warn_of_slips(records, run * len(time) + frame, floe, names)
+    _warn_of_typos(records, run * len(time) + frame, floe, names)
     if not records.in_column_order or set(names) == set(map(str, range(len(names)))):
         floe, names = _sort_labels(floe, names)
     if source.guessed_encoding and (odd := [name for name in names if not name.isascii()]):
@@ -162,9 +173,9 @@ def lay_out(records: Records, duplicates: str | None) -> Trajectory:
         cell, values = _merge_duplicates(records, cell, values, duplicates)
     parts = COLUMNS[2 if "y" in values else 1]
     parts = {name: columns for name, columns in parts.items() if columns[0] in values}
-    numbered = names == list(map(str, range(len(names))))
+    numbered = unless_numbered(names) is None
     labels: dict[str, Any] = {
-        "names": None if numbered else tuple(names),
+        "names": unless_numbered(names),
         "start_date": records.start_date,
         "attributes": ({"notes": source.notes} if source.notes else {})
         | ({"estimates": True} if records.estimates else {}),
@@ -184,8 +195,9 @@ def lay_out(records: Records, duplicates: str | None) -> Trajectory:
         return Trajectory.of_sightings(sightings, len(names), **labels)
 
     # Putting floes on a line in order takes a second copy. The records stay meanwhile.
+    sizes = f"{counted(shape[0], 'run')}, {shape[1]:,} times and {shape[2]:,} floes"
     limits.check_size(
-        f"{source.label}, with {shape[0]:,} run(s), {shape[1]:,} times and {shape[2]:,} floes,",
+        f"{source.label}, with {sizes},",
         (8 * len(values) + 4) * prod(shape) * (1 if numbered or "y" in values else 2)
         + (8 * len(values) + 48) * len(cell),
         "Check that the floe column names floes, and round the times so that floes share them.",
@@ -243,7 +255,7 @@ def _merge_spellings(records: Records, moment: Indices) -> tuple[Indices, list[s
     return codes_after[records.floe], [records.names[code] for code in kept]
 
 
-def _warn_of_slips(records: Records, moment: Indices, floe: Indices, names: list[str]) -> None:
+def _warn_of_typos(records: Records, moment: Indices, floe: Indices, names: list[str]) -> None:
     """A mistyped name makes a floe that is seen only where its near namesake is missing."""
     counts = np.bincount(floe)
     usual = {names[code]: code for code in np.flatnonzero(2 * counts >= counts.max())[:_MOST_NAMES]}
@@ -256,7 +268,7 @@ def _warn_of_slips(records: Records, moment: Indices, floe: Indices, names: list
                 and not np.isin(moment[floe == code], moment[floe == usual[name]]).any()
             ):
                 records.source.warn(
-                    f"{names[code]!r:.60} is read as a floe of its own. Correct it if it is a slip "
+                    f"{names[code]!r:.60} is read as a floe of its own. Correct it if it is a typo "
                     f"for {name!r:.60}.",
                     records.rows[(floe == code).argmax()],
                 )
@@ -307,8 +319,8 @@ def _merge_duplicates(
         far = apart > _SAME_FIX
         if far.any() and (records.surely_tracks or far.mean() <= FEW):
             records.source.warn(
-                f"{far.sum():,} fix(es) are up to {np.nanmax(apart) / 1000:.3g} km from another of "
-                "the same floe and time. The first is kept.",
+                f"found {counted(far.sum(), 'fix')} up to {np.nanmax(apart) / 1000:.3g} km from "
+                "another of the same floe and time. The first is kept.",
                 records.rows[far.argmax()],
             )
         elif far.any():
@@ -323,7 +335,7 @@ def _merge_duplicates(
                 raise _conflict(records, np.where(np.isnan(column), -1, cell), later, words)
     merged = groups.agg(rule or "first")
     records.source.notes.append(
-        f"Merged {len(cell) - len(merged)} duplicate(s), "
+        f"Merged {counted(len(cell) - len(merged), 'duplicate')}, "
         + (f"keeping the {rule}." if rule else "which agreed.")
     )
     return merged.index.to_numpy(), {name: merged[name].to_numpy() for name in values}

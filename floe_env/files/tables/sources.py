@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 import sys
-from collections.abc import Sequence
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -20,16 +18,9 @@ from floe_env.files.reprojection import in_plane
 from floe_env.files.tables.cells import TrackSource, read_frame
 from floe_env.files.tables.columns import TableOptions
 from floe_env.files.tables.delimited import read_delimited
-from floe_env.files.tables.lammps import (
-    Dump,
-    is_dump,
-    join_dumps,
-    parse_dump,
-    read_dump,
-    wanted_columns,
-)
+from floe_env.files.tables.lammps import Dump, is_dump, join_dumps, parse_dump, read_dump
 from floe_env.files.tables.layout import read_table
-from floe_env.files.tables.placing import in_metres, judged
+from floe_env.files.tables.placing import in_metres, quality_controlled
 from floe_env.files.tables.records import (
     Records,
     check_entries,
@@ -40,8 +31,9 @@ from floe_env.files.tables.records import (
 )
 from floe_env.files.text import decode, read_bytes, read_start
 from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
+from floe_env.report import counted
 from floe_env.runtime import limits
-from floe_env.runtime.atomic import PathArg, user_path
+from floe_env.runtime.atomic import PathArg, matching_files, user_path
 
 _SAMPLES = Path(__file__).parents[2] / "samples"
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
@@ -54,8 +46,18 @@ _REFUSED = {
 }
 
 
-def read_object(given: Any, options: TableOptions) -> Trajectory:
-    return _tracks(parse_object(given, options), options)
+def read_source(given: Any, options: TableOptions) -> Trajectory:
+    paths = paths_in(given)
+    return _read_files(paths, options) if paths else _tracks(parse_object(given, options), options)
+
+
+def paths_in(given: Any) -> list[Path]:
+    """The files of a path, a pattern, a sample's name or a list of these. An object has none."""
+    if not isinstance(given, str | os.PathLike | list | tuple):
+        return []
+    if not (patterns := given if isinstance(given, list | tuple) else [given]):
+        raise FloeError("The list of track files is empty. Give one or more paths.")
+    return [path for pattern in patterns for path in _matching_paths(pattern)]
 
 
 def parse_object(given: Any, options: TableOptions) -> Records | Trajectory:
@@ -74,12 +76,9 @@ def parse_object(given: Any, options: TableOptions) -> Records | Trajectory:
     )
 
 
-def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
-    paths = [path for pattern in given for path in matching_paths(pattern)]
-    if not paths:
-        raise FloeError("The list of track files is empty. Give one or more paths.")
+def _read_files(paths: list[Path], options: TableOptions) -> Trajectory:
     whole = TrackSource(
-        f"{paths[0]} and {len(paths) - 1} more file(s)" if paths[1:] else str(paths[0])
+        f"{paths[0]} and {counted(len(paths) - 1, 'more file')}" if paths[1:] else str(paths[0])
     )
     parts, size = [], 0
     for path in paths:
@@ -94,7 +93,7 @@ def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
         return _tracks(read_dump(join_dumps(dumps, whole), whole, options), options)
     if dumps:
         raise whole.error("some files are LAMMPS dumps and some are not. Give one kind.")
-    # The world has one run, so files of longitudes and latitudes belong together.
+    # Real ice has only one run, so files of longitudes and latitudes are joined.
     one_world = paths[1:] and all("lon" in part.values and part.crs is None for part in tables)
     if len(tables) == len(parts) and (options.floe_per_file or one_world):
         for table, name in zip(tables, _file_names(paths), strict=True):
@@ -113,7 +112,7 @@ def read_files(given: Sequence[PathArg], options: TableOptions) -> Trajectory:
 def _tracks(part: Records | Trajectory, options: TableOptions) -> Trajectory:
     if isinstance(part, Trajectory):
         return in_plane(options.period.of_tracks(part), options.crs)
-    records = judged(in_metres(part.during(options.period), options))
+    records = quality_controlled(in_metres(part.during(options.period), options))
     return in_plane(lay_out(records, options.duplicates), options.crs)
 
 
@@ -131,7 +130,7 @@ def _file_names(paths: list[Path]) -> list[str]:
     return [path.relative_to(os.path.commonpath(whole)).as_posix() for path in whole]
 
 
-def matching_paths(pattern: PathArg) -> list[Path]:
+def _matching_paths(pattern: PathArg) -> list[Path]:
     path = user_path(pattern)
     if os.access(path, os.F_OK):
         return [path]
@@ -144,8 +143,8 @@ def matching_paths(pattern: PathArg) -> list[Path]:
         )
     if "*" not in str(path):
         return [path]
-    if found := glob.glob(str(path)):  # noqa: PTH207 (Path.glob takes no absolute pattern)
-        return [Path(name) for name in sorted(found, key=natural_key)]
+    if found := matching_files(path):
+        return sorted(found, key=lambda file: natural_key(str(file)))
     raise FloeError(f"No file matches {path}. Check the pattern.")
 
 
@@ -174,7 +173,7 @@ def parse_file(
     del content
     if is_dump(text):
         source.row_word = "line"
-        return parse_dump(text, source, wanted_columns(options))
+        return parse_dump(text, source, options)
     return read_table(read_delimited(text, source, options), options)
 
 
@@ -200,9 +199,8 @@ def _as_runs(parts: list[Trajectory], paths: list[Path], source: TrackSource) ->
     runs = sum(part.n_runs for part in parts)
     shapes = {name: a.shape[2:] for part in parts for name, a in part.dense_arrays().items()}
     size = 8 * runs * len(time) * sum(map(prod, shapes.values()))
-    size += 2 * sum(a.nbytes for part in parts for a in part.dense_arrays().values()) + 64 * len(
-        frames
-    )
+    size += 2 * sum(a.nbytes for part in parts for a in part.dense_arrays().values())
+    size += 64 * len(frames)
     limits.check_size(source.label, size, "Give files whose times are the same.")
     fields: dict[str, Any] = {
         name: np.full((runs, len(time), *shapes[name]), np.nan)

@@ -20,6 +20,7 @@ from floe_env.files.tables.columns import (
     CLOCK_ROLES,
     Roles,
     TableOptions,
+    columns_in,
     fold,
     option,
     time_column,
@@ -50,12 +51,8 @@ def is_numeric(column: NDArray[Any]) -> bool:
 
 
 def completed(table: RawTable, roles: Roles, options: TableOptions) -> Roles:
-    """``roles`` with the day that a clock lacks, or the clock that days lack, known by its cells.
-
-    So the two may stand under any names.
-    """
-    taken = {column for columns in roles.values() for column in columns}
-    free = [column for column in range(len(table.header)) if column not in taken]
+    """``roles`` with the missing half of a date and a time of day, found by its cells' contents."""
+    free = sorted(set(range(len(table.header))) - columns_in(roles))
     roles, timed = dict(roles), [role for role in ("time", "date") if role in roles]
     if roles.keys() & {"year", *CLOCK_ROLES} or timed[1:] or ("step" in roles and not timed):
         return roles
@@ -134,7 +131,7 @@ def _holds_full_dates(table: RawTable, roles: Roles, options: TableOptions) -> b
         return False
     with suppress(FloeError):
         moments, _ = dates.read_dates(table, roles["date"][0], options.date_order)
-        return bool((moments % (_DAY * 10**9)).any())
+        return bool((moments % (dates.DAY)).any())
     return False
 
 
@@ -262,7 +259,7 @@ def from_dates(table: RawTable, roles: Roles, options: TableOptions) -> Times:
             days = _whole_days(table, roles["date"][0], options)
         else:
             return _from_clocks(table, column, moments)
-        moments += days - days % (_DAY * 10**9)
+        moments += days - days % (dates.DAY)
     elif dates.is_clock(table.columns[column][0]):
         return _from_clocks(table, column, dates.read_clocks(table, column)[0])
     else:
@@ -271,7 +268,7 @@ def from_dates(table: RawTable, roles: Roles, options: TableOptions) -> Times:
         else:
             moments, zoned = dates.read_dates(table, column, options.date_order)
         # A fractional day holds the time of day already.
-        if not (moments % (_DAY * 10**9)).any():
+        if not (moments % (dates.DAY)).any():
             for role, most in zip(CLOCK_ROLES, (24, 60, 61, 2400), strict=True):
                 if role in roles and not (role == "hhmm" and "hour" in roles):
                     part = _part(table, roles, role, 0, most, options)
@@ -298,7 +295,7 @@ def _part(
     values = read_numbers(table, [column], options.decimal)[column]
     if (wrong := ~((values >= low) & (values <= high))).any():
         problem = f"is no {role.replace('_', ' ')} from {low} to {high}. Correct it."
-        raise table.cell_error(column, int(wrong.argmax()), problem)
+        raise table.cell_error(column, wrong, problem)
     return values
 
 
@@ -316,7 +313,7 @@ def _days(table: RawTable, roles: Roles, options: TableOptions) -> dates.Nanosec
         if (day < 1).any():
             raise table.cell_error(
                 roles["day_of_year"][0],
-                int(day.argmin()),
+                day.argmin(),
                 "is before 1, which is the start of 1 January. If the days count from 0, add 1.",
             )
         year -= _reported_next_year(table, roles["day_of_year"][0], day, options)
@@ -346,5 +343,5 @@ def _check_midnight(table: RawTable, column: int, clocks: NDArray[np.int64]) -> 
     hours = np.unique(clocks) / 3.6e12
     if hours[-1] < 24 and len(hours) > 2 and np.diff(hours).max() > 18:
         raise table.cell_error(
-            column, int(clocks.argmin()), "may be on the next day. Add a column with the date."
+            column, clocks.argmin(), "may be on the next day. Add a column with the date."
         )

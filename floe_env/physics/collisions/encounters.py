@@ -19,7 +19,7 @@ from floe_env.runtime.arrays import Array
 
 # Real radii and walls are known to about this share of a diameter.
 SIZE_TOLERANCE = 0.1
-# In standard errors: a corner that is believed, and one so plain that no wider look is needed.
+# In standard errors: a corner that is significant, and one that needs no wider window.
 _SEEN, _PLAIN = 4.0, 10.0
 _UNMISTAKABLE = 80.0
 # In standard errors of the gap: how deep a minimum must be.
@@ -210,7 +210,7 @@ def _separations(
     for side, normal in enumerate(_WALL_NORMALS[: 2 * axes, :axes]):
         wall = np.add(scenario.corner, side % 2 * np.array(scenario.extent))
         for floe in range(len(radii)) if axes == 2 else [side * (len(radii) - 1)]:
-            time, place, noise = vars(recording.paths[floe]).values()
+            time, place, noise = recording.paths[floe]
             outward = np.broadcast_to(normal, place.shape)
             yield Separation(floe, None, time, wall - place, radii[floe], outward, noise)
 
@@ -254,7 +254,7 @@ def _near_pairs(
 def _corner(
     time: Array, distance: Array, guess: float, noise: float, touching: float, run: Recording
 ) -> _Corner:
-    """The plainest corner near ``guess``, from ever wider windows for as long as they fit.
+    """The most significant corner near ``guess``, from ever wider windows for as long as they fit.
 
     A window inside a soft contact may not fit either. So while the distance is under ``touching``,
     wider ones are still searched, for an unmistakable contact that fills the narrow one.

@@ -32,7 +32,8 @@ from floe_env.physics.collisions.recordings import (
 )
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory, floe_names
+from floe_env.report import counted
 from floe_env.runtime.arrays import Array
 
 # More would add time and no accuracy.
@@ -70,7 +71,7 @@ class _Candidate(NamedTuple):
 def find_collisions(
     tracks: Trajectory, scenario: BaseScenario, n_runs: int | None = None
 ) -> Findings:
-    """The collisions in tracks that are in the scenario's order, or a ``FloeError`` if none."""
+    """The collisions in tracks that ``match_tracks`` gave, or a ``FloeError`` if there are none."""
     runs: list[tuple[Recording, list[Encounter]]] = []
     notes: list[str] = []
     for run in range(n_runs or tracks.n_runs):
@@ -80,7 +81,7 @@ def find_collisions(
         if recording := recording_of(tracks, run, scenario):
             runs.append((recording, list(find_encounters(recording, scenario))))
     if spikes := sum(recording.spikes for recording, _ in runs):
-        notes.append(f"Dropped {spikes:,} position(s) that jumped away for a single frame.")
+        notes.append(f"Dropped {counted(spikes, 'position')} that jumped away for a single frame.")
 
     events, candidates = [], []
     for recording, encounters in _true_contacts(runs):
@@ -112,7 +113,7 @@ def find_collisions(
         used,
         sorted(events, key=lambda event: (event.run, event.time)),
         notes,
-        tracks.names or tuple(str(floe) for floe in range(tracks.n_floes)),
+        floe_names(tracks),
         _run_names(tracks),
         scenario.dimensions,
         min(recording.spacing for recording, _ in runs),
@@ -129,10 +130,10 @@ def _run_names(tracks: Trajectory) -> tuple[str, ...]:
 def _true_contacts(
     runs: list[tuple[Recording, list[Encounter]]],
 ) -> list[tuple[Recording, list[Encounter]]]:
-    """Let all the encounters of a kind say how near floes come, and how long a contact lasts.
+    """Pool the gap at contact and its duration over all encounters, of floes and of walls apart.
 
-    That drops the bystander of another pair's collision, and covers a rounding too faint to show
-    in one collision.
+    The pooled gap drops a floe that only passed near another pair's collision. The pooled duration
+    covers a soft contact that is too faint to detect in one collision.
     """
     usual = {}
     for wall in (False, True):
@@ -195,7 +196,7 @@ def _sort_out(
             events.append(_event(recording, encounter, Verdict.GENTLE))
         elif short:
             floe, window = short[0]
-            verdict = _why_short(window, lost[floe], recording.paths[floe], recording)
+            verdict = _why_short(window, lost[floe], recording)
             events.append(_event(recording, encounter, verdict))
         else:
             candidates.append(_Candidate(recording, encounter, windows))
@@ -217,7 +218,7 @@ def _frames(series: Series, window: Span) -> slice | None:
     return slice(first, last) if last - first >= _FEWEST_FRAMES else None
 
 
-def _why_short(window: Span, lost: list[Span], path: Series, recording: Recording) -> Verdict:
+def _why_short(window: Span, lost: list[Span], recording: Recording) -> Verdict:
     if window[0] < recording.time[0] or window[1] > recording.time[-1]:
         return Verdict.CUT_OFF
     roomy = window[1] - window[0] > (_FEWEST_FRAMES + 1) * recording.spacing

@@ -1,9 +1,9 @@
 """A floe's position and velocity at a collision, from its free flight on one side of it.
 
-A flight is a straight line plus a smooth random curve, which stands for drag, tilt, waves and
-hands (kriging with a linear trend). How strong and how quick the curve is, is weighed for each
-flight, with odds that all the flights settle together. So a straight flight gets a line's
-precision, and a bent one loses precision but gains no bias.
+A flight is a straight line plus a Gaussian process, which stands for drag, tilt, waves and hands
+(kriging with a linear trend). The process's strength and time scale are averaged over a grid by
+their marginal likelihood, with a prior that all flights estimate together (empirical Bayes). So a
+straight flight gets a line's precision, and a bent one loses precision but gains no bias.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from floe_env.physics.collisions.recordings import WINDOW, Series
 from floe_env.runtime.arrays import Array
 
-# The curves' time scales in ticks, and their accelerations in noises per tick squared.
+# The time scales in ``Recording.tick``s, and the accelerations in noise levels per tick squared.
 _SCALES = np.array([4.0, 8.0, 16.0, 64.0])[:, None, None]
 _STRENGTHS = np.array([0.0, *(10 ** np.arange(-3.0, 4.1, 0.5))])
 # Until this many flights say otherwise, weak and slow curves are the likelier. A quick wiggle of
@@ -37,7 +37,7 @@ class Motion(NamedTuple):
 
 
 class Flight(NamedTuple):
-    """A ``Motion`` under each kind of curve, and the logarithm of each kind's likelihood."""
+    """A ``Motion`` under each covariance function, and each one's log marginal likelihood."""
 
     position: Array
     velocity: Array
@@ -84,7 +84,7 @@ def fit_flight(series: Series, frames: slice, time: float, tick: float) -> Fligh
 
 
 def settle_flights(flights: Sequence[Flight]) -> list[Motion]:
-    """Each flight's motion, averaged over the kinds of curve."""
+    """Each flight's motion, by Bayesian model averaging over the covariance functions."""
     if not flights:
         return []
     evidence = np.array([flight.evidence for flight in flights])
@@ -103,10 +103,10 @@ def settle_flights(flights: Sequence[Flight]) -> list[Motion]:
 
 
 def _covariances(lag: Array) -> tuple[Array, Array]:
-    """For each kind of curve: of its values ``lag`` apart, and of one value with the other's slope.
+    """Each covariance function at ``lag``: between two values, and between a value and a slope.
 
-    Terms that a straight line absorbs are left out, which keeps slow curves from rounding away.
-    The last kind is rough: its acceleration is white noise.
+    They are squared exponentials, less the terms that a straight line absorbs, which would swamp
+    slow curves in rounding. The last is a cubic spline's, |lag|³/12, for white-noise acceleration.
     """
     phase = (lag / _SCALES) ** 2 / 2
     size = _SCALES**4 / 3

@@ -1,6 +1,6 @@
-"""Measured collisions, and whether they obey what every collision must.
+"""Measured collisions, and their screening: momentum is conserved, and energy is not gained.
 
-No fitted law has a say in which of them are used.
+The screening does not depend on any fitted contact law.
 """
 
 from __future__ import annotations
@@ -150,7 +150,7 @@ def check_masses(
 
 
 def with_true_turning(used: Collisions, notes: list[str]) -> Collisions:
-    """A disk's rim gains twice the speed of its centre, which shows the angles' unit and sense."""
+    """Infer the angles' unit and sign: a tangential impulse gives a uniform disk r·Δω = 2·Δv."""
     known = np.isfinite(used.change[:, ROLLING])
     if not known.any():
         notes.append(

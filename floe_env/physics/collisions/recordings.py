@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -26,15 +27,15 @@ _SPIKE = 20.0
 # A fit bridges a hole of up to this many ticks.
 _LONGEST_HOLE = 4.5
 _HALF_WIDTHS = (3, 6, 12)
-# A jolt stands this far out of its surroundings, and is this share of the usual speed.
+# A jolt, or sudden change of velocity, is this many times the local noise, and this share of the
+# usual speed.
 _STANDS_OUT, _SMALLEST = 10.0, 0.05
 
 
 Span = tuple[float, float]
 
 
-@dataclass(frozen=True)
-class Series:
+class Series(NamedTuple):
     """One floe's position or angle in the frames that show it. ``values`` is (frames, axes)."""
 
     time: Array
@@ -100,20 +101,20 @@ def recording_of(tracks: Trajectory, run: int, scenario: BaseScenario) -> Record
 def _turns(tracks: Trajectory, run: int, least_noise: Array) -> list[Series] | None:
     from scipy.integrate import cumulative_trapezoid
 
-    for given, is_rate in ((tracks.angle, False), (tracks.spin, True)):
+    for given, rate in ((tracks.angle, False), (tracks.spin, True)):
         if given is None or not np.isfinite(given[run]).any():
             continue
         turns = []
         for values, least in zip(given[run].T, least_noise, strict=True):
             time, angle = tracks.time[np.isfinite(values)], values[np.isfinite(values)]
             if len(time):
-                angle = cumulative_trapezoid(angle, time, initial=0) if is_rate else _whole(angle)
+                angle = cumulative_trapezoid(angle, time, initial=0) if rate else _unwrapped(angle)
             turns.append(_cleaned(time, angle[:, None], max(_noise(time, angle[:, None]), least)))
         return turns
     return None
 
 
-def _whole(angle: Array) -> Array:
+def _unwrapped(angle: Array) -> Array:
     """Angles that wrap stay within one period, so their span tells which it is."""
     span = np.ptp(angle)
     period = next((period for period in _PERIODS if span <= 1.05 * period), None)
@@ -121,7 +122,7 @@ def _whole(angle: Array) -> Array:
 
 
 def _noise(time: Array, values: Array) -> float:
-    """From third differences, which neither a steady force nor an occasional collision moves."""
+    """The noise level, from trimmed third differences, which ignore steady forces and impacts."""
     if len(time) < 4:
         return 0.0
     times, windows = sliding_window_view(time, 4), sliding_window_view(values, 4, axis=0)
@@ -192,7 +193,7 @@ def jolts(path: Series, recording: Recording, known: list[Span]) -> list[Span]:
 
 
 def _corners(path: Series, half: float, recording: Recording) -> Iterator[float]:
-    """The times at which a path is more like a corner than a parabola, the plainest first."""
+    """The times of kinks in a path, strongest first: a matched filter for |t| less a parabola."""
     from scipy.ndimage import correlate1d, median_filter
     from scipy.signal import find_peaks
 

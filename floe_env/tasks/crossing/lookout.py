@@ -1,4 +1,4 @@
-"""What the vessel sees: the ice on each of some courses. And two ways to steer by that."""
+"""The vessel's observation, a range sensor for ice on each course, and two baseline controllers."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _HEADINGS = np.column_stack([np.cos(COURSES), np.sin(COURSES)])
 # from the goal and from its present course.
 _NEARNESS = np.array([1.0, 0.8, 0.45, 0.2])
 _DETOUR, _TURN = 0.4, 0.4
-# Full thrust answers an error in velocity of the top speed over this.
+# The proportional gain of the speed controller, in thrust per share of the top speed.
 _GAIN = 5.0
 
 
@@ -101,7 +101,7 @@ def straight(throttle: float) -> Controller:
 
 
 def planner(speed: float) -> Controller:
-    """Take the observed course with the least ice, detour and turn, at a share of the top speed."""
+    """A greedy planner: the course with the least ice, detour and turn, at a share of top speed."""
 
     def control(seen: Observation) -> Array:
         ice = (seen[:, ICE:] / ICE_GAIN).astype(np.float64) ** 2

@@ -41,6 +41,13 @@ def test_sac_really_learns():
     assert report.returns("dem").low > -50
 
 
+def test_a_policy_in_the_home_folder_is_found_where_it_was_saved(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    Policy.load(Path(__file__).with_name("policy-v1.safetensors")).save("~/mine.safetensors")
+    assert Policy.load("~/mine.safetensors").n_actions == 2
+
+
 def test_a_policy_of_the_first_format_still_opens_and_calms_its_pack():
     policy = Policy.load(Path(__file__).with_name("policy-v1.safetensors"))
     env = gym.make("FloeCollision1D-v0", **policy.env_options)

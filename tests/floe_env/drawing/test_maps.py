@@ -142,3 +142,8 @@ def test_what_cannot_be_mapped_is_refused(crs, cause, tmp_path):
         draw_map(
             tmp_path / "a.png", Trajectory(np.zeros(1), np.full((1, 1, 1, 2), np.nan), crs=crs)
         )
+
+
+def test_a_map_gives_a_date_of_another_zone_in_utc():
+    tracks = buoys()[0].relabelled(start_date="2021-01-01T00:30:00+02:00")
+    assert content_of(tracks).time_text(0.0) == "31 Dec 2020 22:30"

@@ -260,7 +260,7 @@ def test_a_misdated_fix_is_set_aside(rows, days):
     wrong = frame.copy()
     wrong.loc[rows, "date"] += pd.Timedelta(days=days)
     assert_tracks(tracks := read_tracks(wrong), frame.drop(rows))
-    assert f"lying on it: row {rows[0]}" in tracks.attributes["notes"][0]
+    assert f"date seems wrong: row {rows[0]}" in tracks.attributes["notes"][0]
 
 
 def test_a_fix_after_a_true_silence_is_kept():
@@ -291,7 +291,7 @@ def test_wild_fixes_are_listed_and_mended_wherever_they_are(rows):
     assert tracks.attributes["notes"][0].endswith(f"row {', '.join(map(str, rows))}.")
     assert wild_rows(tracks).tolist() == rows
     true = projection_of(tracks.crs).to_plane(frame.lon, frame.lat)
-    np.testing.assert_allclose(checks.mended(tracks)[0].position, true, atol=100)
+    np.testing.assert_allclose(checks.without_outliers(tracks)[0].position, true, atol=100)
 
 
 def test_ice_that_breaks_out_or_a_buoy_that_is_moved_is_not_wild():
@@ -307,7 +307,7 @@ def test_plain_tracks_are_mended_by_their_own_speeds():
         wrong = true.copy()
         wrong[0, frame, 1] += 0.3
         with warnings.catch_warnings(record=True, action="always") as caught:
-            rows, notes = checks.mended(Trajectory(time, wrong))
+            rows, notes = checks.without_outliers(Trajectory(time, wrong))
         np.testing.assert_allclose(rows.position, true.ravel())
         assert (len(caught), f"floe 1 at {frame}." in notes[0]) == (doubted, True)
 

@@ -71,7 +71,7 @@ def test_matching_twice_changes_nothing(read, assert_same):
         (TABLE, {"n_floes": 3}, r"have 2 floes \('b', 'a'\), but the scenario has 3"),
         (TABLE, {"mass": [1, 2, 3]}, "the scenario has 3"),
         (TABLE + "3,b,-999\n", None, r"row 8: floe 'b' at time 3 is at x = -999, .* missing value"),
-        (TABLE, {"length": 5}, r"row 2: .* 0 to 5\. 6 position.* from 10 to 40"),
+        (TABLE, {"length": 5}, r"row 2: .* 0 to 5\. Found 6 position.* from 10 to 40"),
         (TABLE, {"length": 5000, "radius": 500}, "'b' and 'a' are usually 28 apart"),
         (TABLE, {"width": 50}, "have no y"),
         (PLANE, {"length": 50}, "Add a width"),
@@ -86,7 +86,7 @@ def test_refuses_tracks_of_another_scenario(read, content, scenario, message):
 
 def test_noise_may_carry_a_position_past_a_wall_or_a_neighbour(read):
     tracks = match_tracks(read(TABLE + "3,b,-2\n4,b,31\n4,a,29\n"))
-    assert tracks.attributes["notes"] == ["Kept 1 position(s) a little past a wall, as noise."]
+    assert tracks.attributes["notes"] == ["Kept 1 position a little past a wall, as noise."]
     assert match_tracks(read("time,x,error\n0,-40,10\n")).position.item() == -40
     with pytest.warns(FloeWarning, match="row 8: floe 'b' at time 3 is 24 past its neighbour"):
         match_tracks(read(TABLE + "3,b,37\n3,a,13\n"))

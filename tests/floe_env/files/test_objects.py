@@ -88,7 +88,7 @@ def test_other_peoples_netcdf(tmp_path, assert_same, engine):
     data.to_netcdf(path, engine=engine, encoding={"Ort": {"_FillValue": -999}})
     tracks = read_tracks(path, columns="x=Ort")
     assert_same(tracks, DATED)
-    assert tracks.attributes["notes"] == ["Did not use the variable(s) 'depth'."]
+    assert tracks.attributes["notes"] == ["Did not use 1 variable: 'depth'."]
     with pytest.raises(FloeError, match=r"no times and positions among .*'Ort'"):
         read_tracks(path)
     path.write_bytes(path.read_bytes()[:200])

@@ -68,8 +68,8 @@ def test_a_mask_gives_its_floes_where_they_are_with_their_areas(tiff):
     assert (len(bent.exterior.coords), disk.centroid.x) == (7, pytest.approx(605_550))
     assert len(disk.exterior.coords) < 25
     assert (start.scenario.crs, start.scenario.start_date) == ("EPSG:3413", "2021-06-05T00:00:00")
-    assert "Dropped 1 floe(s) as too small" in start.notes[0]
-    assert start.notes[1] == "Filled the holes in 1 floe(s)."
+    assert "Dropped 1 floe as too small" in start.notes[0]
+    assert start.notes[1] == "Filled the holes in 1 floe."
 
 
 def test_a_mask_may_be_turned_on_its_map(tiff):
@@ -191,7 +191,7 @@ def test_faulty_outlines_are_mended_or_dropped_and_small_overlaps_stay(geojson):
     assert not start.scenario.geographic
     assert start.names == ("a", "a.2", "b", "c")
     assert shapely.area(shapes_of(start)) == pytest.approx([4, 4, 16, 16], rel=1e-4)
-    assert [note.split()[0] for note in start.notes[:3]] == ["Mended", "Dropped", "Dropped"]
+    assert [note.split()[0] for note in start.notes[:3]] == ["Repaired", "Dropped", "Dropped"]
 
 
 def test_a_run_across_the_date_line_goes_out_as_geojson_and_comes_back(tmp_path):
@@ -218,3 +218,11 @@ def test_a_run_across_the_date_line_goes_out_as_geojson_and_comes_back(tmp_path)
     assert (found ^ true).area < 1e-3 * true.area
     assert (scene.names, scene.date) == (("L",), "2021-02-03T00:01:00")
     assert read_scene(path, "2021-02-03").names == ("L", "O")
+
+
+def test_geojson_dates_are_in_utc_whatever_zone_the_tracks_have(tmp_path):
+    start = "2021-02-03T00:30:00+02:00"
+    tracks = Trajectory(np.zeros(1), np.ones((1, 1, 1, 2)), start_date=start)
+    write_tracks(path := tmp_path / "points.geojson", tracks)
+    (feature,) = json.loads(path.read_text())["features"]
+    assert feature["properties"]["date"] == "2021-02-02T22:30:00Z"

@@ -129,9 +129,9 @@ def test_refuses_with_the_row_and_the_cause(read, content, message):
 def test_lists_what_it_passed_over(read):
     notes = read("Title\n" + SAME["extra columns"] + "7,0,west,1.5,fine\n").attributes["notes"]
     assert notes == [
-        "Skipped 1 row(s) above the header in row 2.",
-        "Did not use the column(s) 'depth', 'fine'.",
-        "Merged 1 duplicate(s), which agreed.",
+        "Skipped 1 row above the header in row 2.",
+        "Did not use 2 columns: 'depth', 'fine'.",
+        "Merged 1 duplicate, which agreed.",
     ]
     assert read(CLEAN).attributes == {}
 
@@ -153,7 +153,7 @@ def test_warns_of_a_guess(read, assert_same, content, message):
 
 def test_warns_of_a_mistyped_name(read):
     rows = "".join(f"{t},{'lihgt' if t == 3 else 'light'},{t}\n{t},heavy,50\n" for t in range(6))
-    with pytest.warns(FloeWarning, match="row 8: 'lihgt' .* slip for 'light'"):
+    with pytest.warns(FloeWarning, match="row 8: 'lihgt' .* typo for 'light'"):
         read(f"{HEADER}\n{rows}")
 
 

@@ -80,5 +80,5 @@ def test_a_rollout_that_would_pass_the_memory_limit_is_refused(scenario, tmp_pat
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     monkeypatch.setattr(limits.check_size, "__defaults__", (peak,))
-    with pytest.raises(FloeError, match=r"300 run\(s\) of .* would need"):
+    with pytest.raises(FloeError, match=r"300 runs of .* would need"):
         rollout(scenario, **options)

@@ -125,7 +125,7 @@ def test_a_download_serves_across_the_date_line_and_at_the_pole(make, saved):
 
 def test_components_in_files_of_their_own_must_match(saved):
     _, later_v, u, _ = stored(ncep(), saved)
-    with pytest.raises(FloeError, match=r"2\.nc, hold one component of the wind, and 0 the other"):
+    with pytest.raises(FloeError, match=r"the wind is in 1 file, .*2\.nc, and the other in 0"):
         sea(POLE, wind=u).flow("wind", [0, 0])
     with pytest.raises(FloeError, match=r"2\.nc with .*1\.nc: their time differs"):
         sea(POLE, wind=[u, later_v]).flow("wind", [0, 0])
