@@ -52,11 +52,11 @@ nav:
       - drift.md
       - forcing.md
       - real-ice.md
-      - linking.md
   - Explanations:
       - physics.md
       - cn.md
       - long-steps.md
+      - estimators.md
       - other-tools.md
   - Results:
       - model-results.md

@@ -1,4 +1,4 @@
-"""The tables of docs/cn.md: the 1D ``cn`` against the floor. Exits with 1 if a target is missed.
+"""The 1D ``cn`` against the floor, for docs/model-results.md. Exits with 1 if a target is missed.
 
 Usage: python benchmarks/cn_accuracy.py FOLDER. It trains a checkpoint for unequal floes there.
 """

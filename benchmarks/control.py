@@ -1,4 +1,4 @@
-"""The table of docs/control.md: policies trained on the CN, scored on both backends."""
+"""The table of docs/control-results.md: policies trained on the CN, scored on both backends."""
 
 import time
 

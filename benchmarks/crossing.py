@@ -1,4 +1,4 @@
-"""The crossing tables of docs/control.md: policies on the same 200 unseen packs.
+"""The crossing tables of docs/control-results.md: policies on the same 200 unseen packs.
 
     python benchmarks/crossing.py crossing seed-1.safetensors seed-2.safetensors
 

@@ -1,4 +1,4 @@
-"""The long-step tables of docs/cn.md. Exits with 1 if a target is missed.
+"""The long-step tables of docs/model-results.md. Exits with 1 if a target is missed.
 
 Usage: python benchmarks/line_long_steps.py [PART ...], with the parts in ``PARTS``. The truth is
 always a finely stepped DEM. Times are those of the processor, on one thread.
