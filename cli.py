@@ -206,7 +206,7 @@ def train(
     model: Annotated[
         Text,
         _name(
-            "cn; cn-long, for steps longer than a contact; cn-collisions, for measured impacts; "
+            "cn; cn-collisions, for measured impacts; cn-long, for steps longer than a contact; "
             "the baselines cn-paper, in, gns, cn-paper-one-step, cn-paper-relu, cn-paper-silu and "
             "cn-paper-position; or module:Class (cn)."
         ),

@@ -188,7 +188,7 @@ def _wedges(centres: Array, radii: Array, angle: Array, turn: Array) -> Array:
 
 
 def _arrows(scenario: Scenario2D, time: float) -> Array:
-    """Short streamlines on a grid, each with a head. The fastest spans one cell."""
+    """Short streamlines on a grid, each with a head. The fastest spans most of a cell."""
     cell = max(scenario.extent) / _ARROWS_ALONG
     counts = [max(1, round(size / cell)) for size in scenario.extent]
     x, y = (
@@ -205,7 +205,7 @@ def _arrows(scenario: Scenario2D, time: float) -> Array:
         return np.empty((0, 2, 2))
 
     def carried(points: np.ndarray, share: float) -> np.ndarray:
-        duration = share * 0.9 * cell / fastest
+        duration = share * 0.7 * cell / fastest
         return points + duration * current(points + duration / 2 * current(points))
 
     shaft = [carried(middles, share) for share in (-0.5, -0.25, 0.0, 0.25, 0.5)]
@@ -215,11 +215,13 @@ def _arrows(scenario: Scenario2D, time: float) -> Array:
 
 
 def time_text(scenario: BaseScenario, time: float) -> str:
-    """``time`` to the precision of a solver step, in days and hours for real ice."""
-    if getattr(scenario, "forced", False) and scenario.dt >= 1 and time >= 0:
+    """``time`` to the precision of a step. Only a forced scenario is known to be in seconds."""
+    forced = getattr(scenario, "forced", False)
+    if forced and scenario.dt >= 1 and time >= 0:
         return days_and_hours(time)
-    decimals = min(max(math.ceil(-math.log10(scenario.dt)), 0), 9)
-    return f"{time:,.{decimals}f}"
+    step = min(scenario.long_step, 1.0) if forced and scenario.long_step else scenario.dt
+    decimals = min(max(math.ceil(-math.log10(step)), 0), 9)
+    return f"{time:,.{decimals}f}" + " s" * forced
 
 
 def days_and_hours(seconds: float) -> str:

@@ -186,7 +186,7 @@ def without_outliers(tracks: Trajectory) -> tuple[Sightings, list[str]]:
     ]
     note = (
         f"Replaced {counted(len(at), 'fix')} far off the track by linear interpolation: "
-        f"floe {', '.join(each)}{', ...' * (len(at) > len(each))}."
+        f"floe {', '.join(each)}{' and others' * (len(at) > len(each))}."
     )
     if len(ends) and not on_globe:  # Without a scale, a sudden push looks the same.
         warn(f"{note} Check them.")

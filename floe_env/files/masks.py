@@ -11,13 +11,12 @@ import shapely
 from shapely.geometry import Polygon, shape
 
 from floe_env.errors import FloeError, warn
-from floe_env.files.text import read_start
+from floe_env.files.text import TIFF, read_start
 from floe_env.files.vectors import VectorFeatures
 
 MAX_PIXELS = 250_000_000
 # Tracing takes a time in proportion to the edges between unlike pixels.
 MAX_EDGES = 10_000_000
-TIFF = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 _WANTED = "Give a GeoTIFF of one band, with 0 for water and 1, or a label, for each floe."
 _PLACE = "Save it as a GeoTIFF with a projection and a pixel size, as gdal_translate can."
 _STRIP_PIXELS = 2**22

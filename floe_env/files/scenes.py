@@ -17,20 +17,12 @@ import shapely
 from shapely.geometry import Polygon
 
 from floe_env.errors import FloeError, warn
-from floe_env.files.masks import TIFF, read_mask
+from floe_env.files.masks import read_mask
 from floe_env.files.matching import MARGIN, match_geographic, plane_of
 from floe_env.files.period import Moment, utc
 from floe_env.files.scenarios import ScenarioDraft, ScenarioSource
-from floe_env.files.text import read_start
-from floe_env.files.vectors import (
-    SHAPEFILE,
-    SQLITE,
-    VectorFeatures,
-    first_of,
-    mended,
-    read_features,
-    transformed,
-)
+from floe_env.files.text import SHAPEFILE, SQLITE, TIFF, read_start
+from floe_env.files.vectors import VectorFeatures, first_of, mended, read_features, transformed
 from floe_env.ocean.projection import (
     STRETCHED,
     is_in_metres,

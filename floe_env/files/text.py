@@ -13,6 +13,12 @@ from pathlib import Path
 from floe_env.errors import FloeError
 from floe_env.runtime import limits
 
+# The first bytes of other formats.
+TIFF = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+SHAPEFILE, SQLITE, ZIP = b"\x00\x00\x27\x0a", b"SQLite f", b"PK\x03\x04"
+GZIP = b"\x1f\x8b"
+NETCDF_3, NETCDF_4, CDF_5 = (b"CDF\x01", b"CDF\x02"), b"\x89HDF", b"CDF\x05"
+
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,7 +54,7 @@ def read_bytes(path: Path, most: int, remedy: str) -> bytes:
         limits.check_size(f"Reading {path}", path.stat().st_size, remedy, most)
         with path.open("rb") as file:
             content = file.read() if path.is_file() else file.read(most + 1)
-        if content.startswith(b"\x1f\x8b"):
+        if content.startswith(GZIP):
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(most + 1)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise FloeError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None

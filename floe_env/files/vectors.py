@@ -19,7 +19,7 @@ from shapely.errors import GeometryTypeError, ShapelyError
 from shapely.geometry import Polygon, shape
 
 from floe_env.errors import FloeError
-from floe_env.files.text import decode, read_bytes, read_start
+from floe_env.files.text import SHAPEFILE, SQLITE, ZIP, decode, read_bytes, read_start
 from floe_env.physics.plane.land import polygons_in
 from floe_env.physics.plane.settings import SHAPEFILE_PARTS
 from floe_env.runtime import limits
@@ -28,7 +28,6 @@ from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.shipping import local_files, local_path
 
 MAX_BYTES = 256 * 2**20
-SHAPEFILE, SQLITE, _ZIP = b"\x00\x00\x27\x0a", b"SQLite f", b"PK\x03\x04"
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f]")
 _TOO_LARGE = "Cut it to the region."
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, RecursionError, ShapelyError)
@@ -57,7 +56,7 @@ class VectorFeatures(NamedTuple):
 def read_features(name: PathArg, layer: str) -> VectorFeatures:
     """``layer`` is a pattern that picks by name among the layers of a GeoPackage or a zip file."""
     path = local_path(name)
-    if read_start(path).startswith((SHAPEFILE, SQLITE, _ZIP)):
+    if read_start(path).startswith((SHAPEFILE, SQLITE, ZIP)):
         found, crs, common = _by_gdal(name, path, layer)
     else:
         found, crs, common = _from_geojson(path)

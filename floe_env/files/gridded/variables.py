@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.cf import labels_of, text_of
+from floe_env.files.text import CDF_5, GZIP, NETCDF_3, ZIP
 from floe_env.report import counted
 
 if TYPE_CHECKING:
@@ -47,9 +48,9 @@ _PAIRS = {
 }
 _OTHER_FORMATS = {
     b"GRIB": "GRIB. Download it as NetCDF, or convert it with `cdo -f nc copy`.",
-    b"PK\x03\x04": "a zip archive. Unpack it, and give the NetCDF file in it.",
-    b"\x1f\x8b": "compressed. Unpack it with gunzip.",
-    b"CDF\x05": "NetCDF with 64-bit data, which needs: pip install netCDF4",
+    ZIP: "a zip archive. Unpack it, and give the NetCDF file in it.",
+    GZIP: "compressed. Unpack it with gunzip.",
+    CDF_5: "NetCDF with 64-bit data, which needs: pip install netCDF4",
 }
 _HDF_FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32013: "ZFP", 32015: "Zstandard"}
 _DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError)
@@ -111,10 +112,10 @@ def _open(path: Path) -> Any:
 
     with path.open("rb") as file:
         mark = file.read(4)
-    if mark in (b"CDF\x01", b"CDF\x02"):
+    if mark in NETCDF_3:
         # The netCDF4 library would read zeros past the end of a file that was cut off.
         return backends.ScipyDataStore(str(path))
-    if mark == b"CDF\x05" and find_spec("netCDF4"):
+    if mark == CDF_5 and find_spec("netCDF4"):
         return backends.NetCDF4DataStore.open(str(path))
     for start, kind in _OTHER_FORMATS.items():
         if mark.startswith(start):

@@ -46,6 +46,7 @@ from floe_env.runtime.arrays import Array
 
 _OUR_VERSIONS = {netcdf.FORMAT: netcdf.VERSION, GEOGRAPHIC_FORMAT: netcdf.GEOGRAPHIC_VERSION}
 _TAKE_A_PART = "Open it with xarray, and give read_tracks a selection."
+_A_GRID = "this is a grid, and holds no tracks. Give it as a wind or a current."
 _STANDARD_NAMES = {
     "longitude": "lon",
     "latitude": "lat",
@@ -190,6 +191,8 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
     time = time_column(roles)
     geographic = _is_geographic(data, known)
     lead = known.get("lon" if geographic and "x" not in known else "x")
+    if any({known.get(a), known.get(b)} <= set(data.dims) for a, b in ("xy", ("lon", "lat"))):
+        raise source.error(_A_GRID)
     if time is None or (lead is None and len(data.dims) > 1):
         raise source.error(
             f"found no times and positions among {listed(names)}. Name them with "
@@ -197,7 +200,7 @@ def _long_frame(data: Any, source: TrackSource, options: TableOptions) -> pd.Dat
         )
     position = data[lead or names[time]]
     if geographic and position.dims != data[known.get("lat") or known["y"]].dims:
-        raise source.error("this is a grid, and holds no tracks. Give it as a wind or a current.")
+        raise source.error(_A_GRID)
     for role, name in () if geographic or options.crs else known.items():
         if role in PLAIN_ROLES and units.is_scaled(unit := data[name].attrs.get("units")):
             source.warn(f"{name!r} is not converted from {unit}, so the scenario must use {unit}.")

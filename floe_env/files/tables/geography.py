@@ -154,7 +154,7 @@ def usable(table: RawTable, layout: Layout, options: TableOptions) -> Layout:
     if unscaled and dropped.issuperset(_SIZES):
         table.source.notes.append(
             f"Took no sizes from {_name(table, layout, unscaled[0])}, which states no unit. "
-            f"{option('pixel_size', '250')} states the metres in one unit of length."
+            f"To use them, give the metres in one pixel, as in {option('pixel_size', '250')}."
         )
     elif not unscaled and options.pixel_size is not None:
         table.source.notes.append(

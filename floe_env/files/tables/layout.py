@@ -229,7 +229,7 @@ def _long(table: RawTable, roles: Roles, options: TableOptions) -> Layout:
 def _report_unused(table: RawTable, roles: Roles, used: set[int], needs_floe: bool) -> None:
     keys = [roles[role][0] for role in KEY_ROLES if role in roles]
     unused = [
-        table.header[column]
+        table.header[column] or f"number {column + 1}"
         for column, cells in enumerate(table.columns)
         if column not in used and column not in keys and not blank(cells).all()
     ]

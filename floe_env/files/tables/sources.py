@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from floe_env.errors import FloeError
+from floe_env.files import text
 from floe_env.files.ordering import take_floes
 from floe_env.files.reprojection import in_plane
 from floe_env.files.tables.cells import TrackSource, read_frame
@@ -29,20 +30,21 @@ from floe_env.files.tables.records import (
     natural_key,
     shared_times,
 )
-from floe_env.files.text import decode, read_bytes, read_start
 from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
 from floe_env.report import counted
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, matching_files, user_path
 
 _SAMPLES = Path(__file__).parents[2] / "samples"
-_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+_NETCDF_MARKS = (text.NETCDF_4, *text.NETCDF_3)
 # Joining files takes this many times the room of their numbers.
 _JOINING = 2
-_REFUSED = {
+_REFUSED: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "this is an old xls workbook, or one with a password. Save it as xlsx.",
     b"PAR1": "this is Parquet. Load it with pandas, and give read_tracks the DataFrame.",
-    b"CDF\x05": "this is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
+    text.CDF_5: "this is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
+    (*text.TIFF, text.SHAPEFILE, text.SQLITE): "this is a mask or outlines, and holds no tracks. "
+    "`floe link` finds tracks in several, and `floe rollout --start` drifts one.",
 }
 
 
@@ -152,11 +154,11 @@ def parse_file(
     path: Path, source: TrackSource, options: TableOptions
 ) -> Records | Trajectory | Dump:
     # NetCDF is read in place, so it may be larger than a table.
-    content = read_start(path)
+    content = text.read_start(path)
     in_place = content.startswith(_NETCDF_MARKS)
     if not in_place:
-        content = read_bytes(path, limits.MAX_TABLE_BYTES, "Split it, or convert it to NetCDF.")
-    if content.startswith(b"PK\x03\x04"):
+        content = text.read_bytes(path, limits.MAX_TABLE_BYTES, "Split it, or save it as NetCDF.")
+    if content.startswith(text.ZIP):
         from floe_env.files.tables.workbook import read_workbook
 
         return read_table(read_workbook(content, source, options), options)
@@ -165,16 +167,17 @@ def parse_file(
     if content.startswith(_NETCDF_MARKS):
         from floe_env.files.tables.datasets import read_netcdf
 
-        classic = content.startswith(b"CDF")
+        classic = content.startswith(text.NETCDF_3)
         return read_netcdf(path if in_place else content, classic, source, options)
-    if problem := _REFUSED.get(content[:4]):
-        raise source.error(problem)
-    text, source.guessed_encoding = decode(content, source.label, options.encoding)
+    for start, problem in _REFUSED.items():
+        if content.startswith(start):
+            raise source.error(problem)
+    decoded, source.guessed_encoding = text.decode(content, source.label, options.encoding)
     del content
-    if is_dump(text):
+    if is_dump(decoded):
         source.row_word = "line"
-        return parse_dump(text, source, options)
-    return read_table(read_delimited(text, source, options), options)
+        return parse_dump(decoded, source, options)
+    return read_table(read_delimited(decoded, source, options), options)
 
 
 def _in_order_of(first: Trajectory, part: Trajectory) -> Trajectory:

@@ -130,7 +130,7 @@ def test_a_figure_says_when_it_leaves_floes_out():
 def test_arrows_point_along_the_current():
     scenario, state = load_scenario(PLANE, current=[0.0, -0.2]), at_rest([[5, 5], [15, 5]])
     arrows = FrameShapes.of(scenario, state, 0.0, 1.0).arrows
-    assert_allclose(arrows[:, 4] - arrows[:, 0], [[0, -0.9 * 20 / 16]] * len(arrows), atol=1e-12)
+    assert_allclose(arrows[:, 4] - arrows[:, 0], [[0, -0.7 * 20 / 16]] * len(arrows), atol=1e-12)
     picture = Painter(scenario).paint(state, 0.0).astype(int)
     assert np.abs(picture - ImageColor.getrgb(COLOURED.current)).sum(axis=-1).min() < 10
     assert not len(FrameShapes.of(load_scenario(PLANE), state, 0.0, 1.0).arrows)

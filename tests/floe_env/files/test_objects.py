@@ -120,3 +120,12 @@ def test_our_netcdf_obeys_its_time_units(samples, tmp_path, unit, seconds):
             read_tracks(path)
     else:
         np.testing.assert_allclose(read_tracks(path).time, data.time.values * seconds)
+
+
+@pytest.mark.parametrize("axes", [("y", "x"), ("latitude", "longitude")])
+@pytest.mark.parametrize("times", [(), ("time",)])
+def test_a_grid_is_refused_as_one(axes, times):
+    dims = (*times, *axes)
+    grid = xr.Dataset({"u": (dims, np.ones([3] * len(dims)))}, dict.fromkeys(dims, np.arange(3.0)))
+    with pytest.raises(FloeError, match="this is a grid"):
+        read_tracks(grid)

@@ -9,7 +9,15 @@ import rasterio
 import shapely
 from PIL import Image
 
-from floe_env import FloeError, FloeWarning, Scenario2D, Trajectory, outlines, write_tracks
+from floe_env import (
+    FloeError,
+    FloeWarning,
+    Scenario2D,
+    Trajectory,
+    outlines,
+    read_tracks,
+    write_tracks,
+)
 from floe_env.files import masks
 from floe_env.files.scenes import is_scene, read_scene, start_from_scene
 
@@ -226,3 +234,8 @@ def test_geojson_dates_are_in_utc_whatever_zone_the_tracks_have(tmp_path):
     write_tracks(path := tmp_path / "points.geojson", tracks)
     (feature,) = json.loads(path.read_text())["features"]
     assert feature["properties"]["date"] == "2021-02-02T22:30:00Z"
+
+
+def test_a_mask_given_as_tracks_names_the_commands_that_take_it(tiff):
+    with pytest.raises(FloeError, match=r"a mask or outlines, and holds no tracks\. `floe link`"):
+        read_tracks(tiff(three_floes()))
