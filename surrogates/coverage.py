@@ -3,39 +3,40 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 from surrogates.checkpoint import Checkpoint
 
 # A scenario has those of them that its number of dimensions needs.
 CONTACT_SETTINGS = ("youngs_modulus", "contact", "restitution", "friction", "shear_ratio")
 _DOMAIN_SETTINGS = ("length", "width")
 _TOLERANCE = 1e-6
-# How reports and warnings name the keys of a trained range.
-RANGE_LABELS = {"closing": "closing speed", "slip": "sliding speed"}
+_LABELS = {
+    "closing": "closing speed",
+    "slip": "sliding speed",
+    "relative_impulse_error": "validation error of the impulses, relative",
+}
 # Where a collision starts within a solver step changes its extremes by about this share.
 _RANGE_SLACK = 0.02
 
 
-def covered_scenario(
-    asked: BaseScenario, checkpoint: Checkpoint, *, same: Sequence[str] = CONTACT_SETTINGS
-) -> BaseScenario:
+def covered_scenario(asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
     """The scenario to run when ``asked`` is wanted, or a ``FloeError`` that says how to train.
 
     Any number of floes, domain and starting speed is covered. Sizes must lie in the checkpoint's
-    ``trained_range``, or where that has none, among those of its scenario. The settings in
-    ``same`` must be those of the DEM that was learned. A law learned from tracks ignores them,
+    ``trained_range``, or where that has none, among those of its scenario. The contact
+    settings must be those of the DEM that was learned. A law learned from tracks ignores them,
     and supplies its ``dt`` and the tracks' geometry wherever ``asked`` leaves them out.
     """
     trained = checkpoint.scenario
+    same: Sequence[str] = CONTACT_SETTINGS
     if asked.dimensions != trained.dimensions:
         raise FloeError(
             f"This checkpoint is for {trained.dimensions}D scenarios, not {asked.dimensions}D. "
@@ -78,19 +79,17 @@ class RangeWatch:
             low, high = self.trained_range.get(name, (-math.inf, math.inf))
             if value > high * (1 + _RANGE_SLACK) or value < min(low, 0.0):
                 self.warned = True
-                label = RANGE_LABELS.get(name, name.replace("_", " "))
-                warnings.warn(
+                label = label_of(name)
+                warn(
                     f"A state is outside the trained range: {label} {value:.4g}, where training "
                     f"reached {high if value > high else low:.4g}. The network extrapolates there. "
                     "To cover it, run `floe train` with a higher speed in the scenario, or on "
-                    "tracks of harder collisions.",
-                    FloeWarning,
-                    stacklevel=3,
+                    "tracks of harder collisions."
                 )
                 return
 
 
-def too_fast(state: State, trained_range: Mapping[str, tuple[float, float]]) -> NDArray[np.bool_]:
+def too_fast(state: State, trained_range: Mapping[str, tuple[float, float]]) -> Mask:
     """(runs,) whether floes move or could meet faster than any in training, from velocities alone.
 
     The range of the velocities along an axis is the speed of a head-on collision along it. A wall
@@ -104,6 +103,11 @@ def too_fast(state: State, trained_range: Mapping[str, tuple[float, float]]) -> 
     for name in reached.keys() & trained_range.keys():
         outside |= reached[name].max(axis=1) > trained_range[name][1] * (1 + _RANGE_SLACK)
     return outside
+
+
+def label_of(name: str) -> str:
+    """What reports and warnings call a key of a trained range or of a fit."""
+    return _LABELS.get(name, name.replace("_", " "))
 
 
 def sizes_of(scenario: BaseScenario) -> dict[str, Array]:

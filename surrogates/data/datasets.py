@@ -29,6 +29,7 @@ from floe_env.physics.scenario import BaseScenario, overlaid
 from floe_env.physics.simulation import (
     RECORD_EVERY,
     Frames,
+    check_run,
     frame_bytes,
     frames,
     random_starts,
@@ -48,7 +49,7 @@ from floe_env.runtime.atomic import (
 )
 from floe_env.runtime.parallel import check_workers, run_tasks
 from floe_env.runtime.progress import progress_bar
-from floe_env.runtime.seeds import Purpose
+from floe_env.runtime.seeds import Purpose, check_seed
 
 FORMAT, FORMAT_VERSION = "floe-env data set", 1
 SPLITS = {"train": Purpose.TRAINING, "valid": Purpose.VALIDATION, "test": Purpose.EVALUATION}
@@ -127,11 +128,8 @@ def dataset(
     used = load_scenario(scenario)
     used.check_time_step()
     runs = limits.check_count("runs", runs, limits.MAX_RUNS)
-    steps, every = (
-        limits.check_count(name, value, limits.MAX_STEPS)
-        for name, value in (("steps", steps), ("every", every))
-    )
-    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    steps, every = check_run(used, runs, steps, every)
+    seed = check_seed(seed)
     check_workers(workers, scheduler)
     if steps < 2 * every:
         raise FloeError(f"{steps} steps give under three frames {every} apart. Use more steps.")
@@ -226,10 +224,8 @@ def _write_piece(
         raise FloeError("The DEM diverged in a run of the data set. Use a smaller dt.")
     if _is_periodic(scenario):
         image = np.floor((piece.position - scenario.corner) / scenario.extent)
-        arrays |= {
-            "position": piece.position - image * scenario.extent,
-            "image": image.astype("i4"),
-        }
+        arrays["position"] = piece.position - image * scenario.extent
+        arrays["image"] = image.astype("i4")
     for row, number in enumerate(numbers):
         group = file.require_group(f"{number:05d}")
         if first == 0:
@@ -432,10 +428,8 @@ class StoredDataset:
                 own["periodic"] = bool(self._box.any())
                 if self._box.any() != self._box.all():
                     self.notes.append("One axis is periodic, and both were taken to be.")
-        draft.values, draft.dimensions = (
-            overlaid(json_ready(own), draft.values),
-            len(metadata.bounds),
-        )
+        draft.values = overlaid(json_ready(own), draft.values)
+        draft.dimensions = len(metadata.bounds)
         return draft.build()
 
 

@@ -54,8 +54,8 @@ def crowded_runs(
     """
     pack = _draw_pack(scenario, rng)
     # The solver's stability limit says how long to run, and enters nothing that is learned.
-    beat = pack.stable_dt(restitution=1.0)
-    steps = int(np.clip(24 * beat / pack.dt, 40, _MOST_STEPS))
+    contact_time = pack.stable_dt(restitution=1.0)
+    steps = int(np.clip(24 * contact_time / pack.dt, 40, _MOST_STEPS))
     runs = max(4, _FRAMES_PER_BLOCK // steps)
     slow = 10 ** rng.uniform(-_SPEED_DECADES, 0, runs)
     speed = top_speed * np.where(rng.random(runs) < 0.6, slow, rng.uniform(0.2, 1.1, runs))[:, None]
@@ -63,10 +63,10 @@ def crowded_runs(
 
     # Half of the floes start at each wall and the first of them heads for it.
     velocity[:, 0], velocity[:, -1] = -np.abs(velocity[:, 0]), np.abs(velocity[:, -1])
-    gaps = speed * beat * rng.uniform(0, 4, (runs, _FLOES + 1))
+    gaps = speed * contact_time * rng.uniform(0, 4, (runs, _FLOES + 1))
     middle = _FLOES // 2
     gaps[:, middle] = 0.0
-    length = 2 * pack.radii.sum() + 40 * top_speed * beat
+    length = 2 * pack.radii.sum() + 40 * top_speed * contact_time
     gaps[:, middle] = length - 2 * pack.radii.sum() - gaps.sum(axis=1)
     position = np.cumsum(gaps + pack.reach, axis=1)[:, :-1]
     return pack.replace(length=length), State(position, velocity), steps

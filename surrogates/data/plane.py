@@ -44,9 +44,9 @@ def crowded_runs(
     pack = _draw_pack(scenario, rng)
     radii = pack.radii
     # The solver's stability limit says how long to run, and enters nothing that is learned.
-    beats = pack.stable_dt(restitution=1.0) * radii / radii.min()
-    beat = np.minimum(beats, np.append(beats[0], beats[:-1]))
-    steps = int(np.clip(8 * beat.max() / pack.dt, 20, _MOST_STEPS))
+    contact_times = pack.stable_dt(restitution=1.0) * radii / radii.min()
+    contact_time = np.minimum(contact_times, np.append(contact_times[0], contact_times[:-1]))
+    steps = int(np.clip(8 * contact_time.max() / pack.dt, 20, _MOST_STEPS))
     runs = max(4, _FRAMES_PER_BLOCK // steps)
     slow = 10 ** rng.uniform(-_SPEED_DECADES, 0, runs)
     speed = top_speed * np.where(rng.random(runs) < 0.7, slow, rng.uniform(0.2, 1, runs))[:, None]
@@ -56,7 +56,9 @@ def crowded_runs(
     across, rim = np.array([across, rim]) * 10 ** (rng.uniform(-1, 0, (runs, 1)) ** 3)
     along = along * 10 ** (rng.uniform(-1.2, 0, (runs, 1)) ** 3)
     reach = radii + np.append(0.0, radii[:-1])
-    gaps = np.maximum(speed * beat * rng.uniform(-0.6, 0.4, (runs, _FLOES)), -0.4 * radii.min())
+    gaps = np.maximum(
+        speed * contact_time * rng.uniform(-0.6, 0.4, (runs, _FLOES)), -0.4 * radii.min()
+    )
     gaps *= np.abs(along).max(axis=1, keepdims=True) / speed
     # A gentle bend keeps each floe clear of the next but one.
     bend = 0.5 * np.arccos(radii.max() / (radii.max() + radii.min()))

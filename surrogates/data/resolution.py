@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
-from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Indices, Mask
 
 FEWEST_FRAMES_PER_CONTACT = 4
 FEWEST_COLLISIONS = 8
@@ -28,8 +26,6 @@ _MORE_DIGITS = (
 # In 2D, tracks past these limits cannot come near the fit that training insists on.
 _PLANE_FRAMES_PER_CONTACT = 2.0
 _PLANE_MOST_NOISE = 0.5
-
-Mask = NDArray[np.bool_]
 
 
 class UnresolvedContacts(FloeError):
@@ -151,7 +147,7 @@ def _frames_per_contact(gap: Array, touching: Mask) -> float:
     return int(np.count_nonzero(followed)) / max(begun, 1)
 
 
-def _check_range(scenario: Scenario, contact_range: float, floes: NDArray[np.intp]) -> None:
+def _check_range(scenario: Scenario, contact_range: float, floes: Indices) -> None:
     """``floes`` are those that are pushed across more than half of the range."""
     who = "Floes change their"
     if len(floes) == 1:
@@ -163,7 +159,7 @@ def _check_range(scenario: Scenario, contact_range: float, floes: NDArray[np.int
     )
     if contact_range > 0.99 * scenario.radii.max() or len(floes) == 1 < scenario.n_floes:
         raise UnresolvedContacts(f"{finding} That is no contact. Correct {geometry}.")
-    _warn(
+    warn(
         f"{finding} The law is learned out to that gap. If they should have to touch, correct "
         f"{geometry}."
     )
@@ -177,7 +173,7 @@ def _check_impacts(speeds: Array, noise: float, position_noise: float) -> None:
         )
     lost = float(np.mean(speeds < DROWNED * noise))
     if lost > 0.01:
-        _warn(
+        warn(
             f"Positions in free flight scatter by about {position_noise:.2g}, which hides "
             f"collisions slower than {DROWNED * noise:.2g} ({lost:.0%} of those in the tracks). "
             f"They will rebound like one at that speed. {_MORE_DIGITS}"
@@ -209,13 +205,9 @@ def _check_masses(scenario: Scenario, change: Array, closed: Mask, noise: float)
 
 def _warn_of_untouched_edges(touched: Mask) -> None:
     if not (touched[0] or touched[-1]):
-        _warn("No floe in the tracks hits a wall, so walls will rebound as floes do.")
+        warn("No floe in the tracks hits a wall, so walls will rebound as floes do.")
     elif not touched[1:-1].any():
-        _warn("No two floes in the tracks collide, so floes will rebound as they do off a wall.")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FloeWarning, stacklevel=6)
+        warn("No two floes in the tracks collide, so floes will rebound as they do off a wall.")
 
 
 def _too_coarse(dt: float, evidence: str) -> FloeError:

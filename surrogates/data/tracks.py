@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
 from floe_env.files.matching import match_tracks
@@ -19,6 +18,7 @@ from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
+from floe_env.runtime.arrays import Indices
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks
 from surrogates.data.datasets import MOTION, StoredDataset, dataset_folder
@@ -29,7 +29,7 @@ _HELD_OUT_EVERY = 7
 _FEWEST_FRAMES = 8
 _PLACING = {"origin", "edges", "periodic"}
 # Times in text files are rounded, so a frame may be this share of the spacing off its place.
-_TIME_TOLERANCE = 0.05
+TIME_TOLERANCE = 0.05
 
 
 class TrainingTracks(NamedTuple):
@@ -89,14 +89,12 @@ def strided_tracks(tracks: Trajectory, found: BaseScenario, stride: int) -> Trai
     fields = {name: _on_grid(getattr(tracks, name), frame) for name in MOTION}
     time = tracks.time[0] + spacing * np.arange(frame[-1] + 1)
     whole = Trajectory(time, **fields, scenario=used)
-    runs, everything = np.arange(whole.n_runs), slice(None)
-    if len(runs) > 1:
-        held = runs[min(len(runs), _HELD_OUT_EVERY) // 2 :: _HELD_OUT_EVERY]
-        parts = (np.setdiff1d(runs, held), everything), (held, everything)
+    if whole.n_runs > 1:
+        parts = _split(whole, np.arange(whole.n_runs))
     else:
         end = len(time) - max(len(time) // _HELD_OUT_EVERY, 2 * skip + 1)
-        parts = (runs, slice(end)), (runs, slice(end, None))
-    training, validation = (every_nth(part_of(whole, *part), skip) for part in parts)
+        parts = part_of(whole, frames=slice(end)), part_of(whole, frames=slice(end, None))
+    training, validation = (every_nth(part, skip) for part in parts)
     return TrainingTracks(used, training, validation, stride)
 
 
@@ -117,7 +115,7 @@ def with_stride(found: BaseScenario, spacing: float, stride: int) -> tuple[BaseS
     The scenario's ``dt`` is kept if it fits the frames. Where it was left out, a frame is a step.
     """
     every = round(spacing / found.dt)
-    whole = every and abs(spacing / found.dt - every) < _TIME_TOLERANCE
+    whole = every and abs(spacing / found.dt - every) < TIME_TOLERANCE
     if whole and stride % every == 0:
         return found, stride // every
     if "dt" not in found.model_fields_set:
@@ -135,7 +133,7 @@ def every_nth(tracks: Trajectory, skip: int) -> Iterator[Trajectory]:
     A missing velocity is the mean since the frame before, and so is a missing spin.
     """
     for first in range(min(skip, len(tracks.time) - skip)):
-        part = part_of(tracks, slice(None), slice(first, None, skip))
+        part = part_of(tracks, frames=slice(first, None, skip))
         duration = part.time[1] - part.time[0]
         if part.velocity is None or np.isnan(part.velocity).all():
             part.velocity = np.diff(part.position, axis=1, prepend=np.nan) / duration
@@ -147,13 +145,20 @@ def every_nth(tracks: Trajectory, skip: int) -> Iterator[Trajectory]:
         yield part
 
 
-def part_of(tracks: Trajectory, runs: Any, frames: Any) -> Trajectory:
+def part_of(tracks: Trajectory, runs: Any = slice(None), frames: Any = slice(None)) -> Trajectory:
+    """The motion in some runs and frames."""
     fields = {name: getattr(tracks, name) for name in MOTION}
     chosen = {name: field[runs][:, frames] for name, field in fields.items() if field is not None}
-    return Trajectory(tracks.time[frames], **chosen, scenario=tracks.scenario)
+    return Trajectory(tracks.time[frames], **chosen, **tracks.labels())
 
 
-def _on_grid(values: Array | None, frame: NDArray[np.int64]) -> Any:
+def _split(tracks: Trajectory, spare: Indices) -> tuple[Trajectory, Trajectory]:
+    """The training runs, and for validation every seventh of the ``spare`` ones."""
+    held = spare[min(len(spare), _HELD_OUT_EVERY) // 2 :: _HELD_OUT_EVERY]
+    return part_of(tracks, np.setdiff1d(np.arange(tracks.n_runs), held)), part_of(tracks, held)
+
+
+def _on_grid(values: Array | None, frame: Indices) -> Any:
     """(runs, frames, ...) values with NaN for each frame whose number is missing."""
     if values is None:
         return None
@@ -192,7 +197,7 @@ def resolved_tracks(tracks: Trajectory, found: BaseScenario) -> TrainingTracks:
     whole.attributes = {"notes": tracks.attributes.get("notes", []), "measured": {}}
     if isinstance(used, Scenario):
         whole.attributes["measured"] = survey_line(used, whole.position, velocity)
-    elif found.dt < dt * (1 - _TIME_TOLERANCE) and "dt" in found.model_fields_set:
+    elif found.dt < dt * (1 - TIME_TOLERANCE) and "dt" in found.model_fields_set:
         raise UnresolvedContacts(
             f"The frames are {dt / found.dt:.0f} solver steps apart, too coarse to follow friction "
             "in a contact. Write a frame at every step."
@@ -214,7 +219,7 @@ def _spacing(time: Array) -> tuple[float, Any]:
     strides = np.maximum(np.rint(spans / np.quantile(spans, 0.25, method="lower")), 1)
     frame = np.concatenate([[0], strides.cumsum()])
     dt = float(f"{(time[-1] - time[0]) / frame[-1]:.9g}")
-    uneven = np.abs(spans / dt - strides) > 2 * _TIME_TOLERANCE
+    uneven = np.abs(spans / dt - strides) > 2 * TIME_TOLERANCE
     if uneven.any():
         first = int(uneven.argmax())
         raise UnresolvedContacts(
@@ -237,7 +242,7 @@ def _hold_out(tracks: Trajectory) -> tuple[Trajectory, Trajectory]:
     """Every seventh run with a collision is held out, or one span in seven of a single run."""
     active = _runs_with_collisions(tracks)
     if len(active) < 2:
-        tracks = _cut(_runs(tracks, active) if len(active) else tracks)
+        tracks = _cut(part_of(tracks, active) if len(active) else tracks)
         active = _runs_with_collisions(tracks)
     if len(active) < 2:
         raise UnresolvedContacts(
@@ -245,9 +250,7 @@ def _hold_out(tracks: Trajectory) -> tuple[Trajectory, Trajectory]:
             "Give longer tracks, or more runs."
         )
     spare = np.setdiff1d(active, _runs_with_extremes(tracks))
-    spare = spare if len(spare) else active
-    held = spare[min(len(spare), _HELD_OUT_EVERY) // 2 :: _HELD_OUT_EVERY]
-    return _runs(tracks, np.setdiff1d(np.arange(tracks.n_runs), held)), _runs(tracks, held)
+    return _split(tracks, spare if len(spare) else active)
 
 
 def _runs_with_collisions(tracks: Trajectory) -> Any:
@@ -270,11 +273,6 @@ def _runs_with_extremes(tracks: Trajectory) -> list[int]:
     at_wall = edge % tracks.n_floes == 0
     kinds = (kind for kind in (at_wall, ~at_wall) if kind.any())
     return [run[kind][pick(speed[kind])] for kind in kinds for pick in (np.argmin, np.argmax)]
-
-
-def _runs(tracks: Trajectory, runs: Any) -> Trajectory:
-    states = tracks.states().select(runs)
-    return replace(tracks, position=states.position, velocity=states.velocity, spin=states.spin)
 
 
 def _cut(tracks: Trajectory) -> Trajectory:

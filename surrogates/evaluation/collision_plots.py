@@ -51,7 +51,7 @@ def plot_rebounds(
         axes.axline((0, 0), slope=1, color=INK, lw=0.7, zorder=0)
         axes.set_title(_PANELS[part])
         below.set_xlabel("measured")
-    grid[0, 0].plot([], [], "|", color=MUTED, markersize=9, label="error of measuring")
+    grid[0, 0].plot([], [], "|", color=MUTED, markersize=9, label="measurement error")
     grid[0, 0].set_ylabel("predicted")
     grid[1, 0].set_ylabel("predicted − measured")
     keys, labels = grid[0, 0].get_legend_handles_labels()

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from floe_env.errors import FloeError
 from floe_env.physics.collisions.finding import Findings, find_collisions
 from floe_env.physics.collisions.measured import ROLLING, Collisions, Event, Verdict
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Trajectory
-from floe_env.report import Table
+from floe_env.report import Table, counted
 from floe_env.runtime.atomic import PathArg
 from surrogates.checkpoint import Checkpoint
 from surrogates.data.tracks import notes_of
@@ -31,7 +30,7 @@ LABELS = {
     SIMPLE: "three-parameter model",
     DEFAULT: "default material",
     "scenario_material": "the scenario's material",
-    "measurement": "measuring alone",
+    "measurement": "measurement noise alone",
 }
 # A terminal gets this many events of each verdict. JSON gets them all.
 _SHOWN = 6
@@ -62,15 +61,13 @@ def score_collisions(
     tracks: Trajectory, scenario: BaseScenario, checkpoint: Checkpoint, runs: int
 ) -> CollisionScores:
     """A checkpoint against the collisions in the first ``runs`` of other recordings."""
-    if runs > tracks.n_runs:
-        raise FloeError(f"The tracks hold {tracks.n_runs} runs, not {runs}. Leave runs out.")
     laws = CollisionLaws.of(checkpoint.tensors)
     findings = find_collisions(tracks, scenario, runs)
     collisions = findings.collisions
     notes = [*notes_of(tracks), *findings.notes]
     low, high = np.where(collisions.wall[:, None], laws.wall.speeds, laws.pair.speeds).T
     if beyond := np.count_nonzero((collisions.closing < low) | (collisions.closing > high)):
-        notes.append(f"{beyond:,} collision(s) are slower or faster than any that it learned from.")
+        notes.append(f"In {counted(beyond, 'collision')}, the speed is outside the trained range.")
     predictions = {
         NETWORK: laws.change(collisions),
         SIMPLE: laws.change(collisions, corrected=False),
@@ -170,7 +167,7 @@ class CollisionScores:
     def title(self) -> str:
         count = len(self.findings.collisions)
         how = "Cross-validated errors" if self.cross_validated and count > 1 else "Errors"
-        return f"{how} on {count:,} measured collision{'s' * (count > 1)}"
+        return f"{how} on {counted(count, 'measured collision')}"
 
     @cached_property
     def _material(self) -> dict[str, Any]:
@@ -214,7 +211,7 @@ class CollisionScores:
                 rows.append([name.replace("_", " "), *cells])
         note = "In brackets, 95% intervals."
         if 1 in counts.values():
-            note += " That of a single collision holds only the error of measuring it."
+            note += " That of a single collision holds only its measurement error."
         columns = ["parameter", *(_KINDS[prefix] for prefix in kinds)]
         return Table("The three-parameter model of these tracks", columns, rows, note)
 

@@ -9,14 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from floe_env.drawing.figures import (
-    INK,
-    PALETTE,
-    check_figure_path,
-    new_figure,
-    save_figure,
-    style,
-)
+from floe_env.drawing.figures import INK, PALETTE, check_figure_path, new_figure, save_figure, style
 from floe_env.errors import FloeError, FloeWarning
 from floe_env.physics.backends import Backend, make_backend
 from floe_env.physics.scenario import BaseScenario

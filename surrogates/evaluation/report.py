@@ -12,7 +12,7 @@ import numpy as np
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
-from floe_env.report import Table, printable
+from floe_env.report import Table, counted, printable
 from floe_env.runtime.atomic import PathArg
 from surrogates.evaluation.scoring import FLOOR_ERROR, Scores
 
@@ -107,9 +107,8 @@ class Evaluation:
             ["weights", _count(self.weights)],
         ]
         rows = [row for row in rows if row[1] is not None]
-        columns = ["score", self._label(), "floor", f"floor, mean of {self.ensemble}"][
-            : 2 + len(floors)
-        ]
+        columns = ["score", self._label(), "floor"]
+        columns += [f"floor, mean of {self.ensemble}"] * (len(floors) > 1)
         padded = [row + [None] * (len(columns) - len(row)) for row in rows]
         tables = [Table(self.title(), columns, padded, self._note())]
         if len(self.horizons) > 1:
@@ -124,7 +123,7 @@ class Evaluation:
 
     def _against(self) -> str:
         truth = "the DEM" if self.truth == "dem" else "your tracks"
-        runs = f"{self.runs:,} run{'s' * (self.runs > 1)} of {self.horizons[-1]:,} steps"
+        runs = f"{counted(self.runs, 'run')} of {self.horizons[-1]:,} steps"
         return f"{truth}: {self.scenario.n_floes:,} floes, {runs}"
 
     def plot(self, path: PathArg) -> Path:
@@ -246,11 +245,6 @@ def _band(curve: Array) -> Array:
     return np.array([astuple(Estimate.of(column)) for column in curve.T]).T
 
 
-def _text(name: str) -> str:
-    """A file's name is no formula."""
-    return printable(name).replace("$", r"\$")
-
-
 def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Path:
     from floe_env.drawing.figures import MUTED, PALETTE, new_figure, save_figure, style
 
@@ -279,26 +273,24 @@ def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Pat
                 label += " (no error)"
             banded = shown & (low > 0) if logarithmic else shown
             shown = shown & (mean > 0) if logarithmic else shown
-            drawn += axes.plot(steps[shown], mean[shown], dashes, color=colour, label=_text(label))
+            drawn += axes.plot(
+                steps[shown], mean[shown], dashes, color=colour, label=printable(label)
+            )
             band = steps, np.where(banded, low.clip(min=0), np.nan), np.where(banded, high, np.nan)
             axes.fill_between(*band, color=colour, alpha=0.18, linewidth=0)
         if logarithmic:
             axes.set(yscale="log", ylim=(least / 1e3, 2 * max(ends)))
         else:
             axes.set_ylim(bottom=0)
-        axes.set(title=_text(title), xlim=(0, steps[-1]))
+        axes.set(title=printable(title), xlim=(0, steps[-1]))
         axes.set(xlabel="horizon in solver steps", ylabel="simulation RMSE up to the horizon")
         heading = "bands: 95% intervals" + "\nthat exclude zero" * int(logarithmic)
-        owner: Any
-        owner, place = (
-            (axes, "upper left") if len(models) == 1 else (figure, "outside right center")
-        )
-        owner.legend(
-            drawn,
-            [line.get_label() for line in drawn],
-            loc=place,
-            title=heading if first.runs > 1 else None,
-        )
+        key: dict[str, Any] = {"handles": drawn, "labels": [line.get_label() for line in drawn]}
+        key["title"] = heading if first.runs > 1 else None
+        if len(models) == 1:
+            axes.legend(**key, loc="upper left")
+        else:
+            figure.legend(**key, loc="outside right center")
         return save_figure(figure, path)
 
 

@@ -22,15 +22,17 @@ from floe_env.physics.backends import (
     backend_name,
     make_backend,
     scenario_of,
+    stride_of,
     traits_of,
 )
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts
+from floe_env.physics.simulation import RECORD_EVERY, frame_bytes, random_starts, whole_strides
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.parallel import check_workers, run_tasks, ship
 from floe_env.runtime.progress import progress_bar
+from floe_env.runtime.seeds import check_seed
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint
 from surrogates.data.datasets import StoredDataset, dataset_folder, needs_scenario
 from surrogates.data.tracks import notes_of, part_of, read_data, tracks_in_scenario
@@ -105,7 +107,7 @@ def evaluate(
         every = limits.check_count("every", every, limits.MAX_STEPS)
     if runs is not None:
         runs = limits.check_count("runs", runs, limits.MAX_RUNS)
-    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    seed = check_seed(seed)
     marks = _check_horizons(horizons)
     if steps is not None or marks:
         steps = limits.check_count("steps", marks[-1] if steps is None else steps, limits.MAX_STEPS)
@@ -120,6 +122,8 @@ def evaluate(
         raise FloeError("plot_law draws the law of one model. Give only one, or leave it out.")
 
     tracks, asked, by_dem = _given(data, scenario, reading, models, runs)
+    if tracks is not None and runs is not None and runs > tracks.n_runs:
+        raise FloeError(f"The tracks hold {tracks.n_runs} runs, not {runs}. Leave runs out.")
     sizes = ensemble, len(marks), len(models) + len(files)
     _check_runs(runs or 1, asked, *sizes)
     used, backends = _in_one_scenario(models, asked)
@@ -196,6 +200,10 @@ class _Model:
         """What names it."""
         return backend_name(self.backend) if self.loaded is None else self.checkpoint
 
+    @property
+    def from_tracks(self) -> bool:
+        return self.loaded is not None and self.loaded.source == "tracks"
+
     def make(self, scenario: BaseScenario) -> Backend:
         return make_backend(self.backend, scenario, self.loaded or self.checkpoint)  # type: ignore[arg-type]
 
@@ -244,7 +252,7 @@ def _given(
     data: Any, scenario: ScenarioSource, reading: Any, models: list[_Model], runs: int | None
 ) -> tuple[Trajectory | None, BaseScenario, bool]:
     """The tracks if there are any, their scenario, and whether the DEM made them."""
-    trained = next((m.loaded for m in models if m.loaded and m.loaded.source == "tracks"), None)
+    trained = next((model.loaded for model in models if model.from_tracks), None)
     if data is not None and scenario is None and trained and needs_scenario(dataset_folder(data)):
         scenario = trained.scenario
     found = read_data(data, scenario, reading, "test")
@@ -262,11 +270,12 @@ def _in_one_scenario(
     models: list[_Model], asked: BaseScenario
 ) -> tuple[BaseScenario, list[Backend]]:
     """A model that was learned from tracks completes the scenario, for the others too."""
-    used = asked
-    for model in sorted(models, key=lambda m: not (m.loaded and m.loaded.source == "tracks"))[:1]:
-        used = scenario_of(first := model.make(asked), asked)
-        if len(models) == 1:
-            return used, [first]
+    if not models:
+        return asked, []
+    first = max(models, key=lambda model: model.from_tracks).make(asked)
+    used = scenario_of(first, asked)
+    if len(models) == 1:
+        return used, [first]
     backends = [model.make(used) for model in models]
     for model, made in zip(models, backends, strict=True):
         if not math.isclose(own := scenario_of(made, used).dt, used.dt, rel_tol=1e-6):
@@ -290,14 +299,13 @@ def _truth(
     marks: list[int],
 ) -> Truth:
     """Its frames are those that every model and every file of predictions can give."""
-    dt, strides = scenario.dt, [getattr(backend, "stride", 1) for backend in backends]
+    dt, strides = scenario.dt, [stride_of(backend) for backend in backends]
     spacings = [max(round(np.ptp(each.time[:2]) / dt), 1) for each in predicted]
     if tracks is not None:
         end = min((each.time[-1] for each in predicted), default=np.inf) + dt / 2
         if steps is None and (count := np.searchsorted(tracks.time, end)) > 2:
-            tracks = part_of(tracks, slice(None), slice(count))
-        every = math.lcm(*spacings)
-        return TrackTruth.of(tracks, dt, steps, runs, strides=strides, every=every, by_dem=by_dem)
+            tracks = part_of(tracks, frames=slice(count))
+        return TrackTruth.of(tracks, dt, steps, runs, strides, math.lcm(*spacings), by_dem)
     scenario.check_time_step()
     stride = math.lcm(*strides)
     if steps is None:
@@ -318,8 +326,8 @@ def _frame_spacing(
     backend: Backend, scenario: BaseScenario, seed: int, steps: int, marks: list[int]
 ) -> int:
     """So many solver steps that frames do not cut a backend's long steps or its stride."""
-    if (stride := getattr(backend, "stride", 1)) > 1:
-        return stride * -(-RECORD_EVERY // stride)
+    if (stride := stride_of(backend)) > 1:
+        return whole_strides(RECORD_EVERY, stride)
     if not hasattr(backend, "long_steps"):
         return RECORD_EVERY
     longest = backend.long_steps(random_starts(scenario, 1, seed))[0] / scenario.dt
@@ -348,7 +356,7 @@ def _described(result: Evaluation, model: _Model, made: Backend, truth: Truth) -
         backend=backend_name(model.backend),
         own_contact_law=traits.own_contact_law,
         notes=notes,
-        stride=getattr(made, "stride", 1),
+        stride=stride_of(made),
         weights=weights,
         training_seconds=seconds,
         speed_over_dem=speed_over_dem(made, scenario, next(frames)[1], shortest, truth.steps),
@@ -387,7 +395,7 @@ def _score(
     size, blocks = _block_size(job.scenario, job.ensemble), []
     for first in truth.runs[::size]:
         runs = slice(first, first + size)
-        parts = [part_of(each, runs, slice(None)) for each in predicted]
+        parts = [part_of(each, runs) for each in predicted]
         blocks.append((truth.part(truth.runs[runs]), parts))
     serial = scheduler is None and (workers or 1) == 1
     done = 0

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.errors import FloeError
-from floe_env.physics.backends import Backend, make_backend, traits_of
+from floe_env.physics.backends import Backend, make_backend, stride_of, traits_of
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.scores import energy_drift
 from floe_env.physics.simulation import frames
@@ -246,7 +246,7 @@ class _OneStep:
         self._backend = backend
         self._remember = getattr(backend, "remember", None)
         self._history: int = getattr(backend, "history", 1) if self._remember else 1
-        self._stride: int = getattr(backend, "stride", 1)
+        self._stride: int = stride_of(backend)
         self._squares, self._counts = np.zeros((2, runs)), np.zeros(runs)
 
     def add(self, truth: Any, frame: int, state: State, dem: Backend | None) -> None:
@@ -268,10 +268,8 @@ class _OneStep:
             moving = [State(state.position, state.velocity, state.spin) for state in past]
             remembered = self._remember(State.stack(moving).map(lambda field: field.swapaxes(0, 1)))
             given = replace(given, memory=remembered.memory)
-        predicted, true = (
-            self._backend.advance(given.select(known), self._stride),
-            true.select(known),
-        )
+        predicted = self._backend.advance(given.select(known), self._stride)
+        true = true.select(known)
         errors = (predicted.position - true.position, predicted.velocity - true.velocity)
         for total, error in zip(self._squares, errors, strict=True):
             total[known] += (np.atleast_3d(error) ** 2).sum(axis=2).mean(axis=1)

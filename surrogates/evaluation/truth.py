@@ -1,10 +1,9 @@
-"""What a forecast is held against, DEM runs or tracks, and forecasts that come from a file."""
+"""The ground truth, which is DEM runs or tracks, and forecasts that come from a file."""
 
 from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.tables.reading import read_for_scenario
 from floe_env.physics.backends import make_backend
 from floe_env.physics.scenario import BaseScenario
@@ -22,10 +21,7 @@ from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime.atomic import user_path
 from surrogates.data.datasets import joined, read_runs, refuse_pickles, unwrapped
-from surrogates.data.tracks import part_of
-
-# A frame this share of a step away from a solver step still counts as on it.
-_TIME_TOLERANCE = 0.05
+from surrogates.data.tracks import TIME_TOLERANCE, part_of
 
 
 @dataclass(frozen=True)
@@ -76,18 +72,15 @@ class TrackTruth:
         tracks: Trajectory,
         dt: float,
         steps: int | None,
-        runs: int | None,
-        *,
-        strides: Sequence[int] = (1,),
-        every: int = 1,
-        by_dem: bool = False,
+        runs: int,
+        strides: Sequence[int],
+        every: int,
+        by_dem: bool,
     ) -> TrackTruth:
         """Of the frames that are a multiple of ``every`` steps and of the models' ``strides``."""
-        if runs is not None and runs > tracks.n_runs:
-            raise FloeError(f"The tracks hold {tracks.n_runs} runs, not {runs}. Leave runs out.")
-        chosen = range(runs or tracks.n_runs)
+        chosen = range(runs)
         step = _solver_steps(tracks.time, dt)
-        tracks = part_of(tracks, slice(len(chosen)), slice(None))
+        tracks = part_of(tracks, slice(runs))
         if not by_dem:
             tracks = _with_velocity(tracks, step, dt, min(strides, default=math.inf))
         states = tracks.states()
@@ -113,7 +106,7 @@ class TrackTruth:
                 "Leave steps out to use them all."
             )
         step = step[step <= (steps or step[-1])]
-        return cls(part_of(tracks, slice(None), kept[: len(step)]), chosen, step, by_dem)
+        return cls(part_of(tracks, frames=kept[: len(step)]), chosen, step, by_dem)
 
     @property
     def times(self) -> Array:
@@ -128,7 +121,7 @@ class TrackTruth:
         return len(self.step)
 
     def part(self, runs: range) -> TrackTruth:
-        chosen = part_of(self.tracks, slice(runs.start, runs.stop), slice(None))
+        chosen = part_of(self.tracks, slice(runs.start, runs.stop))
         return replace(self, tracks=chosen, runs=runs)
 
     def has_frame(self, step: int) -> bool:
@@ -158,7 +151,7 @@ def _solver_steps(time: NDArray[np.float64], dt: float) -> NDArray[np.int64]:
         raise FloeError(f"The tracks hold {len(time)} frames. Give three or more.")
     exact = np.diff(time) / dt
     strides = np.rint(exact)
-    wrong = (np.abs(exact - strides) > _TIME_TOLERANCE) | (strides < 1)
+    wrong = (np.abs(exact - strides) > TIME_TOLERANCE) | (strides < 1)
     if wrong.any():
         frame = int(wrong.argmax())
         spacing = time[frame + 1] - time[frame]
@@ -183,12 +176,10 @@ def _with_velocity(
     spans = np.diff(step, prepend=-1).reshape(-1, *[1] * (tracks.position.ndim - 2)) * dt
     velocity = np.diff(tracks.position, axis=1, prepend=np.nan) / spans
     if strides[0] > stride:
-        warnings.warn(
+        warn(
             f"The frames are {strides[0]} solver steps apart and hold no velocities, so each run "
             "starts from its mean velocity between two frames. That is wrong for a floe that "
-            "collided between them. Add a velocity column, or write every step.",
-            FloeWarning,
-            stacklevel=4,
+            "collided between them. Add a velocity column, or write every step."
         )
     return replace(tracks, velocity=velocity)
 
@@ -227,7 +218,7 @@ def at_frames_of(
     if predicted.n_runs < runs:
         raise FloeError(f"{name} holds {predicted.n_runs} runs, not {runs}. Leave runs out.")
     # Times that were stored in single precision are off by a share of themselves.
-    tolerance = np.minimum(_TIME_TOLERANCE * dt + 1e-6 * np.abs(times), np.diff(times).min() / 4)
+    tolerance = np.minimum(TIME_TOLERANCE * dt + 1e-6 * np.abs(times), np.diff(times).min() / 4)
     frame = np.searchsorted(predicted.time, times - tolerance).clip(max=len(predicted.time) - 1)
     if (missing := np.abs(predicted.time[frame] - times) > tolerance).any():
         raise FloeError(
@@ -241,11 +232,9 @@ def at_frames_of(
         boxes = np.nan_to_num(np.rint(apart / scenario.extent)) * scenario.extent
         found.position, apart = found.position - boxes[:, None], apart - boxes
     if (distance := np.sqrt(np.mean(apart**2))) > scenario.radii.mean():
-        warnings.warn(
+        warn(
             f"{name} starts {distance:.3g} from the truth. Check that it has the same runs and "
-            "floes in the same order, and that it was made with the same data or seed.",
-            FloeWarning,
-            stacklevel=4,
+            "floes in the same order, and that it was made with the same data or seed."
         )
     if found.velocity is None:
         found.velocity = np.full_like(found.position, np.nan)

@@ -121,7 +121,7 @@ class Model(torch.nn.Module, ABC):
         ``tracks.velocity`` and ``tracks.scenario`` are set. The rows of all blocks are joined and
         become tensors of the same dtype. By default a row is a frame in which every floe is known:
         ``position``, ``velocity``, in 2D ``spin``, the same as ``next_position`` and so on, and
-        with a ``history`` also ``memory``.
+        with a ``history`` also ``memory``. Under forcing, each run has ``history`` + 1 frames.
         """
         frames = _windows(tracks, self.history + 1).arrays()
         motion = [name for name in ("position", "velocity", "spin") if name in frames]
@@ -202,11 +202,8 @@ class Model(torch.nn.Module, ABC):
                 f"{tuple(state.velocity.shape)}. Give both a leading axis of runs, then {shape}."
             )
         if self.scenario.dimensions == 2:
-            shapes = {
-                "spin": position.shape[:2],
-                "angle": position.shape[:2],
-                "time": position.shape[:1],
-            }
+            shapes = dict.fromkeys(("spin", "angle"), position.shape[:2])
+            shapes["time"] = position.shape[:1]
             missing = (name for name in shapes if getattr(state, name) is None)
             state = state._replace(**{name: position.new_zeros(shapes[name]) for name in missing})
         return TensorState._make(None if field is None else field.double() for field in state)

@@ -1,15 +1,14 @@
-"""``cn-collisions``: Walton's three-parameter impulse model, and a network that corrects it.
+"""``cn-collisions``: Walton's (1993) three-parameter impulse model, and a network that corrects it.
 
 Two disks that meet at speed c and slip s part at ``restitution``·c. Friction takes
 (1 + ``tangential_restitution``)·s from the slip, unless that needs more than ``friction`` times
 the normal impulse.
 
-The network leaves that model only as far as the data insist.
-The hidden units are laid evenly over the measured collisions, in groups: broad ones for a trend
-with the speed or the glance, and narrow ones for the details of either or both. The output weights
-start at zero, and are found by Gauss–Newton under a Gaussian prior. Each group's prior width, for
-each output, is the one with the most evidence (marginal likelihood), and is zero unless the
-evidence for the group is strong.
+The network is a Bayesian regression with automatic relevance determination. Its hidden units are
+fixed, and spread evenly over the measured collisions, in groups: broad ones for a trend with the
+speed or the obliquity, and narrow ones for the details. The output weights start at zero, and are
+found by Gauss–Newton under a Gaussian prior. Each group's prior width, for each output, maximises
+the evidence (marginal likelihood), and is zero unless the evidence for the group is strong.
 """
 
 from __future__ import annotations
@@ -39,7 +38,7 @@ MOST_FRICTION = 2.0
 _BOUNDS = np.array([[0.0, -1.0, 0.0], [1.0, 1.0, MOST_FRICTION]])
 # The least scatter about a law, as a share of the speed. It keeps exact tracks from dividing by 0.
 _LEAST_SCATTER = 1e-4
-# An error past this many standard deviations counts less than its square.
+# The threshold of the Huber loss, in standard deviations.
 OUTLYING = 2.5
 
 
@@ -171,7 +170,7 @@ def _is_constrained(name: str, low: float, high: float) -> bool:
 FOLDS = 10
 # Fewer collisions of a kind cannot tell a trend from their own scatter.
 FEWEST_FOR_NETWORK = 8
-# Each group's units: the direction in (speed, glance) of its steps, and where they stand.
+# Each group's units: the direction in (speed, obliquity) of its steps, and where they stand.
 _GROUPS = [
     [((0.4, 0.0), np.array([-0.5, 0.5]))],
     [((0.0, 0.4), np.array([-0.5, 0.5]))],
@@ -358,9 +357,9 @@ def _linearised(
     material = law.corrected(correction)
     errors, variance = misfit(collisions, material)
     # Slopes are taken at the likeliest true speed. At the noisy one they would lower restitution.
-    blame = material.restitution * collisions.before[:, NORMAL] / variance[:, NORMAL]
+    attributed = material.restitution * collisions.before[:, NORMAL] / variance[:, NORMAL]
     shift = 3 * np.sqrt(collisions.before[:, NORMAL])
-    closing = collisions.closing + np.clip(blame * errors[:, NORMAL], -shift, shift)
+    closing = collisions.closing + np.clip(attributed * errors[:, NORMAL], -shift, shift)
     step = 1e-2
     slopes = [
         law.corrected(correction + nudge).change(closing, collisions.slip)

@@ -80,10 +80,8 @@ class TensorForcing:
             constant(coriolis.reshape(spin.shape)) * duration / 2,
             forcing.ocean,
         )
-        moving = torch.stack([vx, vy], dim=-1)
-        return torch.where(present[..., None], moving, velocity), torch.where(
-            present, turning, spin
-        )
+        velocity = torch.where(present[..., None], torch.stack([vx, vy], dim=-1), velocity)
+        return velocity, torch.where(present, turning, spin)
 
     def _flow(self, field: Field, points: np.ndarray, clocks: np.ndarray, zero: Tensor) -> Tensor:
         """(u, v) at (runs, floes, points, 2) from compiled code. ``zero`` carries their slope."""

@@ -49,9 +49,8 @@ class Graph(NamedTuple):
         """(runs, floes, ...) the sum of the (edges, ...) messages that each floe receives."""
         runs, floes = self.shape
         total = messages.new_zeros(runs * floes, *messages.shape[1:])
-        return total.index_add(0, self.run * floes + self.receiver, messages).unflatten(
-            0, self.shape
-        )
+        total = total.index_add(0, self.run * floes + self.receiver, messages)
+        return total.unflatten(0, self.shape)
 
 
 def neighbour_graph(scenario: BaseScenario, position: Tensor, margin: float = 0.0) -> Graph:
@@ -91,6 +90,11 @@ def neighbour_graph(scenario: BaseScenario, position: Tensor, margin: float = 0.
         normals, gaps = normals + turning * ~wall[:, None], gaps + along
     normals = normals[:, 0] if scenario.dimensions == 1 else normals
     return Graph(runs, receiver, sender, wall, normals, gaps, (len(position), floes))
+
+
+def turned(vectors: Tensor) -> Tensor:
+    """(..., 2) vectors turned a quarter anticlockwise."""
+    return torch.stack([-vectors[..., 1], vectors[..., 0]], dim=-1)
 
 
 def _near(scenario: Any, position: Array, margin: float) -> tuple[Any, ...]:

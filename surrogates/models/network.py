@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.files.scenarios import ScenarioSource, load_scenario
@@ -22,6 +21,7 @@ from floe_env.physics.parameters import FORCING_PARAMETERS, checked_parameters
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime import limits
+from floe_env.runtime.parallel import one_math_thread
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint, shipped_checkpoint
 from surrogates.coverage import RangeWatch, too_fast
 from surrogates.models.base import Model, TensorState, is_forced
@@ -232,5 +232,5 @@ def one_thread() -> Iterator[None]:
 @contextmanager
 def repeatable() -> Iterator[None]:
     """One thread for torch and for BLAS, and the caller's torch generator left as it was."""
-    with one_thread(), threadpool_limits(1, user_api="blas"), torch.random.fork_rng(devices=[]):
+    with one_math_thread(), torch.random.fork_rng(devices=[]):
         yield

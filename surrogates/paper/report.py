@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from floe_env.drawing.figures import INK, MUTED, PALETTE, new_figure, save_figure, style
 from floe_env.physics.scores import Estimate
 from floe_env.report import Table, json_ready
-from floe_env.runtime.atomic import atomic_path
+from floe_env.runtime.atomic import write_text
 from surrogates.checkpoint import Checkpoint
 from surrogates.paper import published
 from surrogates.paper.published import FLOE_COUNTS
@@ -100,13 +100,9 @@ class Reproduction:
                 parts += [f"## {table.title}", table.markdown(), table.note]
             if picture:
                 parts.append(f"![{picture}]({picture}.png)")
-        texts = {
-            "report.md": "\n\n".join(filter(None, parts)),
-            "report.json": json.dumps(json_ready(self.summary()), indent=1),
-        }
-        for name, text in texts.items():
-            with atomic_path(self.folder / name) as scratch:
-                scratch.write_text(text + "\n", encoding="utf-8")
+        write_text(self.folder / "report.md", "\n\n".join(filter(None, parts)) + "\n")
+        summary = json.dumps(json_ready(self.summary()), indent=1)
+        write_text(self.folder / "report.json", summary + "\n")
 
     def _sections(self) -> list[tuple[list[Table], str | None]]:
         """The tables in order, each group with the name of its picture."""
@@ -128,14 +124,8 @@ class Reproduction:
         for name, checkpoint in self.checkpoints.items():
             made = checkpoint.training
             counts = (f"{made[key]:,}" for key in ("parameters", "steps"))
-            rows.append(
-                [
-                    name,
-                    *counts,
-                    f"{made['seconds'] / 60:.3g}",
-                    self.scores[name, FLOE_COUNTS[0]]["runs"],
-                ]
-            )
+            runs = self.scores[name, FLOE_COUNTS[0]]["runs"]
+            rows.append([name, *counts, f"{made['seconds'] / 60:.3g}", runs])
         note = _TRAINING_NOTE if self.full else _QUICK_NOTE
         return Table(
             "Training", ("model", "parameters", "steps", "minutes", "runs scored"), rows, note
@@ -143,13 +133,9 @@ class Reproduction:
 
     def _models(self, n_floes: int) -> Table:
         cn, early = self.at("cn", n_floes), self.steps // 10
-        floor = [
-            _estimate(self.at("cn", n_floes, early), "floor_rmse"),
-            _estimate(cn, "floor_rmse"),
-        ]
-        rows: list[list[object]] = [
-            ["floor", *floor, None, None, _estimate(cn, "floor_pcc"), None, None]
-        ]
+        floor = [_estimate(at, "floor_rmse") for at in (self.at("cn", n_floes, early), cn)]
+        rows: list[list[object]] = []
+        rows.append(["floor", *floor, None, None, _estimate(cn, "floor_pcc"), None, None])
         for name in self.checkpoints:
             ours, paper = self.at(name, n_floes), self._theirs(published.MODELS.get(name))
             row: list[object] = [name, _estimate(self.at(name, n_floes, early), "rmse")]

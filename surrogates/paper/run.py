@@ -21,6 +21,7 @@ from floe_env.physics.simulation import random_starts
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, check_writable
 from floe_env.runtime.parallel import CellStore, check_workers, run_tasks, ship
+from floe_env.runtime.seeds import check_seed
 from floe_env.runtime.threads import use_threads
 from surrogates.checkpoint import load_checkpoint, shipped_path
 from surrogates.evaluation.report import Evaluation
@@ -100,7 +101,7 @@ def reproduce(
         effort = replace(effort, minutes=limits.check_number("minutes", minutes))
     if runs is not None:
         effort = replace(effort, runs=limits.check_count("runs", runs, limits.MAX_RUNS))
-    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    seed = check_seed(seed)
     names = _check_models(models)
     check_workers(workers, scheduler)
     folder = check_writable(Path(out, "report.md")).parent
@@ -110,7 +111,6 @@ def reproduce(
     alone = (trainers or 1) == 1
     fit = partial(_train, folder, effort.minutes, seed, device, progress and alone)
     run = partial(run_tasks, progress=progress)
-
     try:
         trained = run_tasks(
             fit, names, workers=trainers, progress=progress and not alone, description="Training"

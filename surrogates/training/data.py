@@ -12,7 +12,7 @@ import torch
 
 from floe_env.errors import FloeError
 from floe_env.physics.backends import make_backend
-from floe_env.physics.simulation import simulate
+from floe_env.physics.simulation import simulate, whole_strides
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.parallel import run_tasks
@@ -109,7 +109,7 @@ def _block_examples(task: tuple[TrainingPlan, Purpose, int]) -> Tensors:
     block = model.dem_block(index, rng)
     steps, every = block.steps, block.every
     if plan.stride > 1:
-        steps, every = steps + -steps % plan.stride, plan.stride
+        steps, every = whole_strides(steps, plan.stride), plan.stride
     dem = make_backend("dem", block.scenario)
     return _examples(model, simulate(dem, block.scenario, block.start, steps, every), rng)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from itertools import islice
 
 import torch
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.runtime.seeds import Purpose, stream
 from surrogates.checkpoint import FORMAT_VERSION, Checkpoint, LossRecord, Tensors
 from surrogates.models.base import Model
@@ -214,11 +213,9 @@ class Trainer:
                     "or start afresh without resume."
                 )
             # The DEM is chaotic, so a processor that rounds differently gives other runs.
-            warnings.warn(
+            warn(
                 "The DEM runs differ from those that this run began with, as they can on another "
-                "machine or version. Training goes on, but will not match an unbroken run exactly.",
-                FloeWarning,
-                stacklevel=3,
+                "machine or version. Training goes on, but will not match an unbroken run exactly."
             )
         try:
             self._restore(checkpoint)

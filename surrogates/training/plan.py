@@ -12,6 +12,7 @@ from pydantic import BaseModel, PositiveFloat, ValidationError
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import BaseScenario
 from floe_env.runtime import limits
+from floe_env.runtime.seeds import check_seed
 from surrogates.checkpoint import Checkpoint
 from surrogates.models.base import Model
 from surrogates.models.network import build_model, model_class
@@ -102,7 +103,7 @@ class Choices:
         if self.stride is not None:
             limits.check_count("stride", self.stride, limits.MAX_STEPS)
         if self.seed is not None:
-            limits.check_count("seed", self.seed, 2**63 - 1, least=0)
+            check_seed(self.seed)
         if not isinstance(self.settings, Mapping | None):
             raise FloeError(f"settings must map names to values, not be {self.settings!r:.80}.")
         if isinstance(self.recipe, Mapping) and "steps" in self.recipe and self.minutes:

@@ -11,7 +11,7 @@ from floe_env.errors import FloeError
 from floe_env.report import Table
 from floe_env.runtime.atomic import PathArg
 from surrogates.checkpoint import Checkpoint, CheckpointSource, load_checkpoint
-from surrogates.coverage import RANGE_LABELS
+from surrogates.coverage import label_of
 from surrogates.evaluation.collisions import CollisionScores
 from surrogates.registry import MEASURED
 
@@ -22,7 +22,6 @@ _ORIGINS = {
     "successive frames": "your tracks: each frame from the one before",
     "measured collisions": "measured collisions: the motion before and after each",
 }
-_FIGURE_LABELS = {"relative_impulse_error": "validation error of the impulses, relative"}
 
 
 @dataclass(frozen=True)
@@ -79,12 +78,10 @@ class TrainingReport:
             rows.append(("training and validation examples", examples))
             rows.append(("optimiser steps", f"{training['steps']:,}"))
             rows.append(("best validation loss", training["validation_loss"]))
-            for name, value in training.get("fit", {}).items():
-                rows.append((_FIGURE_LABELS.get(name, name.replace("_", " ")), value))
+            rows += [(label_of(name), value) for name, value in training.get("fit", {}).items()]
         for name, (low, high) in checkpoint.trained_range.items():
-            label = RANGE_LABELS.get(name, name.replace("_", " "))
             span = f"{low:.4g}" if math.isclose(low, high) else f"from {low:.4g} to {high:.4g}"
-            rows.append((f"{label} covered by training", span))
+            rows.append((f"{label_of(name)} covered by training", span))
         notes = [self.reason] if self.scores else [*self.notes]
         if checkpoint.trained_range:
             notes.append(

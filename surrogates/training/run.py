@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 
+from floe_env.drawing import check_figure_path
 from floe_env.errors import FloeError
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.scenarios import ScenarioSource, load_scenario
@@ -77,7 +78,7 @@ def train(
     """Train a surrogate on DEM runs of ``scenario``, or on the tracks in ``data``.
 
     Where tracks do not resolve their contacts, a ``cn`` is learned from the motion before and
-    after each collision. The report's ``method`` says which way was taken.
+    after each collision. The report's ``method`` says which was used.
 
     Args:
         scenario: Anything that ``load_scenario`` takes. With ``data`` it gives the geometry.
@@ -225,12 +226,14 @@ def _from_collisions(
         if unresolved is None or error.args == unresolved.args:
             raise error from None
         raise FloeError(f"{error} Nor do they give a force law: {unresolved.finding}") from None
-    return replace(report, reason=unresolved.finding if unresolved else "This way was asked for.")
+    return replace(
+        report, reason=unresolved.finding if unresolved else "This method was asked for."
+    )
 
 
 @contextmanager
 def _warnings_if_it_works() -> Iterator[None]:
-    """Doubts about a way that was then given up would only mislead."""
+    """Hold back warnings, and drop them if the method that they are about fails."""
     with warnings.catch_warnings(record=True) as caught_warnings:
         warnings.simplefilter("always")
         yield
@@ -243,8 +246,6 @@ def _check_plots(plot: PathArg | None, plot_law: PathArg | None, model: str) -> 
         raise FloeError(f"The model {model!r} has no contact law to draw. Leave out plot_law.")
     for path in (plot, plot_law):
         if path is not None:
-            from floe_env.drawing.figures import check_figure_path
-
             check_figure_path(path)
 
 

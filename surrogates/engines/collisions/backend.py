@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
-from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.backends import Backend, Traits
 from floe_env.physics.line.events import RigidLine
 from floe_env.physics.line.scenario import Scenario
@@ -16,6 +13,7 @@ from floe_env.physics.plane.rigid import ImpulseLaw, RigidFloes
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario, overlaid
 from floe_env.physics.state import Array, State
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.compiler.jit import separate
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import CONTACT_SETTINGS, left_to_tracks, sizes_of, too_fast
@@ -39,67 +37,48 @@ def measured_backend(scenario: BaseScenario, checkpoint: Checkpoint) -> Backend:
     return MeasuredLine(scenario, laws)
 
 
-class _SpeedWatch:
+class _MeasuredBackend:
     """Warns, once in its life, of floes far faster than any collision that was measured."""
 
-    def __init__(self, laws: CollisionLaws) -> None:
-        self.fastest = float(max(law.speeds[1] for law in laws))
-        self._warned = False
+    own_contact_law, _warned_of_speed = True, False
+    _top_speed: float
 
-    def too_fast(self, state: State) -> NDArray[np.bool_]:
-        return too_fast(state, {"speed": (0.0, _TOO_FAST * self.fastest)})
-
-    def check(self, state: State) -> None:
-        if self._warned:
-            return
-        speed = np.fmax.reduce(np.abs(state.velocity), axis=None, initial=0.0)
-        if _TOO_FAST * self.fastest < speed < np.inf:
-            self._warned = True
-            warnings.warn(
+    def advance(self, state: State, n_steps: int) -> State:
+        after: State = super().advance(state, n_steps)  # type: ignore[misc]
+        speed = (
+            0.0 if self._warned_of_speed else np.fmax.reduce(abs(state.velocity), None, initial=0.0)
+        )
+        if _TOO_FAST * self._top_speed < speed < np.inf:
+            self._warned_of_speed = True
+            warn(
                 f"A state is outside the trained range: a speed of {speed:.4g}, where the measured "
-                f"collisions reached {self.fastest:.4g}. Faster ones rebound as those did. To "
-                "cover them, run `floe train` on tracks of harder collisions.",
-                FloeWarning,
-                stacklevel=3,
+                f"collisions reached {self._top_speed:.4g}. Faster ones rebound as those did. To "
+                "cover them, run `floe train` on tracks of harder collisions."
             )
+        return after
+
+    def outside_training(self, state: State) -> Mask:
+        return too_fast(state, {"speed": (0.0, _TOO_FAST * self._top_speed)})
 
 
-class MeasuredPlane(RigidFloes):
+class MeasuredPlane(_MeasuredBackend, RigidFloes):
     """The sweeps of rigid floes, with what each contact does learned from measurements."""
 
     traits = Traits(parameters=FORCING_PARAMETERS, rest=True, own_contact_law=True)
-    own_contact_law = True
 
     def __init__(self, scenario: Scenario2D, laws: CollisionLaws) -> None:
+        self._top_speed = laws.fastest
         super().__init__(scenario, ImpulseLaw(respond, constants_of(laws), _TRAVEL))
-        self._watch = _SpeedWatch(laws)
-
-    def advance(self, state: State, n_steps: int) -> State:
-        after = super().advance(state, n_steps)
-        self._watch.check(state)
-        return after
-
-    def outside_training(self, state: State) -> NDArray[np.bool_]:
-        return self._watch.too_fast(state)
 
 
-class MeasuredLine(RigidLine):
+class MeasuredLine(_MeasuredBackend, RigidLine):
     """Instant impacts on a line, with their rebound learned from measurements."""
 
     traits = Traits(own_contact_law=True)
-    own_contact_law = True
 
     def __init__(self, scenario: Scenario, laws: CollisionLaws) -> None:
-        self._watch = _SpeedWatch(laws)
-        super().__init__(scenario, _measured_rebound, constants_of(laws), self._watch.fastest)
-
-    def advance(self, state: State, n_steps: int) -> State:
-        after = super().advance(state, n_steps)
-        self._watch.check(state)
-        return after
-
-    def outside_training(self, state: State) -> NDArray[np.bool_]:
-        return self._watch.too_fast(state)
+        self._top_speed = laws.fastest
+        super().__init__(scenario, _measured_rebound, constants_of(laws), laws.fastest)
 
 
 @separate
@@ -143,15 +122,11 @@ def _warn_of_other_floes(scenario: BaseScenario, trained: BaseScenario) -> None:
     wanted, seen = sizes_of(scenario), sizes_of(trained)
     for name in ("radius", "mass"):
         low, high = seen[name].min(), seen[name].max()
-        other = wanted[name][
-            (wanted[name] < low / _OTHER_SIZE) | (wanted[name] > high * _OTHER_SIZE)
-        ]
-        if len(other):
-            warnings.warn(
+        sizes = wanted[name]
+        if len(other := sizes[(sizes < low / _OTHER_SIZE) | (sizes > high * _OTHER_SIZE)]):
+            warn(
                 f"This checkpoint was learned from floes of {name} about "
                 f"{np.median(seen[name]):.4g}, not {other[0]:.4g}. These will rebound as those did "
-                "at the same speed.",
-                FloeWarning,
-                stacklevel=3,
+                "at the same speed."
             )
             return

@@ -38,11 +38,13 @@ def material_at(
     size = len(constants) // 2
     start = size if wall else 0
     speed = math.log(min(max(closing, constants[start + _SLOWEST]), constants[start + _FASTEST]))
-    glance = abs(slip) / (abs(slip) + closing + 1e-300)
+    obliquity = abs(slip) / (abs(slip) + closing + 1e-300)
     normal, tangential, friction = constants[start], constants[start + 1], 0.0
     for at in range(start + _UNITS, start + size, 6):
         if constants[at + 3] or constants[at + 4] or constants[at + 5]:
-            unit = math.tanh(constants[at] + constants[at + 1] * speed + constants[at + 2] * glance)
+            unit = math.tanh(
+                constants[at] + constants[at + 1] * speed + constants[at + 2] * obliquity
+            )
             normal += unit * constants[at + 3]
             tangential += unit * constants[at + 4]
             friction += unit * constants[at + 5]

@@ -1,8 +1,8 @@
 """A collision's map: the three-parameter model, and a small network that corrects it.
 
-The network sees the logarithm of the closing speed, in the scenario's units, and how glancing the
-blow is. It has one hidden layer of tanh units, and says what to add to the two restitutions and
-to the logarithm of friction. Floes and walls have a law each.
+The network sees the logarithm of the closing speed, in the scenario's units, and the obliquity
+|slip|/(|slip| + closing). It has one hidden layer of tanh units, whose outputs are added to the two
+restitutions and to the logarithm of friction. Floes and walls have a law each.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ class CollisionLaw:
     Attributes:
         material: The three parameters, in the order of ``Material``.
         speeds: The slowest and the fastest closing speed measured. Past them the law is level.
-        hidden: (units, 3) a bias, and weights on the speed and on the glance.
+        hidden: (units, 3) a bias, and weights on the speed and on the obliquity.
         output: (units, 3) weights for each of the three parameters.
     """
 
@@ -53,8 +53,8 @@ class CollisionLaw:
 
     def activations(self, closing: Array, slip: Array) -> Array:
         speed = np.log(np.clip(closing, *self.speeds))
-        glance = np.abs(slip) / (np.abs(slip) + closing)
-        return np.tanh(np.column_stack([np.ones(len(speed)), speed, glance]) @ self.hidden.T)
+        obliquity = np.abs(slip) / (np.abs(slip) + closing)
+        return np.tanh(np.column_stack([np.ones(len(speed)), speed, obliquity]) @ self.hidden.T)
 
     def corrected(self, correction: Array) -> Material:
         """The material with (rows, 3) outputs of the network, and no limits yet."""
@@ -70,6 +70,11 @@ class CollisionLaw:
 class CollisionLaws(NamedTuple):
     pair: CollisionLaw
     wall: CollisionLaw
+
+    @property
+    def fastest(self) -> float:
+        """The highest closing speed that was measured."""
+        return float(max(law.speeds[1] for law in self))
 
     def change(self, collisions: Collisions, *, corrected: bool = True) -> Array:
         """(rows, 3) as ``Collisions.change``, by the network or by its three parameters alone."""

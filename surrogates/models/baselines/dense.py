@@ -6,7 +6,6 @@ minus the last one, since a collision may fall anywhere within the step.
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
@@ -19,7 +18,7 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
@@ -107,6 +106,9 @@ class DenseModel(Model):
     def duration(self) -> float:
         return self.stride * self.scenario.dt
 
+    def recipe(self) -> Recipe:
+        return Recipe(steps=15_000, final_rate=1e-7, warmup=0.01, clip=1.0, validation_blocks=1)
+
     def set_scales(self, velocity: Tensor, change: Tensor, gap: Tensor, radius: Tensor) -> None:
         if not change.any() or (self.stride == 1 and self.dimensions == 1 and not (gap < 0).any()):
             raise FloeError(
@@ -114,11 +116,9 @@ class DenseModel(Model):
                 "Use a higher speed or a shorter length."
             )
         if _sizes_are_hidden(self.scenario):
-            warnings.warn(
+            warn(
                 "This model sees each floe's radius only, but these floes also differ in thickness "
-                "or density, so it cannot be exact. The model 'cn' sees all three.",
-                FloeWarning,
-                stacklevel=4,
+                "or density, so it cannot be exact. The model 'cn' sees all three."
             )
         self.speed_scale.copy_(_rms(velocity))
         self.change_scale.copy_(_rms(change[change != 0]))
@@ -204,9 +204,8 @@ class ChainModel(DenseModel):
         # Candidates are indexed by run, frame and first node, and only the chosen are copied.
         width = len(radius) if self.whole_frames else 3
         gaps = np.diff(position[:, self.history - 1 : -1]) - radius[:-1] - radius[1:]
-        margin = (
-            (CLOSE_STEPS + 3 * (self.stride - 1)) * scenario.dt * np.sqrt(np.nanmean(velocity**2))
-        )
+        steps = CLOSE_STEPS + 3 * (self.stride - 1)
+        margin = steps * scenario.dt * np.sqrt(np.nanmean(velocity**2))
         close = np.lib.stride_tricks.sliding_window_view(gaps < margin, width - 1, axis=2).any(3)
         run, frame, first = np.unravel_index(self._choose(close.ravel(), rng), close.shape)
         run, frame, nodes = run[:, None], frame[:, None], first[:, None] + np.arange(width)
@@ -290,14 +289,7 @@ class PlaneModel(DenseModel):
         """
 
     def recipe(self) -> Recipe:
-        return Recipe(
-            steps=15_000,
-            batch_size=max(1, 200 // self.scenario.n_floes),
-            final_rate=1e-7,
-            warmup=0.01,
-            clip=1.0,
-            validation_blocks=1,
-        )
+        return super().recipe().replace(batch_size=max(1, 200 // self.scenario.n_floes))
 
     def examples(self, tracks: Trajectory, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
         found = super().examples(tracks, rng)

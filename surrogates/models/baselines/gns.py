@@ -95,16 +95,7 @@ class ChainGNS(_EncodeProcessDecode, ChainModel):
         self.build(settings.history + 2, 2, self.outputs)
 
     def recipe(self) -> Recipe:
-        return Recipe(
-            steps=15_000,
-            batch_size=16,
-            learning_rate=1e-3,
-            final_rate=1e-7,
-            warmup=0.01,
-            clip=1.0,
-            blocks=48,
-            validation_blocks=1,
-        )
+        return super().recipe().replace(batch_size=16, blocks=48)
 
     def change(self, position: Tensor, velocities: Tensor, radius: Tensor) -> Tensor:
         is_wall = pad(torch.zeros_like(position[:, 2:]), (1, 1), value=1.0)
@@ -147,9 +138,8 @@ class PlaneGNS(_EncodeProcessDecode, PlaneModel):
         edges = torch.column_stack([graph.normal * centres[:, None], rims])
         first = graph.run * graph.shape[1]
         sender = (first + graph.sender).masked_fill(graph.wall, len(floes))
-        return self.process(nodes, edges, first + graph.receiver, sender)[:-1].unflatten(
-            0, graph.shape
-        )
+        change = self.process(nodes, edges, first + graph.receiver, sender)
+        return change[:-1].unflatten(0, graph.shape)
 
     def loss(self, batch: Examples) -> Tensor:
         if not self.training:

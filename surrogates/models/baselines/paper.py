@@ -82,21 +82,13 @@ class PaperCN(ChainModel):
         return self.settings.example == "frame"
 
     def recipe(self) -> Recipe:
-        return Recipe(
-            steps=30_000,
-            batch_size=16 if self.whole_frames else 128,
-            learning_rate=2e-3,
-            final_rate=1e-7,
-            warmup=0.01,
-            clip=1.0,
-            blocks=48,
-        )
+        recipe = super().recipe().replace(steps=30_000, learning_rate=2e-3, validation_blocks=2)
+        return recipe.replace(batch_size=16 if self.whole_frames else 128, blocks=48)
 
     def change(self, position: Tensor, velocities: Tensor, radius: Tensor) -> Tensor:
         velocity, dt = velocities[..., -1], self.duration
-        places = torch.stack([position - velocity * dt, position], 2)[
-            ..., -self.settings.positions :
-        ]
+        places = torch.stack([position - velocity * dt, position], 2)
+        places = places[..., -self.settings.positions :]
         others = torch.stack([velocity / self.speed_scale, radius / self.radius_scale - 1], 2)
         nodes = torch.cat([2 * places / self.scenario.length - 1, others], 2)
 

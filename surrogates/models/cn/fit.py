@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt for a small multilayer perceptron.
+"""Small multilayer perceptrons, fitted by Levenberg-Marquardt.
 
 Adam stalls near a relative error of 1e-2 on a contact law. A network of under a thousand weights
 can afford the Gauss-Newton matrix, which takes it a thousand times lower in a few hundred rounds.
@@ -6,14 +6,17 @@ can afford the Gauss-Newton matrix, which takes it a thousand times lower in a f
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from itertools import count, pairwise
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
-from surrogates.models.base import Examples
+from surrogates.models.base import Examples, Model
+from surrogates.settings import Recipe
 
 _TRIALS = 16
 _DAMPING_RANGE = (1e-14, 1e6)
@@ -23,20 +26,44 @@ _PROBE = 0.1
 _WINDOW, _LEVEL = 12, 0.98
 
 
+class LeastSquaresModel(Model):
+    """A model whose loss is the mean square of its ``residuals``, which polishing lowers."""
+
+    rows_per_weight: ClassVar[int] = 8
+
+    @abstractmethod
+    def residuals(self, batch: Examples) -> Tensor:
+        """As ``levenberg_marquardt`` takes them."""
+
+    def recipe(self) -> Recipe:
+        return Recipe(
+            steps=1500,
+            batch_size=256,
+            learning_rate=2e-2,
+            final_rate=1e-3,
+            validations=3,
+            polish_rounds=400,
+            polish_share=0.95,
+            blocks=256,
+            validation_blocks=24,
+        )
+
+    def loss(self, batch: Examples) -> Tensor:
+        return self.residuals(batch).square().mean()
+
+    def polish(self, examples: Examples) -> Iterator[float]:
+        rows = self.rows_per_weight * self.count_weights()
+        return levenberg_marquardt(self, self.residuals, examples, rows)
+
+
 def mish_mlp(inputs: int, width: int, hidden_layers: int, outputs: int) -> nn.Sequential:
-    return perceptron(inputs, width, hidden_layers, outputs, nn.Mish)
-
-
-def perceptron(
-    inputs: int, width: int, hidden_layers: int, outputs: int, activation: type[nn.Module]
-) -> nn.Sequential:
     """A float64 perceptron whose outputs start near zero."""
     layers: list[nn.Module] = []
     for before, after in pairwise([inputs, *[width] * hidden_layers]):
         hidden = nn.Linear(before, after, dtype=torch.float64)
         nn.init.normal_(hidden.weight, std=before**-0.5)
         nn.init.normal_(hidden.bias, std=0.5)
-        layers += [hidden, activation()]
+        layers += [hidden, nn.Mish()]
     last = nn.Linear(width, outputs, dtype=torch.float64)
     nn.init.normal_(last.weight, std=0.1 * width**-0.5)
     nn.init.zeros_(last.bias)
@@ -53,7 +80,7 @@ def levenberg_marquardt(
 
     Every parameter of ``network`` belongs to a ``Linear`` layer. ``residuals`` gives (rows,) or
     (rows, k) and calls each layer once, with one row per example. Rounds take interleaved
-    batches in turn, and steps carry the geodesic correction of Transtrum and Sethna.
+    batches in turn, and steps carry the geodesic acceleration of Transtrum and Sethna (2012).
     """
     layers = [module for module in network.modules() if isinstance(module, nn.Linear)]
     parameters: list[Tensor] = [p for layer in layers for p in (layer.weight, layer.bias)]

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
-from functools import partial
 from itertools import chain, islice
 from typing import Annotated, Any
 
@@ -15,22 +13,20 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import pad
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.line.scenario import Scenario
-from floe_env.physics.scenario import BaseScenario, Positive
+from floe_env.physics.scenario import Positive
 from floe_env.physics.trajectory import Trajectory
-from surrogates.checkpoint import Checkpoint
-from surrogates.coverage import RangeWatch, covered_scenario
+from surrogates.coverage import RangeWatch
 from surrogates.data.line import contacts_in, crowded_runs, rarest, size_ranges
 from surrogates.data.resolution import DROWNED
 from surrogates.engines.line.law import LOG_SCALE, SCALES, SIZE_FEATURES, STATE_FEATURES, edge_sizes
-from surrogates.models.base import Block, Examples, Model, TensorState
-from surrogates.models.cn.fit import levenberg_marquardt, mish_mlp, until_level
+from surrogates.models.base import Block, Examples, TensorState
+from surrogates.models.cn.fit import LeastSquaresModel, levenberg_marquardt, mish_mlp, until_level
 from surrogates.settings import Recipe, Settings
 
 _EXAMPLES_PER_BLOCK = 400
 _EXAMPLES_FROM_TRACKS = 30_000
-_ROWS_PER_WEIGHT = 6
 _ROUNDS_ON_ALL_ROWS = 40
 _MOST_FLING = 4.0
 # A held-out error, as a share of the impulses, past which a law from tracks is doubted or refused.
@@ -107,7 +103,7 @@ class ContactSettings(Settings):
     max_closing: Positive | None = None
 
 
-class ContactNetwork(Model):
+class ContactNetwork(LeastSquaresModel):
     """The default ``cn``: one learned message for each edge in contact.
 
     An edge passes its message to one end and the opposite to the other, so momentum is conserved.
@@ -116,6 +112,7 @@ class ContactNetwork(Model):
     """
 
     settings_type = ContactSettings
+    rows_per_weight = 6
     reach: Tensor
     masses: Tensor
     sizes: Tensor
@@ -130,10 +127,6 @@ class ContactNetwork(Model):
         # The deepest overlap and the highest closing speed trained on.
         self.register_buffer("covered", torch.zeros(2).double())
         self._watch = RangeWatch({})
-
-    @classmethod
-    def scenario_for(cls, asked: BaseScenario, checkpoint: Checkpoint) -> BaseScenario:
-        return covered_scenario(asked, checkpoint)
 
     def step(self, state: TensorState) -> TensorState:
         position, velocity = state.position, state.velocity
@@ -155,17 +148,8 @@ class ContactNetwork(Model):
             self._watch.check(closing=closing.abs().max().item(), overlap=overlap.max().item())
 
     def recipe(self) -> Recipe:
-        return Recipe(
-            steps=300,
-            batch_size=256,
-            learning_rate=1e-2,
-            final_rate=1e-3,
-            validations=3,
-            polish_rounds=300,
-            polish_share=0.95,
-            blocks=128,
-            validation_blocks=16,
-        )
+        recipe = super().recipe().replace(steps=300, learning_rate=1e-2, polish_rounds=300)
+        return recipe.replace(blocks=128, validation_blocks=16)
 
     def dem_block(self, index: int, rng: np.random.Generator) -> Block:
         return Block(*crowded_runs(self.scenario, self._max_closing(), rng))
@@ -180,7 +164,7 @@ class ContactNetwork(Model):
         return closing
 
     def examples(self, tracks: Trajectory, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
-        # Users' tracks come with what surrogates.data.tracks.survey measured in them.
+        # Users' tracks come with what ``survey_line`` measured in them.
         measured = tracks.attributes.get("measured", {})
         contact_range, noise = (measured.get(name, 0.0) for name in ("contact_range", "noise"))
         found = contacts_in(tracks, contact_range)
@@ -222,28 +206,24 @@ class ContactNetwork(Model):
         }
         return states if _from_tracks(examples) else states | size_ranges(self.scenario)
 
-    def loss(self, batch: Examples) -> Tensor:
-        return self._residuals(batch).square().mean()
-
     def _errors(self, batch: Examples) -> Tensor:
         """The error in each contact's change of closing speed."""
         predicted = self.edge(batch["overlap"], batch["closing"], batch["sizes"])
         return (predicted - batch["impulse"]) / batch["sizes"][:, 0].exp()
 
-    def _residuals(self, batch: Examples) -> Tensor:
+    def residuals(self, batch: Examples) -> Tensor:
         """Errors relative to the contact's strength, or to the noise where that is what counts."""
         strength = self.edge.strength(batch["overlap"], batch["closing"])
         typical = self.edge.change_scale * strength.clamp(min=self.edge.weakest)
         return self._errors(batch) / torch.hypot(typical, 100 * batch["noise"])
 
     def polish(self, examples: Examples) -> Iterator[float]:
-        weights = sum(parameter.numel() for parameter in self.edge.parameters())
-        descend = partial(levenberg_marquardt, self.edge, self._residuals, examples)
         if not _from_tracks(examples):
-            return descend(_ROWS_PER_WEIGHT * weights)
+            return super().polish(examples)
         # A batch soon fits its own noise, which only all the rows together average out.
-        on_all_rows = islice(descend(len(examples["noise"])), _ROUNDS_ON_ALL_ROWS)
-        return chain(until_level(descend(_ROWS_PER_WEIGHT * weights)), until_level(on_all_rows))
+        on_all_rows = levenberg_marquardt(self, self.residuals, examples, len(examples["noise"]))
+        last = until_level(islice(on_all_rows, _ROUNDS_ON_ALL_ROWS))
+        return chain(until_level(super().polish(examples)), last)
 
     @torch.no_grad()
     def check_fit(self, validation: Examples, *, from_tracks: bool) -> dict[str, float]:
@@ -258,7 +238,7 @@ class ContactNetwork(Model):
         if from_tracks and not error < _USELESS_FIT:
             raise FloeError(finding)
         if from_tracks and error > _DOUBTFUL_FIT + noise:
-            warnings.warn(finding, FloeWarning, stacklevel=2)
+            warn(finding)
         return {"relative_impulse_error": error}
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from pydantic import Field
 from torch import Tensor
 
 from floe_env.errors import FloeError
-from floe_env.physics.plane.domain import retire
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
@@ -22,16 +20,14 @@ from surrogates.coverage import RangeWatch
 from surrogates.data.plane import crowded_runs, typical_speed
 from surrogates.engines.line.law import LOG_SCALE, SIZE_FEATURES
 from surrogates.engines.plane.backend import FADE, INPUTS, STATE, WATCHED, covered_plane
-from surrogates.models.base import Block, Examples, Model, TensorState
-from surrogates.models.cn.fit import levenberg_marquardt, mish_mlp
+from surrogates.models.base import Block, Examples, TensorState, after_leaving
+from surrogates.models.cn.fit import LeastSquaresModel, mish_mlp
 from surrogates.models.cn.line import ContactSettings, size_scales
 from surrogates.models.cn.plane_edges import Edges, contacts_in
 from surrogates.models.forcing import TensorForcing
-from surrogates.settings import Recipe
 
 _EXAMPLES_PER_BLOCK = 300
 _EXAMPLES_PER_TRACK = 100_000
-_ROWS_PER_WEIGHT = 8
 # A held-out error, as a share of the messages, past which a law from tracks is refused.
 _USELESS_FIT = 0.1
 
@@ -87,7 +83,7 @@ class PlaneEdgeNetwork(torch.nn.Module):
         return self.scales[3] * strength[:, None] * messages
 
 
-class PlaneContactNetwork(Model):
+class PlaneContactNetwork(LeastSquaresModel):
     """The 2D ``cn``: two learned messages for each pair of floes in contact.
 
     An edge sees only scalars in its own frame, so the dynamics turn and mirror with the pack. It
@@ -131,40 +127,15 @@ class PlaneContactNetwork(Model):
         velocity, spin = velocity + momentum / self.masses[:, None], spin + turning / self.inertias
         if self.scenario.forced or "current" in given.parameters:
             velocity, spin = self._forcing(position, velocity, spin, time, given, dt)
-        if self.scenario.edges == "open":
-            position, velocity, spin, angle = self._retired(position, velocity, spin, angle)
-        memory = edges.memory(messages[:, 1], runs, floes)
-        moved = position + velocity * dt
-        return TensorState(moved, velocity, spin, angle + spin * dt, time + dt, memory)
-
-    def _retired(self, *motion: Tensor) -> list[Tensor]:
-        """Position, velocity, spin and angle, with the marks that ``retire`` leaves."""
-        marked = [np.array(part.detach().cpu().numpy(), order="C") for part in motion]
-        for position, velocity, spin, angle in zip(*marked, strict=True):
-            retire(self.scenario.domain, position, velocity, spin, angle, self.scenario.dt)
-        gone = motion[0].new_tensor(marked[0][..., 0]).isfinite().logical_not()
-        return [
-            torch.where(gone if part.ndim == 2 else gone[..., None], part.new_tensor(marks), part)
-            for part, marks in zip(motion, marked, strict=True)
-        ]
+        moved, memory = position + velocity * dt, edges.memory(messages[:, 1], runs, floes)
+        after = TensorState(moved, velocity, spin, angle + spin * dt, time + dt, memory)
+        leaves = self.scenario.edges == "open"
+        return after_leaving(self.scenario, position, after) if leaves else after
 
     def _check_range(self, motion: Tensor) -> None:
         if len(motion) and not self._watch.warned and self.covered.any():
             self._watch.trained_range = self.trained_range({})
             self._watch.check(**dict(zip(WATCHED, motion.abs().amax(dim=0).tolist(), strict=True)))
-
-    def recipe(self) -> Recipe:
-        return Recipe(
-            steps=1500,
-            batch_size=256,
-            learning_rate=2e-2,
-            final_rate=1e-3,
-            validations=3,
-            polish_rounds=400,
-            polish_share=0.95,
-            blocks=256,
-            validation_blocks=24,
-        )
 
     def dem_block(self, index: int, rng: np.random.Generator) -> Block:
         closing = self.settings.max_closing or 8 * typical_speed(self.scenario)
@@ -193,17 +164,10 @@ class PlaneContactNetwork(Model):
     def trained_range(self, examples: Examples) -> dict[str, tuple[float, float]]:
         return {name: (0.0, top) for name, top in zip(WATCHED, self.covered.tolist(), strict=True)}
 
-    def loss(self, batch: Examples) -> Tensor:
-        return self._residuals(batch).square().mean()
-
-    def _residuals(self, batch: Examples) -> Tensor:
+    def residuals(self, batch: Examples) -> Tensor:
         """Errors relative to each contact's strength."""
         errors = self.edge(batch["state"], batch["sizes"]) - batch["messages"]
         return errors / (self.edge.scales[3] * self.edge.strength(batch["state"]))[:, None]
-
-    def polish(self, examples: Examples) -> Iterator[float]:
-        weights = sum(parameter.numel() for parameter in self.edge.parameters())
-        return levenberg_marquardt(self.edge, self._residuals, examples, _ROWS_PER_WEIGHT * weights)
 
     @torch.no_grad()
     def check_fit(self, validation: Examples, *, from_tracks: bool) -> dict[str, float]:

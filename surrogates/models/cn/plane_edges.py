@@ -22,6 +22,7 @@ from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import Array, State
 from floe_env.physics.trajectory import Trajectory
 from surrogates.engines.plane.backend import floe_sizes, pair_sizes
+from surrogates.models.graph import turned
 
 
 class Edges(NamedTuple):
@@ -122,11 +123,6 @@ class Edges(NamedTuple):
         zero = torch.zeros_like(tangential)
         entries = torch.stack([zero + SPRING, zero + self.keys(floes), zero, zero, tangential], 1)
         return tangential.new_zeros(frames, rows, COLUMNS).index_put((self.frame, row), entries)
-
-
-def turned(vectors: Tensor) -> Tensor:
-    """(rows, 2) vectors turned a quarter anticlockwise."""
-    return torch.stack([-vectors[:, 1], vectors[:, 0]], dim=1)
 
 
 def look_up(keys: Tensor, values: Tensor, wanted: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Training the network of blows: its examples, its loss and its optimiser."""
+"""Training the long-step network in a plane: its examples, its loss and its optimiser."""
 
 from __future__ import annotations
 

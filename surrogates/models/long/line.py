@@ -13,7 +13,6 @@ Hernandez and Bertschinger (2015) split gravity into pairs in the same way.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
@@ -43,14 +42,13 @@ from surrogates.engines.long.line import (
     covered_line,
 )
 from surrogates.models.base import Block, Examples, TensorState
-from surrogates.models.cn.fit import levenberg_marquardt, mish_mlp
+from surrogates.models.cn.fit import LeastSquaresModel, mish_mlp
 from surrogates.models.long.stepping import LongStepModel, RunMaterials
 from surrogates.settings import Recipe, Settings
 
 # The DEM's pairs: its steps in one time scale and between frames, and the time scales that it runs.
 _FINE, _EVERY, _RECORDED = 20_000, 200, 4.5
 _EXAMPLES_PER_BLOCK = 24
-_ROWS_PER_WEIGHT = 8
 
 
 class CollisionSettings(Settings):
@@ -122,7 +120,7 @@ class _Touches(NamedTuple):
     phase: Tensor
 
 
-class LongLineNetwork(LongStepModel):
+class LongLineNetwork(LongStepModel, LeastSquaresModel):
     """``cn-long`` on a line. One checkpoint serves any sizes, stiffness, speed and restitution."""
 
     settings_type = CollisionSettings
@@ -311,17 +309,8 @@ class LongLineNetwork(LongStepModel):
     # Training
 
     def recipe(self) -> Recipe:
-        return Recipe(
-            steps=1500,
-            batch_size=256,
-            learning_rate=2e-2,
-            final_rate=1e-3,
-            validations=3,
-            polish_rounds=150,
-            polish_share=0.85,
-            blocks=512,
-            validation_blocks=64,
-        )
+        recipe = super().recipe().replace(polish_rounds=150, polish_share=0.85)
+        return recipe.replace(blocks=512, validation_blocks=64)
 
     def dem_block(self, index: int, rng: np.random.Generator) -> Block:
         """Two floes that are about to collide, in steps so short that the DEM has no error.
@@ -366,23 +355,13 @@ class LongLineNetwork(LongStepModel):
             "outcome": np.column_stack([overlap[rows] / scale, closing[rows]]) / closing[0],
         }
 
-    def trained_range(self, examples: Examples) -> dict[str, tuple[float, float]]:
-        return {}
-
-    def loss(self, batch: Examples) -> Tensor:
-        return self._residuals(batch).square().mean()
-
-    def _residuals(self, batch: Examples) -> Tensor:
+    def residuals(self, batch: Examples) -> Tensor:
         collisions = self.collision(batch["restitution"])
         phase = batch["time"] / collisions.segment
         within = phase.clamp(max=SEGMENTS)
         deep, fast, _ = collisions.at(torch.arange(len(phase), device=phase.device), within)
         overlap = (deep + fast * (phase - within)) * collisions.segment
         return _relative_errors(overlap, fast, batch["outcome"])
-
-    def polish(self, examples: Examples) -> Iterator[float]:
-        rows = _ROWS_PER_WEIGHT * self.count_weights()
-        return levenberg_marquardt(self.collision, self._residuals, examples, rows)
 
     @torch.no_grad()
     def check_fit(self, validation: Examples, *, from_tracks: bool) -> dict[str, float]:

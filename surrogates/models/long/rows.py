@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from surrogates.models.graph import turned
+
 
 class Rows(NamedTuple):
     """Contacts between bodies whose motion is (bodies, 3): velocity and spin.
@@ -91,8 +93,3 @@ class Rows(NamedTuple):
             reached[first] = reached[second] = levels[-1] + 1
         order = torch.as_tensor(np.argsort(levels, kind="stable"), device=self.ends.device)
         return list(order.split(np.bincount(levels).tolist()))
-
-
-def turned(vectors: Tensor) -> Tensor:
-    """(..., 2) vectors turned a quarter anticlockwise."""
-    return torch.stack([-vectors[..., 1], vectors[..., 0]], dim=-1)

@@ -64,7 +64,7 @@ def test_both_pictures_are_drawn(tmp_path):
 
 
 def test_several_models_are_scored_as_each_is_alone(tmp_path):
-    copies = [tmp_path / folder / "mine.safetensors" for folder in "ab"]
+    copies = [tmp_path / folder / "mine.safetensors" for folder in ("a", "$b$")]
     for path in copies:
         shipped_checkpoint().save(path)
     options = {"runs": 3, "horizons": [100, 600]}
@@ -78,7 +78,7 @@ def test_several_models_are_scored_as_each_is_alone(tmp_path):
     assert dem["rmse"] == 0 < first["rmse"] < ghosts["rmse"]
     assert (dem["weights"], ghosts["weights"], first["weights"]) == (0, None, 662)
     assert len(result.tables()[0].rows) == 4
-    assert "Ghosts" in (tmp_path / "a.svg").read_text()
+    assert all(name in (tmp_path / "a.svg").read_text() for name in ("Ghosts", "$b$"))
 
 
 def test_the_speed_is_the_dems_time_over_the_models(monkeypatch):
