@@ -1,4 +1,4 @@
-"""A surrogate's own error: more model noise in the forecast, of a size that the innovations give.
+"""A surrogate's own error, as additive model noise whose size is estimated from the innovations.
 
 This is covariance estimation by maximum likelihood (Dee, 1995), with one unknown.
 """
@@ -18,13 +18,15 @@ from floe_env.runtime.compiler.jit import kernel
 
 # The first guess for long steps: a collision leaves an error of this share of the speed.
 _LONG_STEP_SHARE = 0.04
+# Between outlines, an impact also depends on the angles, and long steps are less accurate.
+_SHAPED_SHARE = 0.1
 _MOST_COVER = 0.95
-# In standard deviations: the most that one innovation counts for, and a score that is no chance.
-_CLIP, _PROOF = 3.0, 3.0
-# Missed collisions give the score a heavy tail, so a model that may be exact needs more proof.
-_FIRST_PROOF = 6.0
-# The share of the evidence that outlasts an update, and the bounds on one change of the spread.
-_MEMORY, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.7, 4.0
+# In standard deviations: the most that one innovation counts for, and a significant score.
+_CLIP, _THRESHOLD = 3.0, 3.0
+# Missed collisions give the score a heavy tail, so a model that may be exact has this threshold.
+_FIRST_THRESHOLD = 6.0
+# The forgetting factor, and the bounds on one change of the spread.
+_FORGETTING, _LEAST_FACTOR, _MOST_FACTOR = 0.95, 0.7, 4.0
 
 
 class SurrogateError:
@@ -34,14 +36,14 @@ class SurrogateError:
     and the mean radius r.
 
     The share c follows a score test of λ, the forecast's squared error over its variance s². An
-    error far below the noise σ hardly changes the size of the innovations d. But it lasts, so it
-    makes one innovation like the next, and a right filter's are uncorrelated (Mehra, 1970). With
+    error far below the noise σ hardly changes the size of the innovations d. But it persists, so
+    successive innovations are correlated, as an optimal filter's are not (Mehra, 1970). With
     S = s² + σ², each value adds to the log-likelihood's derivative by λ, and to its variance:
 
         score += z·d/S + (s²/2S)·(d²/S − 1)        information += z²/S + (s²/S)²/2
 
     Here z ← (σ²/S)·(z + s²·d/S) is how the value's estimate would have moved with λ. Once the
-    score is past chance, λ = 1 + score/information, and the noise and the spread take that factor.
+    score is significant, λ = 1 + score/information, and the noise and the spread take that factor.
 
     Long steps are known to differ from the DEM. For other backends c starts at 0. Unless it
     ``adapts``, no noise is added, and the spread is only judged.
@@ -53,7 +55,8 @@ class SurrogateError:
         cover = min(float(covered / np.prod(scenario.extent)), _MOST_COVER)
         self._pace = cover / (1 - cover) * scenario.dt / float(radii.mean())
         long_steps = traits.own_contact_law and traits.follows_scenario
-        self._share, self._adapts = _LONG_STEP_SHARE * (long_steps and adapts), adapts
+        first = _LONG_STEP_SHARE if getattr(scenario, "polygons", None) is None else _SHAPED_SHARE
+        self._share, self._adapts = first * (long_steps and adapts), adapts
         self._sensitivity: dict[tuple[int, ...], Array] = {}
         # Since the last change: the score, its variance and the information, as they fade.
         self._recent = np.zeros(3)
@@ -64,31 +67,26 @@ class SurrogateError:
     def too_narrow(self) -> bool:
         """Whether the innovations so far prove that the spread is far below the error."""
         score, information, variance, squared_error = self._whole.tolist()
-        return score > _PROOF * sqrt(information) and variance < NARROW**2 * squared_error
+        return score > _THRESHOLD * sqrt(information) and variance < NARROW**2 * squared_error
 
     def noise(self, velocity: Array) -> float:
         """The standard deviation of the error in one solver step, for members of these speeds."""
         return self._share and self._share * self._unit(velocity)
 
     def learn(
-        self,
-        used: Mask,
-        terms: tuple[Array, Array, Array],
-        velocity: Array,
-        given: float,
+        self, used: Mask, terms: tuple[Array, Array, Array], velocity: Array, given: float
     ) -> float:
         """Take in d, s² and σ, and return the factor on the anomalies. ``given`` is other noise."""
         sensitivity = self._sensitivity.setdefault(used.shape, np.zeros(used.size))
         _add_scores(
             self._whole, self._recent, sensitivity, used.ravel(), *(term.ravel() for term in terms)
         )
-        score, chance, information = self._recent.tolist()
-        proven = (
-            abs(score) > _PROOF * sqrt(chance)
-            if self._share
-            else score > _FIRST_PROOF * sqrt(chance)
+        score, score_variance, information = self._recent.tolist()
+        # Where no noise has been added yet, it can only rise.
+        score_size, threshold = (
+            (abs(score), _THRESHOLD) if self._share else (score, _FIRST_THRESHOLD)
         )
-        if not (self._adapts and proven):
+        if not (self._adapts and score_size > threshold * sqrt(score_variance)):
             return 1.0
         unit = self._unit(velocity)
         if not unit > 0:
@@ -129,6 +127,6 @@ def _add_scores(
             whole[3] += u * u * total - noise[i] ** 2
     whole[0] += score
     whole[1] += information
-    recent[0] = _MEMORY * recent[0] + score
-    recent[1] = _MEMORY**2 * recent[1] + information
-    recent[2] = _MEMORY * recent[2] + information
+    recent[0] = _FORGETTING * recent[0] + score
+    recent[1] = _FORGETTING**2 * recent[1] + information
+    recent[2] = _FORGETTING * recent[2] + information

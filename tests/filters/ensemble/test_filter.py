@@ -7,6 +7,7 @@ import pytest
 
 from filters import EnsembleFilter, assimilate, enkf, etkf
 from filters.ensemble.parameters.contact_error import Closeness, ContactError
+from filters.ensemble.surrogate_error import SurrogateError
 from floe_env import (
     FloeError,
     FloeWarning,
@@ -18,6 +19,7 @@ from floe_env import (
     random_starts,
 )
 from floe_env.envs import make_vector_env
+from floe_env.physics.backends import Traits
 
 TORUS = Scenario2D(n_floes=2, length=40.0, width=40.0, radius=0.2, periodic=True, dt=1e-5)
 
@@ -265,6 +267,18 @@ def test_the_error_of_long_steps_is_in_the_spread_or_else_there_is_a_warning():
     assert ignored["spread_too_narrow"]
     assert ignored["spread_over_error"] < 0.7 < allowed["spread_over_error"] < 1.4
     assert allowed["rmse"] < ignored["rmse"]
+
+
+def test_long_steps_get_more_model_noise_between_outlines_than_between_disks():
+    sea = {"n_floes": 4, "length": 8e3, "width": 8e3, "radius_range": (500.0, 500.1)}
+    sea["current"] = (0.0, 0.0)
+    traits = Traits(own_contact_law=True, follows_scenario=True)
+    velocity = np.random.default_rng(0).normal(size=(5, 4, 2))
+    disks, outlines = (
+        SurrogateError(load_scenario("marginal-ice-zone", shape=shape, **sea), traits, adapts=True)
+        for shape in ("disk", "natural")
+    )
+    assert outlines.noise(velocity) > 2 * disks.noise(velocity) > 0
 
 
 class Coasting:
