@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from filters.ensemble.experiment import Experiment, RunOptions
-from filters.ensemble.forecast import Forecaster
+from filters.ensemble.forecast import Forecaster, ensemble_env
 from filters.ensemble.method import Method
 from filters.problems.loading import dated, is_geographic, matched, on_clock_of
 from filters.problems.options import one_blas_thread, refuse, solver_steps
@@ -18,7 +20,6 @@ from filters.problems.priors import checked_priors
 from filters.problems.problem import StateOperator
 from filters.reporting.delivery import Output
 from filters.reporting.report import Assimilation
-from floe_env.envs import make_vector_env
 from floe_env.errors import FloeError
 from floe_env.files.checks import warn_of_estimates
 from floe_env.files.overwriting import sparing_inputs
@@ -148,29 +149,17 @@ def assimilate(
     if tracks is not None and is_geographic(tracks, draft):
         from filters.drift.tracking import track
 
-        if env is not None or not isinstance(backend, str | None):
-            raise FloeError(
-                "On geographic tracks the floes come and go, so one environment or backend object "
-                "cannot hold them. Give the backend by name, or as 'module:factory'."
-            )
         unused = _given(model_noise=model_noise, observed=observed, spin_up=spin_up)
         unused |= _given(estimate=estimate, prior=prior, contact_noise=contact_noise)
         unused |= {"inflation": inflation != "adaptive" or None, "align": not align or None}
         refuse(unused, _FOR_A_BOX)
-        # It tells of options that had no effect, so those left at their defaults are not passed.
-        scheme, taper = (
-            None if filter == "etkf" else filter,
-            None if localisation == "auto" else localisation,
-        )
-        return track(
-            tracks,
-            scenario=scenario,
-            **_given(filter=scheme, backend=backend, checkpoint=checkpoint, members=members),
-            **_given(obs_noise=obs_noise, localisation=taper, wind=wind, current=current),
-            **_given(smooth=smooth, forecast=forecast, hold_out=hold_out, seed=seed),
-            **_given(record_every=record_every, out=out, plot=plot, progress=progress),
-        )
-
+        # An environment is refused there, as any backend is that is not given by name.
+        ensemble = {"backend": backend if env is None else env, "checkpoint": checkpoint}
+        ensemble |= {"filter": filter, "members": members, "localisation": localisation}
+        flows = {"scenario": scenario, "wind": wind, "current": current, "obs_noise": obs_noise}
+        rows = {"smooth": smooth, "forecast": forecast, "record_every": record_every}
+        others = {"hold_out": hold_out, "seed": seed, "out": out, "plot": plot}
+        return track(tracks, **_given(**ensemble, **flows, **rows, **others), progress=progress)
     if tracks is not None:
         warn_of_estimates(tracks)
     output = Output(out, plot, progress)
@@ -195,8 +184,10 @@ def assimilate(
         if contact_noise is not None and not priors:
             raise FloeError("contact_noise needs estimate, such as 'restitution'. Give that too.")
         method = replace(method, smooth=bool(smooth), priors=priors)
-        name = backend if isinstance(backend, str) else forecaster.name
-        experiment = Experiment(forecaster, name, method, options, bool(baselines))
+        model = {"backend": backend if isinstance(backend, str) else forecaster.name}
+        if isinstance(checkpoint, str | PathLike):
+            model["checkpoint"] = Path(checkpoint).name
+        experiment = Experiment(forecaster, model, method, options, bool(baselines))
         if tracks is None:
             result = experiment.twin(observed, design)
         else:
@@ -216,14 +207,7 @@ def _make_env(
     each = 12 * frame_bytes(scenario)
     count = limits.check_count("members", count, limits.MAX_MEMBERS, least=2, bytes_each=each)
     limits.check_size("The ensemble", count * each, "Use fewer members or floes.")
-    return make_vector_env(
-        scenario,
-        count,
-        backend=backend,
-        checkpoint=checkpoint,
-        max_episode_steps=None,
-        autoreset_mode="Disabled",
-    )
+    return ensemble_env(scenario, count, backend, checkpoint)
 
 
 def _own_forecaster(env: Any, replaced: Sequence[object], members: int | None) -> Forecaster:

@@ -11,7 +11,7 @@ detections, and t is Student's. κ, Σ and s are fitted by expectation–maximis
 start has at most one link, and belief propagation gives the marginal probabilities under that rule
 (Williams and Lau 2014, IEEE Trans. Aerosp. Electron. Syst. 50, 2942).
 
-Links are made in rounds, the surest first, and each round sharpens the flow for the next. So no
+Links are made in rounds, the likeliest first, and each round refines the flow for the next. So no
 link is ever judged by a flow that was fitted to it.
 """
 
@@ -78,7 +78,7 @@ def associate(
     likeness: Likeness,
     max_gap: float,
     min_probability: float,
-    show: Callable[[float], object] = lambda share: None,
+    show: Callable[[float], object],
 ) -> Association:
     """Join the pieces that ``rows.floe`` numbers.
 
@@ -300,7 +300,7 @@ def marginals(first: Indices, second: Indices, odds: Array) -> Array:
     # Until it has converged, two ends may both claim most of one start.
     probability /= np.maximum(np.bincount(second, probability), 1 + 1e-9)[second]
 
-    # Belief propagation is too sure on short loops, so each link is weighed against its swaps.
+    # Belief propagation is overconfident on short loops, so each link is weighed against its swaps.
     best = np.flatnonzero(probability > 0.5)
     of_end, of_start = np.full(len(ends), -1), np.full(len(starts), -1)
     of_end[first[best]] = of_start[second[best]] = best

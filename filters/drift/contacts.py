@@ -1,8 +1,8 @@
 """What contacts and coasts do to floes, from an ensemble that the environment steps.
 
 Each member has a flow of its own. The ensemble finds what no linear model can: how contacts turn
-floes from the flow. Its mean position is then put on the kriged one, which takes those
-displacements as given.
+floes from the flow. Kriging takes those displacements as known, and the ensemble is then
+recentred on the kriged positions.
 
 Real floes are not disks, so disks of their areas can overlap where the floes do not. An overlap
 that a sighting or an analysis makes is that pair's rest distance. Only what a forecast has pressed
@@ -18,10 +18,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from filters.drift.covariance import DAY, Covariance
-from filters.drift.evidence import as_pairs, as_vectors
+from filters.drift.evidence import as_pairs
+from filters.ensemble.forecast import ensemble_env
 from filters.ensemble.localisation import Taper
 from filters.ensemble.schemes import SCHEMES
-from floe_env.envs import FloeVectorEnv, make_vector_env
+from filters.problems.ragged import look_up
+from floe_env.envs import FloeVectorEnv
+from floe_env.ocean.projection import as_complex
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 from floe_env.runtime import limits
@@ -131,11 +134,11 @@ class ContactEnsemble:
             state.velocity = state.velocity - current
         carried = position + seconds * (flow.mean(axis=0) + errors)
         # A floe outside the scenario's box is retired there, and meets nothing.
-        moved = np.where(np.isfinite(ended := as_vectors(state.position)), ended, carried)
+        moved = np.where(np.isfinite(ended := as_complex(state.position)), ended, carried)
         self._loads = loads_of(scenario, state, self.floes)
         pushed, before = moved - carried, push.var(axis=0)
         assert state.spin is not None
-        now = moved, as_vectors(state.velocity), push + pushed, state.spin
+        now = moved, as_complex(state.velocity), push + pushed, state.spin
         self._members = np.nan_to_num(np.stack(now))
         # Floes are not disks, so a push is as uncertain as it is large.
         variance = np.maximum(self._members[_PUSH].var(axis=0) - before, 0.0) / 2
@@ -193,14 +196,8 @@ class ContactEnsemble:
     def _environment(self, floes: Indices, position: Array) -> FloeVectorEnv:
         method = self._method
         sizes: dict[str, Any] = {name: values[floes] for name, values in self._sizes.items()}
-        env = make_vector_env(
-            Scenario2D(**self._settings, **sizes),
-            method.members,
-            backend=method.backend,
-            checkpoint=method.checkpoint,
-            max_episode_steps=None,
-            autoreset_mode="Disabled",
-        )
+        scenario = Scenario2D(**self._settings, **sizes)
+        env = ensemble_env(scenario, method.members, method.backend, method.checkpoint)
         low = np.array(env.scenario.corner)
         # The episode only has to be open: each forecast puts the members in.
         inside = np.clip(position[0], low, low + env.scenario.extent)
@@ -220,8 +217,8 @@ def flow_errors(
 ) -> Complex:
     """(members, places) with no mean, and a variance of about 1 along each axis.
 
-    Each part counts by how far it moves a floe in a day. The shared ones are sums of waves, whose
-    numbers come from the spectrum of 1/(1 + r²/length²): a normal with an exponential variance.
+    Each part counts by how far it moves a floe in a day. The shared ones are random Fourier
+    features, from the spectrum of 1/(1 + r²/length²): a normal with an exponential variance.
     """
     variance, length, memory, frequency = model.parts.T
     weight = variance.clip(0) * np.minimum(2 * memory / (1 + (frequency * memory) ** 2), DAY)
@@ -245,10 +242,6 @@ class Loads(NamedTuple):
     keys: Indices = np.empty(0, np.int64)
     depth: Array = np.empty(0)
 
-    def at(self, keys: Indices) -> Array:
-        place = np.searchsorted(self.keys, keys)
-        return np.where(np.append(self.keys, -1)[place] == keys, np.append(self.depth, 0)[place], 0)
-
     def without_pairs_among(self, floes: Indices) -> Loads:
         first, second = np.divmod(self.keys % _NAMES**2, _NAMES)
         kept = ~(np.isin(first, floes) & (np.isin(second, floes) | (second >= MAX_FLOES)))
@@ -258,16 +251,15 @@ class Loads(NamedTuple):
 def loads_of(scenario: Scenario2D, members: State, floes: Indices) -> Loads:
     """How far each overlap is past its rest distance."""
     overlaps = _table(scenario.at_rest(members).rest, floes)
-    return Loads(
-        overlaps.keys, np.maximum(overlaps.depth - _table(members.rest, floes).at(overlaps.keys), 0)
-    )
+    at_rest = look_up(*_table(members.rest, floes), overlaps.keys)
+    return Loads(overlaps.keys, np.maximum(overlaps.depth - at_rest, 0))
 
 
 def rest_under(scenario: Scenario2D, position: Array, floes: Indices, loads: Loads) -> Array:
     """The ``State.rest`` with which members at ``position`` bear just these loads."""
     rest = scenario.at_rest(State(position, position)).rest
     assert rest is not None
-    rest[..., 2] = np.maximum(rest[..., 2] - loads.at(_keys(rest, floes)), 0.0)
+    rest[..., 2] = np.maximum(rest[..., 2] - look_up(*loads, _keys(rest, floes)), 0.0)
     return rest
 
 

@@ -5,15 +5,16 @@ Along each axis, a part is an Ornstein–Uhlenbeck process in time with a Cauchy
 
     k(Δt, r) = size² · exp(−|Δt|/memory) · cos(frequency·Δt) / (1 + r²/length²),
 
-where r is the distance between the legs' middles. A part of length 0 belongs to one floe alone.
-The weather is smoother, since ice has inertia: its k is the difference of two such terms.
+where r is the distance between the legs' middles, and memory is the time scale. A part of length 0
+belongs to one floe alone. The weather is smoother, since ice has inertia: its k is the difference
+of two such terms.
 Integrated over the legs (a, b) and (c, d), the factor in time is
 
     G(b − c) + G(a − d) − G(a − c) − G(b − d),   G(x) = Re[|x|/λ + exp(−λ|x|)/λ²],
 
 with λ = 1/memory − i·frequency. To this come the errors of the sightings at the ends, the shifts
 of the images that they are in, and a random walk of each track, which takes up jumps and slips.
-See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chapter 4.
+See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning.
 """
 
 from __future__ import annotations
@@ -167,10 +168,8 @@ def prepare(model: Covariance, legs: Array, count: int, variances: Array) -> Non
                     last, age = age, min(max(age, -_FARTHEST), _FARTHEST)
                     growth, cosine, sine = np.exp(age), 1.0, 0.0
                     if frequency:
-                        cosine, sine = (
-                            np.cos(frequency * memory * age),
-                            np.sin(frequency * memory * age),
-                        )
+                        phase = frequency * memory * age
+                        cosine, sine = np.cos(phase), np.sin(phase)
                 legs[row, leg], legs[row + 1, leg] = growth, 1 / growth
                 legs[row + 2, leg], legs[row + 3, leg] = cosine, sine
         for leg in range(count):
@@ -189,11 +188,8 @@ def covariances(model: Covariance, legs: Array, count: int, one: int, out: Array
     """
     x, y, floe = legs[PLACE, one], legs[PLACE + 1, one], legs[FLOE, one]
     times, walks = _ends(legs, TIME, one), _ends(legs, WALK, one)
-    sightings, images, errors = (
-        _ends(legs, SIGHTING, one),
-        _ends(legs, IMAGE, one),
-        _ends(legs, ERROR, one),
-    )
+    sightings, images = _ends(legs, SIGHTING, one), _ends(legs, IMAGE, one)
+    errors = _ends(legs, ERROR, one)
     shift, per_area = model.shift**2, 1 / model.shift_length**2
     for leg in range(count):
         legs[_APART, leg] = (legs[PLACE, leg] - x) ** 2 + (legs[PLACE + 1, leg] - y) ** 2
@@ -249,9 +245,8 @@ def add_gradient(model: Covariance, legs: Array, one: int, weights: Array, out: 
         same = _matched(_ends(legs, SIGHTING, one), _ends(legs, SIGHTING, leg), unstated)
         others[0] += weight * same * 2 * model.error
         near = 1 / (1 + square / model.shift_length**2)
-        same = (
-            weight * near * _matched(_ends(legs, IMAGE, one), _ends(legs, IMAGE, leg), (1.0, 1.0))
-        )
+        same = _matched(_ends(legs, IMAGE, one), _ends(legs, IMAGE, leg), (1.0, 1.0))
+        same *= weight * near
         others[1] += same * 2 * model.shift
         by_square = -same * near * (model.shift / model.shift_length) ** 2
         others[2] -= by_square * 2 * square / model.shift_length
@@ -319,7 +314,7 @@ def _clock(legs: Array, row: int, leg: int) -> _Clock:
 
 @inlined
 def _shared(one: _Ends, other: _Ends) -> float:
-    """What two legs have in common of a quantity that only grows. Negative if one runs back."""
+    """The length of the overlap of two intervals. It is negative if one of them runs back."""
     (a, b), (c, d) = one, other
     return 0.5 * ((abs(b - c) - abs(a - c)) + (abs(a - d) - abs(b - d)))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from filters.drift.contacts import ContactEnsemble, EnsembleMethod, FloesInWindow, can_touch
 from filters.drift.covariance import HOUR, Covariance, FlowScales
-from filters.drift.evidence import Evidence, as_pairs
+from filters.drift.evidence import Evidence, as_pairs, error_variance
 from filters.drift.fitting import fit_scales
 from filters.drift.forcing import KnownForcing, WindRegression, overall_wind_factor
 from filters.drift.kriging import PREDICTION, QUERY, Records, WindFactor, krige, queries_at
@@ -226,7 +226,7 @@ class _Filter:
         seen = np.sort(seen[(seen >= 0) & evidence.accepted[seen]])
         seen = seen[np.diff(evidence.floe[seen], append=-1) != 0]
         seen = seen[np.isin(evidence.floe[seen], floes)]
-        error = np.where(np.isnan(evidence.error[seen]), self._model.error**2, evidence.error[seen])
+        error = error_variance(evidence, seen, self._model.error)
         sighted = evidence.floe[seen], end - evidence.time[seen], evidence.position[seen]
         self._push[floes] += self._ensemble.analyse(*sighted, np.sqrt(error))
         return evidence.floe[seen]

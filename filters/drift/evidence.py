@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from floe_env.ocean.projection import as_complex as as_vectors  # noqa: F401  # forward
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, inlined, kernel
 
@@ -20,23 +21,19 @@ _RANK_BITS, _CELL_BITS = 31, 16
 _CATCHING_UP, _LEAST_CATCH_UP = 10.0, 100.0
 
 
-def as_vectors(pairs: Array) -> Complex:
-    """Vectors in the plane as complex numbers x + iy, so that turning one is a product."""
-    return pairs[..., 0] + 1j * pairs[..., 1]
-
-
 def as_pairs(vectors: Complex) -> Array:
+    """The inverse of ``as_complex``. Where either part is NaN, y is NaN."""
     return np.stack([vectors.real, np.where(np.isnan(vectors), np.nan, vectors.imag)], axis=-1)
 
 
 class Evidence(NamedTuple):
-    """Sightings in order of floe and then of time. The gate fills in the middle five as it goes.
+    """Sightings in order of floe and then of time. Screening fills ``accepted`` to ``walk``.
 
     Attributes:
         starts: (floes + 1,) the first sighting of each floe.
         error: The variance of a sighting's stated error, or NaN.
         frozen: Whether a sighting is a stuck receiver's repeat of an earlier fix.
-        accepted: False for a sighting that the gate refused.
+        accepted: False for a sighting that the gate rejected.
         landfast: Whether the floe was fast to the coast or aground, as far as was known then.
         advection: How far known currents and contacts have moved the floe so far.
         wind_run: The wind at the floe, integrated over time so far.
@@ -61,6 +58,11 @@ class Evidence(NamedTuple):
     ordered_time: Array
     keys: Indices
     by_rank: Indices
+
+
+def error_variance(evidence: Evidence, rows: Indices, usual: float) -> Array:
+    """That of these sightings. ``usual`` is the standard deviation of one that states none."""
+    return np.where(np.isnan(evidence.error[rows]), usual**2, evidence.error[rows])
 
 
 def evidence_of(

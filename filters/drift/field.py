@@ -2,7 +2,7 @@
 
 The field is the sum of the parts that floes share, with the known current and the drift with the
 wind, as a mean over a window of time. Differentiation is linear, so the gradient is kriged with
-the derivative of the kernel: see Rasmussen and Williams (2006), section 9.4. One set of legs
+the derivative of the kernel: see Rasmussen and Williams (2006). One set of legs
 serves a whole area, which keeps the field smooth. Where there are too many, the area is halved
 again and again, and the halves are blended across their border.
 """
@@ -17,9 +17,10 @@ import numpy as np
 
 from filters.drift.covariance import DAY, HOUR, KM, PLACE
 from filters.drift.estimation import Estimates
-from filters.drift.evidence import as_pairs, as_vectors
+from filters.drift.evidence import as_pairs
 from filters.drift.joint import Ends, Posterior, covariance_matrix, table_between
 from filters.drift.kriging import stretched
+from floe_env.ocean.projection import as_complex
 from floe_env.runtime.arrays import Array, Complex, Indices
 from floe_env.runtime.compiler.jit import kernel
 
@@ -180,7 +181,7 @@ class _RegionField:
             places = stretched(model, points[part])
             cross = _cross_covariances(places, along, middles, in_time, lengths, self.reach)
             rows = cross[:3].reshape(-1, len(legs))
-            mean[:, part] = as_vectors(rows @ as_pairs(posterior.weights)).reshape(3, -1)
+            mean[:, part] = as_complex(rows @ as_pairs(posterior.weights)).reshape(3, -1)
             whitened = posterior.whitened(rows)
             left = prior - np.einsum("ij,ij->i", whitened, whitened).reshape(3, -1)
             variance[:, part] = np.maximum(left, 0.0) * posterior.variance_scale(cross[3] * overlap)
@@ -202,7 +203,7 @@ class _RegionField:
             both = [
                 [scenario.flow(name, stencil, t) for t in times] for name in ("current", "wind")
             ]
-        current, wind = as_vectors(np.mean(both, axis=1))
+        current, wind = as_complex(np.mean(both, axis=1))
         measured, weight = forcing.measured_wind(time - window / 2, time + window / 2)
         flow = current + self._wind.factor * (wind + weight * (measured - wind))
         return np.vstack([flow[0], (flow[1::2] - flow[2::2]) / (2 * _STEP)])
@@ -219,12 +220,8 @@ def _cross_covariances(
     cross = np.zeros((4, len(places), middles.shape[1]))
     x, y = middles[0], middles[1]
     for index, place in enumerate(places):
-        value, by_x, by_y, square = (
-            cross[0, index],
-            cross[1, index],
-            cross[2, index],
-            cross[3, index],
-        )
+        value, square = cross[0, index], cross[3, index]
+        by_x, by_y = cross[1, index], cross[2, index]
         for leg in range(len(x)):
             square[leg] = (place.real - x[leg]) ** 2 + (place.imag - y[leg]) ** 2
         for part in range(len(lengths)):

@@ -6,7 +6,8 @@ neighbours seen and without. With the error e and the predicted variance v of ea
     Σ [log v + (1 + ν/2)·log(1 + |e|²/(ν·v))] + ½ Σ (log(scale/median)/sigma)².
 
 That is a composite likelihood by Student's t, so that wrong links do not set the scales, with
-log-normal priors. It takes the steps of Berndt, Hall, Hall and Hausman (1974), and draws nothing.
+log-normal priors. It is maximised by BHHH steps (Berndt, Hall, Hall and Hausman, 1974), and uses
+no random numbers.
 """
 
 from __future__ import annotations
@@ -17,15 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from filters.drift.covariance import (
-    DAY,
-    PRIORS,
-    USUAL_SCALES,
-    Covariance,
-    FlowScales,
-    add_gradient,
-)
-from filters.drift.evidence import Evidence, as_pairs, as_vectors, evidence_of
+from filters.drift.covariance import DAY, PRIORS, USUAL_SCALES, Covariance, FlowScales, add_gradient
+from filters.drift.evidence import Evidence, as_pairs, evidence_of
 from filters.drift.forcing import overall_wind_factor
 from filters.drift.kriging import (
     HERE,
@@ -42,8 +36,9 @@ from filters.drift.kriging import (
     workspace_for,
 )
 from filters.drift.screening import STILL_FOR, screened
-from filters.problems.innovations import REGION_90
+from filters.problems.innovations import NORMAL_QUARTILE, REGION_90
 from filters.problems.ragged import along_tracks, brackets
+from floe_env.ocean.projection import as_complex
 from floe_env.physics.trajectory import Sightings
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, kernel
@@ -60,11 +55,10 @@ _ROUNDS, _STEPS_PER_ROUND, _LONGEST_STEP, _NUDGE = 3, 5, 1.0, 1e-6
 _WORTHWHILE = 0.5
 # Local variance scaling makes up for any common factor on the scales. With this weight it cannot.
 _PRIOR_WEIGHT = 3.0
-_NORMAL_QUARTILE = 0.3186
 _LEAST_ERROR = 0.3
 # Passes come in pairs if this share of a floe's waits are so much longer or shorter than the next.
 _PAIRED_SHARE, _PAIRED_RATIO = 0.25, 5.0
-# Multiples of these fill a square evenly: they are 1/ρ and 1/ρ² for the plastic number ρ.
+# A low-discrepancy sequence: its steps are 1/ρ and 1/ρ² for the plastic number ρ.
 _EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 
@@ -108,7 +102,7 @@ class FittedFlow:
         """``rows`` all have positions, and are in any order. ``scales`` are fitted if not given."""
         order = np.lexsort((rows.time, rows.floe))
         time, floe = rows.time[order], rows.floe[order].astype(np.int64)
-        place, unstated = as_vectors(rows.position[order]), np.full(len(rows), np.nan)
+        place, unstated = as_complex(rows.position[order]), np.full(len(rows), np.nan)
         evidence = evidence_of(time, place, floe, unstated, int(floe[-1]) + 1)
         scales = scales or fit_scales(evidence, None, {})
         evidence = screened(evidence, scales.covariance(), WindFactor())
@@ -302,7 +296,7 @@ def _scatter(evidence: Evidence) -> float:
     time, position = evidence.time, evidence.position
     share = (time[inner] - time[inner - 1]) / (time[inner + 1] - time[inner - 1])
     off = position[inner] - (1 - share) * position[inner - 1] - share * position[inner + 1]
-    return float(np.quantile(np.abs(off), 0.25) / _NORMAL_QUARTILE) if len(inner) else np.inf
+    return float(np.quantile(np.abs(off), 0.25) / NORMAL_QUARTILE) if len(inner) else np.inf
 
 
 def _sample(evidence: Evidence, most: int) -> tuple[Indices, Indices, Mask]:

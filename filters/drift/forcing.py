@@ -1,14 +1,15 @@
-"""The known wind and current at each floe, and the share of the wind that the ice takes up."""
+"""The known wind and current at each floe, and the wind factor and turning angle of the ice."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from filters.drift.covariance import DAY, HOUR
-from filters.drift.evidence import Evidence, as_pairs, as_vectors
+from filters.drift.evidence import Evidence, as_pairs
 from filters.drift.kriging import WindFactor
 from filters.drift.timeline import Timeline
 from filters.problems.ragged import along_tracks, brackets, ramps
+from floe_env.ocean.projection import as_complex
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.trajectory import Sightings
 from floe_env.runtime.arrays import Array, Complex, Indices
@@ -72,11 +73,8 @@ class KnownForcing:
         """Take the values after each floe's time ``since`` along a straight path from ``place``."""
         if self.known:
             first = np.floor(since / HOUR).astype(np.int64) + 1
-            which, step = ramps(
-                np.maximum(np.minimum(until // HOUR, self._last[floes]) - first + 1, 0).astype(
-                    np.int64
-                )
-            )
+            last = np.minimum(until // HOUR, self._last[floes]).astype(np.int64)
+            which, step = ramps(np.maximum(last - first + 1, 0))
             nodes = self._zero[floes[which]] + first[which] + step
             self._sample(nodes, place[which] + velocity[which] * (self._time[nodes] - since[which]))
             self._add_up(nodes)
@@ -115,16 +113,13 @@ class KnownForcing:
     def _sample(self, nodes: Indices, place: Complex) -> None:
         if not len(nodes):
             return
-        scenario, at, weight = (
-            self._scenario,
-            (as_pairs(place), self._time[nodes]),
-            self._weight[nodes],
-        )
+        scenario, weight = self._scenario, self._weight[nodes]
+        at = as_pairs(place), self._time[nodes]
         if scenario.current is not None:
-            self._rates[nodes, _CURRENT] = as_vectors(scenario.flow("current", *at))
+            self._rates[nodes, _CURRENT] = as_complex(scenario.flow("current", *at))
         self._rates[nodes, _WIND] = weight * self._measured[nodes]
         if scenario.wind is not None:
-            self._rates[nodes, _WIND] += (1 - weight) * as_vectors(scenario.flow("wind", *at))
+            self._rates[nodes, _WIND] += (1 - weight) * as_complex(scenario.flow("wind", *at))
 
     def _add_up(self, nodes: Indices) -> None:
         """Renew the integrals at these nodes, which are one unbroken stretch of each floe's."""
@@ -139,7 +134,7 @@ class KnownForcing:
         """Hourly means of the tracks' own wind, which fade away from the hours that have one."""
         assert rows.wind is not None
         known = np.isfinite(rows.wind).all(axis=1)
-        wind, floe = as_vectors(rows.wind[known]), rows.floe[known]
+        wind, floe = as_complex(rows.wind[known]), rows.floe[known]
         node = self._zero[floe] + np.rint(rows.time[known] / HOUR).astype(np.int64)
         sums, counts = np.zeros(len(self._time), complex), np.bincount(node)
         np.add.at(sums, node, wind)
@@ -194,9 +189,8 @@ class WindRegression:
             covariance = np.linalg.inv(moments[:2, :2] / variance + known)
             best = covariance @ (moments[:2, 2] / variance + known @ expected)
             left = np.append(best, -1)
-            squares = (
-                left.conj() @ moments @ left
-            ).real / 2 + _WEIGHT_OF_USUAL_SCATTER * _SCATTER**2
+            squares = (left.conj() @ moments @ left).real / 2
+            squares += _WEIGHT_OF_USUAL_SCATTER * _SCATTER**2
             variance = squares / (moments[1, 1].real + _WEIGHT_OF_USUAL_SCATTER)
         return WindFactor(complex(best[0]), float(covariance[0, 0].real))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
@@ -12,14 +11,14 @@ import numpy as np
 
 from filters.drift.covariance import DAY, KM
 from filters.drift.estimation import Estimates
-from filters.drift.evidence import as_pairs, as_vectors
+from filters.drift.evidence import as_pairs
 from filters.drift.field import DriftField
 from filters.drift.problem import IceProblem
 from filters.drift.timeline import Schedule
 from floe_env.errors import FloeError
-from floe_env.files.netcdf import HdfFile, provenance_attributes
-from floe_env.files.units import metres
-from floe_env.ocean.projection import Projection, projection_of
+from floe_env.files.netcdf import COORDINATES, HdfFile, provenance_attributes
+from floe_env.files.units import factor
+from floe_env.ocean.projection import Projection, as_complex, projection_of
 from floe_env.physics.trajectory import Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Mask
@@ -45,10 +44,9 @@ _REMEDY = "Use a larger cell, a longer clock, or a period with --from and --unti
 def _cell_size(given: Any) -> float:
     """Metres, from "10km", "500 m" or a number of metres."""
     if isinstance(given, str):
-        parts = re.fullmatch(r"\s*([0-9]*\.?[0-9]+(?:e\+?[0-9]+)?)\s*([A-Za-z]*)\s*", given)
-        if parts is None or (unit := metres(parts[2] or "m")) is None:
+        if (length := factor(given, "m") or factor(f"{given} m", "m")) is None:
             raise FloeError(f"cell cannot be {given!r:.40}. Give a length, such as 10km or 500m.")
-        given = float(parts[1]) * unit
+        given = length
     return _USUAL_CELL if given is None else limits.check_number("cell", given)
 
 
@@ -70,7 +68,7 @@ class FieldGrid:
         self.times = np.unique(plan.ticks(first, last, self.window)[0])
         if not len(self.times):
             raise FloeError("The tracks span no midnight, so a daily field is empty. Give a clock.")
-        # Wild fixes are not known yet, and must not count.
+        # Outliers are not known yet, and must not count.
         self.cells_in(np.quantile(problems[0].seen.position, [0.05, 0.95], axis=0))
         if path is not None and _is_geotiff(path) and len(self.times) * len(_NAMES) > _MOST_BANDS:
             raise FloeError(
@@ -102,7 +100,7 @@ def gridded(
 
     def fill(first: int, last: int) -> None:
         for frame in frames[first:last]:
-            (flow, by_x, by_y), variance = field.at(as_vectors(points), times[frame])
+            (flow, by_x, by_y), variance = field.at(as_complex(points), times[frame])
             turning, rates = by_x - 1j * by_y, np.sqrt(variance[1] + variance[2])
             means = *as_pairs(flow * to_globe).T, turning.real, abs(by_x + 1j * by_y), turning.imag
             spreads = *[np.sqrt(variance[0]) / scale] * 2, *[rates] * 3
@@ -151,11 +149,10 @@ def _dataset(values: Any, times: Array, window: float, centres: Array, labels: T
     variables["time"] = "time", times, {"standard_name": "time", "axis": "T", **clock}
     variables["time_bounds"] = ("time", "ends"), times[:, None] + [-window / 2, window / 2]
     for name, axis in (("x", centres[0, :, 0]), ("y", centres[:, 0, 1])):
-        known = {"standard_name": f"projection_{name}_coordinate", "axis": name.upper()}
-        variables[name] = name, axis, known | {"units": "m"}
+        variables[name] = name, axis, COORDINATES[name] | {"axis": name.upper()}
     lon, lat = projection_of(str(labels.crs)).to_degrees(centres)
-    variables["lon"] = ("y", "x"), lon, {"standard_name": "longitude", "units": "degrees_east"}
-    variables["lat"] = ("y", "x"), lat, {"standard_name": "latitude", "units": "degrees_north"}
+    variables["lon"] = ("y", "x"), lon, COORDINATES["lon"]
+    variables["lat"] = ("y", "x"), lat, COORDINATES["lat"]
     variables["crs"] = (), np.int32(0), _grid_mapping(str(labels.crs))
     about = {"Conventions": "CF-1.8", "title": "Sea-ice drift and deformation"}
     about["history"] = "Made by floe track"

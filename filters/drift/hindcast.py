@@ -14,7 +14,7 @@ import numpy as np
 
 from filters.drift.covariance import DAY, HOUR
 from filters.drift.estimation import Estimates
-from filters.drift.evidence import Evidence, as_vectors, evidence_of
+from filters.drift.evidence import Evidence, evidence_of
 from filters.drift.fitting import fit_scales
 from filters.drift.forcing import KnownForcing, WindRegression, overall_wind_factor
 from filters.drift.kriging import Records, WindFactor, krige, queries_at
@@ -24,6 +24,7 @@ from filters.problems.innovations import REGION_90
 from filters.problems.ragged import brackets
 from floe_env.errors import FloeError
 from floe_env.files.units import parse_duration
+from floe_env.ocean.projection import as_complex
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.progress import progress_bar
 
@@ -104,7 +105,7 @@ def _in_region(
                 kept = problem.seen.select(known.accepted & (evidence.time <= origin))
                 ends = {
                     "filter": found["position"],
-                    "persistence": as_vectors(
+                    "persistence": as_complex(
                         persistence(kept, problem.seen.select(last), min(lead, DAY))
                     ),
                     "wind_regression": carried + plain[0] * run + plain[1] * took,

@@ -23,7 +23,7 @@ from filters.drift.covariance import (
     prepare,
     table_of_legs,
 )
-from filters.drift.evidence import Evidence
+from filters.drift.evidence import Evidence, error_variance
 from filters.drift.kriging import WindFactor, stretched
 from floe_env.runtime.arrays import Array, Complex, Indices
 from floe_env.runtime.compiler.jit import kernel
@@ -50,7 +50,7 @@ class Ends(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence, model: Covariance, wind: WindFactor, rows: Indices) -> Ends:
-        error = np.where(np.isnan(evidence.error[rows]), model.error**2, evidence.error[rows])
+        error = error_variance(evidence, rows, model.error)
         driven = evidence.advection[rows] + wind.factor * evidence.wind_run[rows]
         known = evidence.floe[rows], evidence.time[rows], evidence.position[rows]
         return cls(*known, rows.astype(float), error, evidence.walk[rows], driven)

@@ -3,7 +3,7 @@
     mean = kᵀK⁻¹y,   variance = s·(k₀ − kᵀK⁻¹k)
 
 y holds the legs less what known currents and the wind explain, K is their covariance, and k their
-covariance with the target. See Rasmussen and Williams (2006), section 2.2. Of some hundreds of
+covariance with the target. See Rasmussen and Williams (2006). Of some hundreds of
 legs near a query, those are picked one by one that most lower its variance given the ones picked
 before. This is a Cholesky factorisation K = LLᵀ with greedy pivots.
 
@@ -34,19 +34,13 @@ from filters.drift.covariance import (
     prepare,
     table_of_legs,
 )
-from filters.drift.evidence import (
-    MOST_LEGS,
-    Evidence,
-    count_until,
-    other_legs,
-    own_legs,
-)
+from filters.drift.evidence import MOST_LEGS, Evidence, count_until, other_legs, own_legs
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
 from floe_env.runtime.threads import in_parallel
 
 PICKS = 32
-# Where is the floe, or would it be seen? And how far does the flow carry it in the time ahead?
+# A query asks for a floe's position, or its sighting, and for the flow over the time ahead.
 QUERY = np.dtype(
     [
         ("floe", np.int64),  # −1 asks of the flow alone
@@ -166,13 +160,13 @@ def krige_each(
                 ends[count, 0], ends[count, 1] = picked[index, count, 0], picked[index, count, 1]
                 count += 1
         else:
-            count = _seek(evidence, query, anchor, landfast, taken, ends)
+            count = _candidate_legs(evidence, query, anchor, landfast, taken, ends)
         _tabulate(evidence, model, wind, query, anchor, landfast, ends[:count], legs, values)
         in_gap = count > 0 and ends[0, 0] == anchor and query["time"] >= evidence.time[anchor]
         if in_gap:
             _keep_rest_of_gap(model, query["guess"], evidence.position[ends[0, 1]], legs)
         used = _condition(model, legs, count + TARGETS, in_gap, given, columns, order)
-        _read_off(model, wind, query, values, columns, order[:used], found)
+        _fill_prediction(model, wind, query, values, columns, order[:used], found)
         if len(picked) and not given:
             for pick in range(used):
                 picked[index, pick, 0] = ends[order[pick] - TARGETS, 0]
@@ -181,7 +175,7 @@ def krige_each(
 
 @inlined
 def _is_landfast(evidence: Evidence, query: np.void, anchor: int) -> bool:
-    """Whether the floe is landfast fast, by its next sighting where that counts."""
+    """Whether the floe is landfast, by its next sighting where that counts."""
     after = anchor + 1
     if (
         query["time"] > evidence.time[anchor]
@@ -210,13 +204,8 @@ def _anchor(evidence: Evidence, query: np.void) -> int:
 
 
 @inlined
-def _seek(
-    evidence: Evidence,
-    query: np.void,
-    anchor: int,
-    landfast: bool,
-    taken: Mask,
-    ends: Indices,
+def _candidate_legs(
+    evidence: Evidence, query: np.void, anchor: int, landfast: bool, taken: Mask, ends: Indices
 ) -> int:
     time, count = query["time"], as_index(0)
     behind = beyond = max(query["ahead"], _SHORTEST_LAG)
@@ -257,11 +246,8 @@ def _tabulate(
                 row = ends[leg - TARGETS, end]
             if row >= 0:
                 time, walk, error = evidence.time[row], evidence.walk[row], evidence.error[row]
-                place, advection, wind_run = (
-                    evidence.position[row],
-                    evidence.advection[row],
-                    evidence.wind_run[row],
-                )
+                place = evidence.position[row]
+                advection, wind_run = evidence.advection[row], evidence.wind_run[row]
                 legs[SIGHTING + end, leg], legs[IMAGE + end, leg] = row, time
                 legs[FLOE, leg] = evidence.floe[row]
             else:
@@ -369,7 +355,7 @@ def scaling_weight(pick: int) -> float:
 
 
 @kernel
-def _read_off(
+def _fill_prediction(
     model: Covariance,
     wind: WindFactor,
     query: np.void,

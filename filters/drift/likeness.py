@@ -37,7 +37,7 @@ class Links(NamedTuple):
 
 
 class Likeness:
-    """The likelihood of a detection's size and shape if it is an earlier one, over that if new.
+    """The likelihood ratio of a detection's size and shape: an earlier floe against a new one.
 
     Args:
         shape: (rows, measures), with NaN where they are not known.
@@ -46,7 +46,7 @@ class Likeness:
     """
 
     def __init__(self, shape: Array, time: Array, harmonics: Complex | None = None) -> None:
-        # A fault in an outline spoils its finer measures, so the main two alone get half the say.
+        # A faulty outline spoils its finer measures, so the main two alone get half the weight.
         counts = sorted({min(2, shape.shape[1]), shape.shape[1]})
         self._models = [_ChangeOfShape(shape, time, count) for count in counts]
         self._time = time

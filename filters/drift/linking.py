@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -10,19 +9,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from filters.drift.association import Association, associate, steps_of
 from filters.drift.covariance import DAY
 from filters.drift.likeness import Likeness, Links, rotation
+from filters.problems.options import one_blas_thread
 from floe_env.drawing import check_figure_path
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.files.overwriting import sparing_inputs
 from floe_env.files.tables.detections import Detections, read_detections, write_table
 from floe_env.files.tables.reading import takes_reading_options
 from floe_env.files.units import parse_duration
 from floe_env.physics.trajectory import Sightings, Trajectory
-from floe_env.report import Table, json_ready
+from floe_env.report import Table, counted, json_ready
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.atomic import PathArg, check_writable
@@ -74,7 +73,7 @@ class Linking:
             "detections": "detections",
             "given_tracks": "tracks given",
             "links": "links made",
-            "links_under_90": "of these, under 90% sure",
+            "links_under_90": "of these, with a probability under 90%",
             "expected_wrong": "of these, expected to be wrong",
             "left_open": "doubtful links left open",
             "tracks": "tracks",
@@ -83,9 +82,11 @@ class Linking:
         }
         rows = [(label, summary[key]) for key, label in labels.items() if key in summary]
         by = ", ".join(["position", *(["outline"] if "rotations" in summary else self.shape_error)])
-        written = [f"Wrote {summary[name]}." for name in ("out", "plot") if summary[name]]
-        note = " ".join([f"Linked by {by}.", *summary["notes"], *written])
-        return [Table(f"Links, by {METHOD}", ("", "count"), rows, note)]
+        others = {"linked by": by, "tracks written to": summary["out"], "map": summary["plot"]}
+        rows += [(label, value) for label, value in others.items() if value]
+        return [
+            Table(f"Links, by {METHOD}", ("quantity", "value"), rows, " ".join(summary["notes"]))
+        ]
 
 
 @sparing_inputs
@@ -130,8 +131,7 @@ def link(
         raise FloeError("These detections are all of one time. Give two or more images.")
     gap = gap or float(np.clip(2.1 * np.median(intervals), *_GAPS))
     shape = detections.shape.iloc[used].dropna(axis=1, thresh=len(used) / 2)
-    # More threads are slower on matrices this small, and would round differently.
-    with threadpool_limits(1, "blas"), progress_bar("Linking", 1, progress) as show:
+    with one_blas_thread(), progress_bar("Linking", 1, progress) as show:
         harmonics = None if detections.harmonics is None else detections.harmonics[used]
         likeness = Likeness(shape.to_numpy(float), rows.time, harmonics)
         found = associate(rows, likeness, gap, min_probability, show)
@@ -179,7 +179,7 @@ def _distinct(detections: Detections) -> tuple[Indices, Indices, Sightings]:
     used, same_as = placed[first], np.full(len(ids), -1)
     same_as[placed] = which.ravel()
     if repeats := len(placed) - len(used):
-        detections.notes.append(f"{repeats:,} row(s) repeat another, and take its track.")
+        detections.notes.append(f"Gave {counted(repeats, 'repeated row')} the track of the first.")
     piece = np.where(code[used] < 0, len(ids) + np.arange(len(used)), code[used])
     radius = None if detections.radius is None else detections.radius[used]
     rows = Sightings(detections.time[used], piece, detections.position[used], radius=radius)
@@ -235,7 +235,7 @@ def _warn_of_few(result: Linking, within_reach: bool, by_shape: bool) -> None:
         remedy = "No two images are within max_gap. Give a longer one."
     elif not by_shape:
         remedy += " Columns of size and shape, such as area, help to tell floes apart."
-    warnings.warn(f"Few detections could be linked. {remedy}", FloeWarning, stacklevel=5)
+    warn(f"Few detections could be linked. {remedy}")
 
 
 def _draw(path: PathArg, result: Linking, detections: Detections) -> None:

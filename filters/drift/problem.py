@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.drift.covariance import DAY, KM
-from filters.drift.evidence import Evidence, as_pairs, as_vectors, evidence_of
+from filters.drift.evidence import Evidence, as_pairs, evidence_of
 from filters.drift.forcing import KnownForcing
 from filters.drift.timeline import Schedule, Timeline, timeline_of
+from floe_env.ocean.projection import as_complex
 from floe_env.physics.plane.free_drift import free_drift
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.trajectory import Sightings
@@ -18,7 +19,7 @@ from floe_env.runtime.arrays import Array, Complex, Indices
 
 # An exact sighting would leave the members with no spread at all.
 _LEAST_ERROR = 0.01
-# Enough sightings to outvote a wild one, and so few that no late one bears on an early estimate.
+# Enough sightings to outvote an outlier, and so few that no late one bears on an early estimate.
 _FIRST_FEW = 5
 # Floes are in one region if they were seen in cells of this size that are side by side.
 _CELL = (200 * KM, 200 * KM, 15 * DAY)
@@ -59,7 +60,7 @@ class IceProblem:
         error = np.full(len(seen), np.nan)
         if seen.position_spread is not None:
             error = np.maximum(np.mean(seen.position_spread**2, axis=1), _LEAST_ERROR**2)
-        place, floe = as_vectors(seen.position), seen.floe.astype(np.int64)
+        place, floe = as_complex(seen.position), seen.floe.astype(np.int64)
         return evidence_of(seen.time, place, floe, error, self.scenario.n_floes)
 
     def evidence_in_hindsight(self) -> Evidence:
@@ -89,7 +90,7 @@ def regions_of(seen: Sightings, floes: int) -> Indices:
     from scipy.spatial import cKDTree
 
     middles = pd.DataFrame(seen.position).groupby(seen.floe).median()
-    present, place = middles.index.to_numpy(), as_vectors(middles.to_numpy())
+    present, place = middles.index.to_numpy(), as_complex(middles.to_numpy())
     legs, linked = np.bincount(seen.floe)[present] - 1, _linked(seen, floes)[present]
     order = np.argsort(linked, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(linked[order])) + 1)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from filters.drift.covariance import DAY, KM, PARTS
 from filters.drift.estimation import Estimates
-from filters.drift.evidence import as_pairs, as_vectors
+from filters.drift.evidence import as_pairs
 from filters.drift.field import DriftField
 from filters.problems.innovations import REGION_90, lost_at
 from filters.problems.options import one_blas_thread
@@ -21,8 +21,9 @@ from filters.reporting.report import Assimilation
 from filters.reporting.tables import duration_text, hold_out_table, length_text, listing
 from floe_env.errors import FloeError
 from floe_env.files.period import Moment, bounds_of, date_after
+from floe_env.ocean.projection import as_complex
 from floe_env.physics.trajectory import Sightings, Trajectory
-from floe_env.report import Table, json_ready
+from floe_env.report import Table, counted, json_ready
 from floe_env.runtime.arrays import Array, Mask
 
 METHOD = "Gaussian process (kriging)"
@@ -40,7 +41,7 @@ class IceAssimilation(Assimilation):
 
     Attributes:
         innovations: (sightings, 2), in the order of ``observations.sightings()``.
-        refused: The sightings that the gate left out.
+        refused: The sightings that the gate rejected as outliers.
         field: The drift field as an ``xarray.Dataset``, where one was asked for.
         strain: The area and the strain rates of an ``array``, as a ``pandas.DataFrame``.
     """
@@ -96,7 +97,7 @@ class IceAssimilation(Assimilation):
         else:
             times = np.array([np.mean(bounds_of("time", time, self.filtered.start_date))])
         with one_blas_thread():
-            days = [self._daily.at(as_vectors(places).ravel(), each) for each in times]
+            days = [self._daily.at(as_complex(places).ravel(), each) for each in times]
         mean, variance = np.array([(day.mean[0], day.variance[0]) for day in days]).swapaxes(0, 1)
         known = np.isfinite(mean).sum(axis=0)
         share = 1 / np.where(known, known, np.nan)
@@ -218,7 +219,7 @@ def _notes(regions: Sequence[Estimates], assumed_fast: Sequence[object]) -> list
     notes, smooth = [], regions[0].smoothed is not None
     if blank := sum(np.count_nonzero(~region.rows(True).seen) for region in regions):
         cause = "never seen" if smooth else "not yet seen; --smooth reaches back from a sighting"
-        notes.append(f"{blank:,} request(s) stay blank, since their floe was {cause}.")
+        notes.append(f"Left {counted(blank, 'request')} blank, since the floe was {cause}.")
     problems = [region.problem for region in regions]
     if any(p.timeline.time[-1] > p.seen.time.max() and not p.forcing.has_wind for p in problems):
         notes.append(
@@ -228,8 +229,8 @@ def _notes(regions: Sequence[Estimates], assumed_fast: Sequence[object]) -> list
     if assumed_fast:
         names = ", ".join(map(str, assumed_fast[:_NAMED])) + ", …" * (len(assumed_fast) > _NAMED)
         notes.append(
-            f"The forecast assumes that {len(assumed_fast):,} floe(s) stay fast to the coast or "
-            f"aground, as they were when last seen: {names}. It cannot foresee a break-out."
+            f"The forecast assumes that {counted(len(assumed_fast), 'floe')} will stay fast to the "
+            f"coast or aground, as when last seen: {names}. It cannot foresee a break-out."
         )
     return notes
 
@@ -278,8 +279,9 @@ def _wind_factor(region: Estimates) -> dict[str, float] | None:
 
 def _overview(summary: Mapping[str, Any]) -> Table:
     rows: list[tuple[str, object]] = [("method", summary["method"])]
-    rows += [(name, f"{summary[name]:,}") for name in ("floes", "sightings", "estimates")]
-    rows += [("crs", summary["crs"]), ("smoothed", "yes" if summary["smooth"] else "no")]
+    counts = {"floes": "floes", "sightings": "sightings", "estimates": "rows estimated"}
+    rows += [(label, f"{summary[key]:,}") for key, label in counts.items()]
+    rows += [("projection", summary["crs"]), ("smoothed", "yes" if summary["smooth"] else "no")]
     if moved := summary["contacts"]:
         ensemble = "{filter}, {members} members on {backend}, seed {seed}".format_map(summary)
         mean, most = (length_text(round(moved[key], 1)) or "0 m" for key in moved)
@@ -292,7 +294,7 @@ def _overview(summary: Mapping[str, Any]) -> Table:
         rows.append(("turning angle", angle))
     if summary["held_floes"]:
         rows.append(("floes landfast at some time", f"{summary['held_floes']:,}"))
-    rows.append(("sightings refused", f"{summary['rejected_sightings']:,}"))
+    rows.append(("outliers rejected", f"{summary['rejected_sightings']:,}"))
     rows.append(("jumps in tracks", f"{len(summary['jumps']):,}"))
     rows.append(("diverged", "yes" if summary["diverged"] else "no"))
     if grid := summary.get("grid"):
@@ -324,7 +326,7 @@ def _scales_table(summary: Mapping[str, Any]) -> Table:
     if scale["image_shift"]:
         shift = map(length_text, (scale["image_shift"], scale["image_length"]))
         rows.append(("an image's shift", *shift, ""))
-    note = "Fitted to the sightings, from the Greenland Sea's values. Few sightings change little."
+    note = "Fitted to the sightings. With few of them, these stay near the Greenland Sea's values."
     if len(summary["regions"]) > 1:
         note += " These, and the wind factor above, are those of the first region."
     columns = ("part", "standard deviation", "length scale", "time scale")
@@ -349,7 +351,7 @@ def _regions_table(regions: Sequence[Mapping[str, Any]]) -> Table:
 
 def _gated_table(summary: Mapping[str, Any]) -> Table:
     found = [
-        ("frozen receiver" if row["frozen"] else "refused", row) for row in summary["rejected"]
+        ("frozen receiver" if row["frozen"] else "rejected", row) for row in summary["rejected"]
     ]
     found += [("jump", row) for row in summary["jumps"]]
     found.sort(key=lambda pair: -(pair[1]["miss"] or 0))
@@ -357,9 +359,9 @@ def _gated_table(summary: Mapping[str, Any]) -> Table:
         (row["floe"], row["date"] or row["time"], length_text(row["miss"]), verdict)
         for verdict, row in found
     ]
-    note = "A refused sighting is not used, nor a fix that a frozen receiver repeated. "
+    note = "A rejected sighting is not used, nor a fix that a frozen receiver repeated. "
     note += "After a jump, such as a wrong link, the track goes on from there."
-    return listing("Gated sightings", ("floe", "date", "miss", "verdict"), rows, note)
+    return listing("Outliers and jumps", ("floe", "date", "innovation", "verdict"), rows, note)
 
 
 def _hindcast_table(leads: Sequence[Mapping[str, Any]]) -> Table:

@@ -1,13 +1,13 @@
 """Quality control: each sighting is tested, in order of time, against its prediction.
 
 The test is on the innovation, which is the sighting less what the ones before it and beside it
-predict. A mild surprise adds variance to the track's random walk, so that the leg says less about
-the flow. A wild one is refused, unless floes nearby made the same move. Either verdict may be
-wrong, so later sightings can reverse it:
+predict. A moderate one adds variance to the track's random walk, so that the leg says less about
+the flow. A gross one is rejected, unless floes nearby made the same move (a buddy check). Either
+verdict may be wrong, so later sightings can reverse it:
 
 - If the next one agrees with the track as it was, the sighting was a spike.
 - If it agrees with the sighting, the floe slipped or jumped, or the tracker took up another.
-- If the track comes back from a jump to where it would have been, all between was wild.
+- If the track comes back from a jump to where it would have been, all between were outliers.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from filters.drift.kriging import (
     queries_at,
     workspace_for,
 )
-from filters.problems.innovations import WILD, is_outlier
+from filters.problems.innovations import GROSS_ERROR, is_outlier
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
 from floe_env.runtime.threads import in_parallel, thread_count
@@ -40,11 +40,11 @@ _MILD, _DOUBTFUL = 3.0, 6.0
 _PRIOR_WEIGHT = 3.0
 _PICKS, _ROWS_PER_CALL, _ROWS_FOR_THREADS = 20, 2000, 10
 # A receiver's fix steps by metres as satellites rise and set. That is no spike.
-_TRIFLE = 30.0
+_RECEIVER_JITTER = 30.0
 # No ice departs from its predicted path faster than this, in m/s.
 FASTEST_SLIP = 1.0
-_NEARBY, _WITNESSES, _AGREEMENT = 100e3, 2, 1 / 3
-# How many sightings, and how many jumps among them, are searched for witnesses or an excursion.
+_NEARBY, _BUDDIES, _AGREEMENT = 100e3, 2, 1 / 3
+# How many sightings, and how many jumps among them, are searched for buddies or an excursion.
 _LOOK_BACK, _MOST_JUMPS = 200, 3
 # A floe is landfast once it only creeps for this long, or while it should have gone far.
 _CREEP, STILL_FOR, _STILL_WITHIN, _FAR = 0.001, 18 * HOUR, 1e3, 3e3
@@ -76,16 +76,16 @@ class Verdicts(NamedTuple):
     gathered: Array
 
     def doubted(self) -> Mask:
-        """Which sightings lay far from their predictions, with nothing to bear them out."""
-        return is_outlier(self.miss, self.expected, _DOUBTFUL, _TRIFLE) & ~self.witnessed
+        """Which sightings lay far from their predictions, with no neighbour to confirm them."""
+        return is_outlier(self.miss, self.expected, _DOUBTFUL, _RECEIVER_JITTER) & ~self.witnessed
 
 
 class _Context(NamedTuple):
-    """All that a stage needs. ``wary`` is the model that sightings are tested with."""
+    """All that a stage needs. ``gate_model`` is the model that sightings are tested with."""
 
     evidence: Evidence
     verdicts: Verdicts
-    wary: Covariance
+    gate_model: Covariance
     model: Covariance
     wind: WindFactor
     small: QueryArrays
@@ -164,8 +164,8 @@ class Screening:
         if slot not in self._spaces:
             small, large = workspace_for(evidence, model, _PICKS), workspace_for(evidence, model)
             self._spaces[slot] = small, large
-        wary = model._replace(prior_weight=_PRIOR_WEIGHT)
-        return _Context(evidence, self.verdicts, wary, model, wind, *self._spaces[slot])
+        gate_model = model._replace(prior_weight=_PRIOR_WEIGHT)
+        return _Context(evidence, self.verdicts, gate_model, model, wind, *self._spaces[slot])
 
 
 def screened(evidence: Evidence, model: Covariance, wind: WindFactor) -> Evidence:
@@ -191,8 +191,8 @@ def _run(
         while last < len(queries) and queries[last]["time"] == queries[first]["time"]:
             last += 1
         for stage in range(first_stage, last_stage + 1):
-            # A wild sighting misleads the predictions beside it, so surprises are tested again.
-            # Buoys that slip can hide each other, so one surprise among those brings all back.
+            # An outlier misleads the predictions beside it, so large innovations are tested again.
+            # Buoys that slip can hide each other, so after one slip all are tested again.
             again = False
             for row in sightings[first : last if stage == _RETEST else first]:
                 again |= row >= 0 and _is_slip(context.model, verdicts, row)
@@ -221,7 +221,7 @@ def _run(
 
 @inlined
 def _doubted(verdicts: Verdicts, row: int, deviations: float = _DOUBTFUL) -> bool:
-    far = _is_outlier(verdicts.miss[row], verdicts.expected[row], deviations, _TRIFLE)
+    far = _is_outlier(verdicts.miss[row], verdicts.expected[row], deviations, _RECEIVER_JITTER)
     return far and not verdicts.witnessed[row]
 
 
@@ -232,7 +232,7 @@ def _too_fast(verdicts: Verdicts, row: int) -> bool:
 
 @inlined
 def _is_slip(model: Covariance, verdicts: Verdicts, row: int) -> bool:
-    """Whether a surprise could be the ice's own motion. In images it is mostly a wrong link."""
+    """Whether a large miss could be the ice's own motion. In images it is mostly a wrong link."""
     return verdicts.excess[row] > 0 and not model.shift and not _too_fast(verdicts, row)
 
 
@@ -249,12 +249,8 @@ def _slip_variance(context: _Context, anchor: int, time: float) -> float:
 def _predict(context: _Context, queries: Records, row: int, predictions: Records) -> None:
     """The filter's estimate of a row, once its sighting has been judged."""
     out_of_line()
-    evidence, verdicts, query, found = (
-        context.evidence,
-        context.verdicts,
-        queries[0],
-        predictions[0],
-    )
+    evidence, verdicts = context.evidence, context.verdicts
+    query, found = queries[0], predictions[0]
     query["walk"] += verdicts.gathered[query["floe"]]
     sighted = row >= 0 and evidence.accepted[row]
     if sighted:
@@ -269,7 +265,7 @@ def _predict(context: _Context, queries: Records, row: int, predictions: Records
         found["flow_variance"] += trial[0]["walk_rate"] / verdicts.wait[row]
     anchor = found["anchor"]
     found["variance"] += _slip_variance(context, anchor, query["time"])
-    # Two sightings that agree after a jump may still both be wild.
+    # Two sightings that agree after a jump may still both be outliers.
     jump = anchor - 1
     if jump > evidence.starts[query["floe"]] and evidence.accepted[jump]:
         found["variance"] += verdicts.excess[jump] * _too_fast(verdicts, jump)
@@ -287,7 +283,9 @@ def _test(context: _Context, queries: Records, row: int, predictions: Records) -
     trial[0]["own_until"], trial[0]["error"] = evidence.time[row - 1], evidence.error[row]
     trial[0]["walk"] += verdicts.gathered[evidence.floe[row]]
     trial[0]["ahead"] = 0.0
-    krige_each(evidence, context.wary, context.wind, context.small, trial, predictions, unpicked)
+    krige_each(
+        evidence, context.gate_model, context.wind, context.small, trial, predictions, unpicked
+    )
     miss = verdicts.miss[row] = evidence.position[row] - found["position"]
     slip = _slip_variance(context, found["anchor"], evidence.time[row])
     verdicts.expected[row] = np.sqrt(found["variance"] + slip)
@@ -308,8 +306,12 @@ def _weigh(context: _Context, query: np.void, row: int, anchor: int) -> None:
     evidence.landfast[row] = still > 0 and (
         evidence.landfast[anchor] or foreseen > _FAR or (still >= STILL_FOR and error < _PRECISE)
     )
-    verdicts.witnessed[row] = _is_slip(model, verdicts, row) and _is_witnessed(context, row, anchor)
-    accepted = evidence.accepted[row] = evidence.landfast[row] or not _doubted(verdicts, row, WILD)
+    verdicts.witnessed[row] = _is_slip(model, verdicts, row) and _passes_buddy_check(
+        context, row, anchor
+    )
+    accepted = evidence.accepted[row] = evidence.landfast[row] or not _doubted(
+        verdicts, row, GROSS_ERROR
+    )
     gathered = verdicts.gathered[evidence.floe[row]]
     evidence.walk[row] = query["walk"] + gathered + accepted * verdicts.excess[row]
 
@@ -321,7 +323,9 @@ def _time_at_rest(evidence: Evidence, model: Covariance, row: int) -> float:
     while span < STILL_FOR and row - lag >= first:
         if evidence.accepted[row - lag]:
             span = evidence.time[row] - evidence.time[row - lag]
-            within = min(4 * (model.error + model.shift) + _TRIFLE + _CREEP * span, _STILL_WITHIN)
+            within = min(
+                4 * (model.error + model.shift) + _RECEIVER_JITTER + _CREEP * span, _STILL_WITHIN
+            )
             if abs(evidence.position[row] - evidence.position[row - lag]) >= within:
                 return 0.0
         lag += 1 + lag // 8
@@ -329,9 +333,9 @@ def _time_at_rest(evidence: Evidence, model: Covariance, row: int) -> float:
 
 
 @inlined
-def _is_witnessed(context: _Context, row: int, anchor: int) -> bool:
+def _passes_buddy_check(context: _Context, row: int, anchor: int) -> bool:
     """Whether floes nearby have changed velocity as this one has, since its ``anchor``."""
-    evidence, verdicts, witnesses = context.evidence, context.verdicts, 0
+    evidence, verdicts, buddies = context.evidence, context.verdicts, 0
     change = _change_of_velocity(evidence, row)
     within = _AGREEMENT * abs(verdicts.miss[row]) / verdicts.wait[row]
     last = count_until(evidence.ordered_time, as_index(0), len(evidence.time), evidence.time[row])
@@ -341,9 +345,9 @@ def _is_witnessed(context: _Context, row: int, anchor: int) -> bool:
             and evidence.floe[other] != evidence.floe[row]
             and abs(evidence.position[other] - evidence.position[row]) < _NEARBY
         ):
-            witnesses += abs(_change_of_velocity(evidence, other) - change) < within
-    # To come back from a spike together is no witness to anything.
-    return witnesses >= _WITNESSES and anchor == row - 1
+            buddies += abs(_change_of_velocity(evidence, other) - change) < within
+    # Floes that come back from a spike together confirm nothing.
+    return buddies >= _BUDDIES and anchor == row - 1
 
 
 @inlined
@@ -356,7 +360,7 @@ def _change_of_velocity(evidence: Evidence, row: int) -> complex:
 
 
 @inlined
-def _surprisal(verdicts: Verdicts, row: int) -> float:
+def _cost(verdicts: Verdicts, row: int) -> float:
     """The negative log-likelihood, by Student's t with five degrees of freedom."""
     expected = verdicts.expected[row]
     return 2 * np.log(expected) + 3.5 * np.log1p(abs(verdicts.miss[row] / expected) ** 2 / 5)
@@ -384,18 +388,18 @@ def _reconsider_last(context: _Context, queries: Records, row: int, predictions:
     out_of_line()
     evidence, verdicts = context.evidence, context.verdicts
     first, end = evidence.starts[evidence.floe[row]], evidence.starts[evidence.floe[row] + 1]
-    before, as_it_was = row - 1, _surprisal(verdicts, row)
+    before, as_it_was = row - 1, _cost(verdicts, row)
     impossible = _too_fast(verdicts, before)
     # Two sightings at the end of a longer track do not make an impossible jump true.
     if impossible and row == end - 1 and before > first + 2 and not evidence.accepted[before]:
         return
     for _ in range(2):
         _reverse(context, queries, row, predictions, np.arange(before, row))
-        if evidence.accepted[row] and _surprisal(verdicts, row) < as_it_was:
+        if evidence.accepted[row] and _cost(verdicts, row) < as_it_was:
             break
-    # Where a track jumps at once and for good, its first sightings were the wild ones.
+    # Where a track jumps at once and for good, its first sightings were the outliers.
     if before <= first + 1 + impossible and evidence.accepted[before]:
-        evidence.accepted[first:before] &= not _doubted(verdicts, before, WILD)
+        evidence.accepted[first:before] &= not _doubted(verdicts, before, GROSS_ERROR)
 
 
 @kernel

@@ -26,7 +26,7 @@ from filters.drift.problem import IceProblem
 from filters.drift.timeline import Schedule
 from filters.problems.ragged import along_tracks, brackets
 from floe_env.errors import FloeError, unknown_name
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory, floe_names
 from floe_env.runtime.arrays import Array, Complex, Indices
 
 QUANTITIES = ("area", "divergence", "shear", "vorticity")
@@ -43,7 +43,7 @@ def corners_of(array: Any, tracks: Trajectory) -> Indices:
             f"array takes 3 to {_MOST_CORNERS} different floes, in their order round the polygon, "
             "such as a,b,c,d."
         )
-    known = list(tracks.names or map(str, range(tracks.n_floes)))
+    known = floe_names(tracks)
     for name in names:
         if name not in known:
             raise unknown_name("floe", name, known)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, timedelta
@@ -23,7 +22,7 @@ from filters.problems.hold_out import as_requests, block_length, choose_hidden, 
 from filters.problems.options import number_or_word, one_blas_thread, solver_steps
 from filters.reporting.delivery import Output
 from floe_env.drawing import check_figure_path
-from floe_env.errors import FloeError, FloeWarning, unknown_name
+from floe_env.errors import FloeError, unknown_name, warn
 from floe_env.files.checks import warn_of_estimates
 from floe_env.files.matching import MARGIN, match_geographic
 from floe_env.files.overwriting import sparing_inputs
@@ -36,11 +35,11 @@ from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.trajectory import Sightings, Trajectory
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, atomic_path, check_writable
-from floe_env.runtime.seeds import Purpose, stream
+from floe_env.runtime.seeds import Purpose, check_seed, stream
 
 Duration = str | timedelta
 
-# The ensemble has only the contacts to find, which takes few members and short sight.
+# The ensemble has only the contacts to find, so it can be small and tightly localised.
 _MEMBERS, _HALF_WIDTH = 24, 10e3
 # The DEM's ice is softened to suit this step. The other backends keep it stiff.
 _DT, _LONG_STEP, _STIFF = 300.0, 600.0, 1e9
@@ -113,7 +112,7 @@ def track(
         members: The size of the ensemble, 24 unless given.
         localisation: "off", or the taper's half-width in metres, 10 km unless given.
         seed: Fixes the ensemble, and which sightings ``hold_out`` hides. The Gaussian process and
-            its fit draw nothing.
+            its fit use no random numbers.
         out: A .csv or .nc file for the estimates and their spreads.
         plot: A map, or a video of one.
         progress: Show bars on standard error.
@@ -132,7 +131,7 @@ def track(
     fixed = {}
     if obs_noise is not None:
         fixed["sighting_error"] = limits.check_number("obs_noise", obs_noise)
-    seed = limits.check_count("seed", seed, 2**63 - 1, least=0)
+    seed = check_seed(seed)
     method = IceMethod(_ensemble_method(**chosen), fixed, bool(smooth), seed)
     draft = ScenarioDraft.of(scenario, {"wind": wind, "current": current})
     tracks = read_for_scenario(observations, draft, **reading)
@@ -247,11 +246,9 @@ def _check_tracks(tracks: Trajectory, physics: Scenario2D) -> None:
     seen = tracks.sightings().select(tracks.sightings().seen)
     floes, firsts = np.unique(seen.floe, return_index=True)
     if len(floes) == len(seen) and len(np.unique(seen.time)) > 1:
-        warnings.warn(
+        warn(
             "No floe is seen twice, so these rows say nothing of the drift. If they are detections "
-            'that have yet to be linked, `floe link --columns "floe="` finds their tracks.',
-            FloeWarning,
-            stacklevel=5,
+            'that have yet to be linked, `floe link --columns "floe="` finds their tracks.'
         )
     names = tracks.names and [tracks.names[floe] for floe in floes]
     physics.warn_if_on_land(seen.position[firsts], names)
@@ -322,11 +319,9 @@ def _with_strain(
 
     (columns, crossed), tracks = polygon.strain(regions), result.estimate
     if crossed:
-        warnings.warn(
+        warn(
             f"The array's sides cross at {crossed:,} of {len(polygon.times):,} times, where its "
-            "area and rates mean nothing. Give the corners in their order round the polygon.",
-            FloeWarning,
-            stacklevel=5,
+            "area and rates mean nothing. Give the corners in their order round the polygon."
         )
     when: dict[str, Any] = {"time": polygon.times}
     if tracks.start_date is not None:

@@ -18,28 +18,29 @@ from floe_env.runtime.arrays import Mask
 from floe_env.runtime.compiler.jit import inlined, kernel
 
 _SWEEPS = 3
+# The reach of each edge, the inverse masses and the length.
+Chain = tuple[Array, Array, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Members on a line, with the pairs mirrored that lie nearer to the others that way.
+    """Members on a line. A pair is mirrored if that brings it nearer to the ensemble's mean.
 
     Attributes:
         position: (members, floes), overlapping where a pair is mirrored.
         mirrored: (members, sweeps, edges) which pairs were.
-        chain: The reach of each edge, the inverse masses and the length.
     """
 
     position: Array
     velocity: Array
     mirrored: Mask
-    chain: tuple[Array, Array, float]
+    chain: Chain
 
     @classmethod
-    def of(cls, members: State, chain: tuple[Array, Array, float]) -> Alignment:
+    def of(cls, members: State, chain: Chain) -> Alignment:
         position, velocity = members.position.copy(), members.velocity.copy()
         mirrored = np.zeros((len(position), _SWEEPS, position.shape[1] + 1), dtype=np.bool_)
-        _align(position, velocity, mirrored, *chain)
+        _align(position, velocity, mirrored, chain)
         return cls(position, velocity, mirrored, chain)
 
     def real_velocity(self, position: Array, velocity: Array) -> Array:
@@ -48,12 +49,13 @@ class Alignment:
         A mirrored pair that no longer overlaps was moved to the other side of its collision.
         """
         velocity = velocity.copy()
-        _restore(position.copy(), velocity, self.mirrored, *self.chain)
+        _restore(position.copy(), velocity, self.mirrored, self.chain)
         return velocity
 
 
 @inlined
-def _across(values: Array, edge: int, right_wall: float) -> float:
+def across(values: Array, edge: int, right_wall: float) -> float:
+    """The value to the right of an edge less that to its left. The left wall has 0."""
     right = values[edge] if edge < len(values) else right_wall
     return right - (values[edge - 1] if edge > 0 else 0.0)
 
@@ -106,21 +108,15 @@ def _fit(values: Array) -> Array:
 
 
 @kernel
-def _align(
-    position: Array,
-    velocity: Array,
-    mirrored: Mask,
-    reach: Array,
-    mobility: Array,
-    length: float,
-) -> None:
+def _align(position: Array, velocity: Array, mirrored: Mask, chain: Chain) -> None:
+    reach, mobility, length = chain
     members, sweeps, edges = mirrored.shape
     for sweep in range(sweeps):
         x_fit, v_fit, settled = _fit(position), _fit(velocity), True
         for member in range(members):
             x, v = position[member], velocity[member]
             for edge in range(edges):
-                gap, opening = _across(x, edge, length) - reach[edge], _across(v, edge, 0.0)
+                gap, opening = across(x, edge, length) - reach[edge], across(v, edge, 0.0)
                 cost = _cost(x, edge, gap, mobility, x_fit)
                 if gap > 0 and cost + _cost(v, edge, opening, mobility, v_fit) < 0:
                     _mirror(x, edge, gap, mobility)
@@ -131,21 +127,15 @@ def _align(
 
 
 @kernel
-def _restore(
-    position: Array,
-    velocity: Array,
-    mirrored: Mask,
-    reach: Array,
-    mobility: Array,
-    length: float,
-) -> None:
+def _restore(position: Array, velocity: Array, mirrored: Mask, chain: Chain) -> None:
+    reach, mobility, length = chain
     members, sweeps, edges = mirrored.shape
     for member in range(members):
         x, v = position[member], velocity[member]
         for sweep in range(sweeps - 1, -1, -1):
             for edge in range(edges - 1, -1, -1):
                 if mirrored[member, sweep, edge]:
-                    gap = _across(x, edge, length) - reach[edge]
+                    gap = across(x, edge, length) - reach[edge]
                     if gap < 0:
                         _mirror(x, edge, gap, mobility)
-                        _mirror(v, edge, _across(v, edge, 0.0), mobility)
+                        _mirror(v, edge, across(v, edge, 0.0), mobility)

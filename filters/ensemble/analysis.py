@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import accumulate, islice, pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from filters.ensemble.constraints import Constraints
+from filters.ensemble.forecast import shallow_copy
 from filters.ensemble.inflation import inflate_seen
 from filters.ensemble.localisation import Taper
 from filters.ensemble.method import Method
@@ -38,7 +38,7 @@ class Measurement(NamedTuple):
 
 
 class Companion(Protocol):
-    """Something that an analysis updates with the same weights as the floes."""
+    """Augmented state: what an analysis updates with the same weights as the floes."""
 
     def columns(self) -> list[Array]:
         """Any number of (members, floes, any) arrays."""
@@ -75,15 +75,18 @@ class Analyser:
         """
         aligned = self._constraints.align(members) if self._method.align else None
         # The real positions are updated as they are, since they are what is observed.
-        members = members if aligned is None else replace(members, velocity=aligned.velocity)
-        own = [as_columns(members)] + ([] if aligned is None else [aligned.position[..., None]])
+        if aligned is None:
+            velocity, own = members.velocity, _fields(members)
+        else:
+            velocity = aligned.velocity
+            own = [each[..., None] for each in (members.position, velocity, aligned.position)]
         lent = [companion.columns() for companion in self._companions]
         parts = own + [part for columns in lent for part in columns]
         ends = list(accumulate(part.shape[2] for part in parts))
 
         def unaligned(moved: State, columns: Array) -> State:
             if aligned is not None:
-                moved.velocity = aligned.real_velocity(columns[..., ends[0]], moved.velocity)
+                moved.velocity = aligned.real_velocity(columns[..., 2], moved.velocity)
             return moved
 
         def operator(columns: Array) -> Array:
@@ -100,12 +103,14 @@ class Analyser:
             companion.update(index, list(islice(updated, len(given))))
 
         # Shrinking the real velocities would blend members that have bounced with the others.
-        analysed, floes = from_columns(columns, members), np.zeros(len(centre), dtype=np.bool_)
-        floes[[] if seen.floes is None else seen.floes] = True
-        analysed.velocity = inflate_seen(analysed.velocity, members.velocity, floes, factor)
-        # Too much spread comes from the model noise, which is in the velocities.
-        if factor > 1 or self._method.inflation:
-            analysed.position = inflate_seen(analysed.position, members.position, floes, factor)
+        analysed = from_columns(columns, members)
+        if factor != 1:
+            floes = np.zeros(len(centre), dtype=np.bool_)
+            floes[[] if seen.floes is None else seen.floes] = True
+            analysed.velocity = inflate_seen(analysed.velocity, velocity, floes, factor)
+            # Too much spread comes from the model noise, which is in the velocities.
+            if factor > 1 or self._method.inflation:
+                analysed.position = inflate_seen(analysed.position, members.position, floes, factor)
         if whole != 1:
             analysed.position = inflate(analysed.position, whole)
             analysed.velocity = inflate(analysed.velocity, whole)
@@ -129,20 +134,23 @@ class Analyser:
 
 def as_columns(members: State) -> Array:
     """(members, floes, variables): position, velocity and, in 2D, spin and angle."""
+    return np.concatenate(_fields(members), axis=2)
+
+
+def _fields(members: State) -> list[Array]:
     fields = (members.position, members.velocity, members.spin, members.angle)
     lead = members.position.shape[:2]
-    return np.concatenate([f.reshape(*lead, -1) for f in fields if f is not None], axis=2)
+    return [field.reshape(*lead, -1) for field in fields if field is not None]
 
 
 def from_columns(columns: Array, like: State) -> State:
     """The inverse of ``as_columns``. All else, such as friction springs, stays as in ``like``."""
     shape, axes = like.position.shape, like.position.ndim - 1
-    return replace(
-        like,
-        position=np.ascontiguousarray(columns[..., :axes]).reshape(shape),
-        velocity=np.ascontiguousarray(columns[..., axes : 2 * axes]).reshape(shape),
-        spin=None if like.spin is None else columns[..., 2 * axes].copy(),
-        angle=None
-        if like.angle is None
-        else columns[..., 2 * axes + (like.spin is not None)].copy(),
-    )
+    moved = shallow_copy(like)
+    moved.position = np.ascontiguousarray(columns[..., :axes]).reshape(shape)
+    moved.velocity = np.ascontiguousarray(columns[..., axes : 2 * axes]).reshape(shape)
+    if like.spin is not None:
+        moved.spin = columns[..., 2 * axes].copy()
+    if like.angle is not None:
+        moved.angle = columns[..., 2 * axes + (like.spin is not None)].copy()
+    return moved

@@ -39,11 +39,11 @@ def run_filter(
 
     Args:
         truth: (frames, *floe_shape) to score the frames against.
-        trusted: (analyses, floes) the sightings that hindsight has shown to be true.
+        trusted: (analyses, floes) the sightings that an earlier pass has shown to be no outliers.
         closeness: Where the contacts are, for a method with contact noise.
         final: The members' parameters for the time after the last observation.
     """
-    history = History.blank(seen, start, truth, method.smooth, forecaster.space.shaped)
+    history = History(seen, start, truth, method.smooth, forecaster.space.shaped)
     smoother = parameters = contacts = None
     if history.smoothed is not None:
         smoother = Smoother(seen, constraints_of(forecaster.scenario), history.smoothed)
@@ -60,7 +60,7 @@ def run_filter(
     analyses = {frame: index for index, frame in enumerate(seen.frame.tolist())}
     strides = np.diff(seen.time, prepend=seen.time[0]) / forecaster.scenario.dt
     with warnings.catch_warnings():
-        # The history keeps both, and a trial's are no concern of the user.
+        # The history records both, so only the final run's reach the user.
         warnings.filterwarnings("ignore", "A run diverged|The spread is too narrow", FloeWarning)
         for frame, steps in enumerate(strides.tolist()):
             ensemble.predict(steps)

@@ -9,7 +9,7 @@ the model, in its contacts and in its velocities, are fitted by the same likelih
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -55,50 +55,46 @@ class Noises(NamedTuple):
     contact_noise: float = 0.0
 
 
+@dataclass(eq=False)
 class Trials:
     """Runs of one problem, which ``pose`` gives for an ``obs_noise``.
 
-    All draw the same random numbers, so that their differences are not those of chance.
+    They use common random numbers, so that their differences are not due to chance.
     """
 
-    def __init__(
-        self,
-        forecaster: Forecaster,
-        method: Method,
-        pose: Callable[[float], Problem],
-        seed: int,
-        on_trial: Callable[[int], object] = lambda done: None,
-        closeness: Closeness | None = None,
-    ) -> None:
-        self._forecaster, self._method, self._pose, self._seed = forecaster, method, pose, seed
-        self._on_trial, self._closeness = on_trial, closeness
-        self._tried: dict[object, Array] = {}
+    forecaster: Forecaster
+    method: Method
+    pose: Callable[[float], Problem]
+    seed: int
+    on_trial: Callable[[int], object] = lambda done: None
+    closeness: Closeness | None = None
+    _tried: dict[object, Array] = field(default_factory=dict)
 
     def run(self, noises: Noises, parameters: Mapping[str, float], count: int | None) -> History:
         """Over the first ``count`` observation times, or over all."""
-        forecaster, problem = self._forecaster, self._pose(noises.obs_noise)
+        forecaster, problem = self.forecaster, self.pose(noises.obs_noise)
         method = replace(
-            self._method,
+            self.method,
             smooth=False,
             # Deflation would hide the cost of a noise that is too large.
             may_deflate=False,
             model_noise=noises.model_noise,
             contact_noise=noises.contact_noise,
         )
-        rng = stream(self._seed, Purpose.FILTER, 0, 1)
+        rng = stream(self.seed, Purpose.FILTER, 0, 1)
         start = first_members(problem.start, forecaster, rng)
         start, seen = with_parameters(start, parameters), problem.observations.until(count)
-        self._on_trial(len(self._tried))
-        return run_filter(forecaster, method, seen, start, rng, closeness=self._closeness)
+        self.on_trial(len(self._tried))
+        return run_filter(forecaster, method, seen, start, rng, closeness=self.closeness)
 
-    def surprises(
+    def costs(
         self, noises: Noises, parameters: Mapping[str, float], count: int | None = None
     ) -> Array:
         """(analyses,) the negative log-likelihood of the innovations."""
         if (key := (noises, *parameters.items(), count)) not in self._tried:
             history = self.run(noises, parameters, count)
             squares = (history.innovation / history.expected) ** 2
-            # Far tails count by their logarithm, so that one misread position sets nothing.
+            # A robust loss: far tails count by their logarithm, so one outlier decides nothing.
             tail = _OUTLIER**2 * np.log(np.maximum(squares / _OUTLIER**2, 1.0))
             each = np.log(history.expected) + 0.5 * (np.minimum(squares, _OUTLIER**2) + tail)
             self._tried[key] = np.nansum(each.reshape(len(each), -1), axis=1)
@@ -106,19 +102,19 @@ class Trials:
                 self._tried[key] = np.full(len(each), _BLOWN_UP)
         return self._tried[key]
 
-    def climb(
+    def fit_noises(
         self,
         best: Noises,
         least: Mapping[str, float],
         parameters: Mapping[str, float],
         count: int | None,
     ) -> Noises:
-        """Scale the noises that have a ``least`` value, in fixed ratios, while that helps."""
+        """A pattern search over the noises that have a ``least`` value, in fixed ratios."""
 
-        def surprise(noises: Noises) -> float:
+        def cost(noises: Noises) -> float:
             if any(noises._asdict()[name] < floor for name, floor in least.items()):
                 return np.inf
-            return float(self.surprises(noises, parameters, count).sum())
+            return float(self.costs(noises, parameters, count).sum())
 
         origin, names = best._asdict(), list(least)
         moves = [sign * row for row in np.eye(len(names))[::-1] for sign in (-1, 1)]
@@ -133,14 +129,14 @@ class Trials:
                     scaled = zip(names, (rungs + move).tolist(), strict=True)
                     values = {n: two_digits(origin[n] * _RATIOS[n] ** rung) for n, rung in scaled}
                     visited.add(beside := best._replace(**values))
-                    if not surprise(beside) < surprise(best) - _WORTHWHILE:
+                    if not cost(beside) < cost(best) - _WORTHWHILE:
                         break
                     best, rungs, moved = beside, rungs + move, True
         return best
 
 
 def two_digits(value: float) -> float:
-    """As many as a search can tell, and few enough for a user to type back."""
+    """Rounded to what the search resolves, so that a user can type the value back."""
     return float(f"{value:.2g}")
 
 
@@ -176,7 +172,7 @@ def choose_noises(
 ) -> Noises:
     """The noises ``given``, and the likeliest for the rest.
 
-    Short trial runs over the start of the first run climb the likelihood of the innovations, in
+    Short trial runs over the start of the first run raise the likelihood of the innovations, in
     fixed ratios from a first estimate. Where trials would cost too much, that estimate stands.
     """
     first, least = first_noises(measured, given)
@@ -185,7 +181,7 @@ def choose_noises(
     if not count or observations.rounds()[count - 1] + 1 < _FEWEST_ROUNDS:
         return first
     trials = Trials(forecaster, method, partial(measured.problem, 0), seed)
-    return trials.climb(first, least, parameters, count)
+    return trials.fit_noises(first, least, parameters, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,9 +223,9 @@ def estimate_parameters(
     blocks = np.unique(rounds // _ROUNDS_PER_BLOCK, return_index=True)[1]
     interval = max(np.ptp(observations.time) / (rounds[-1] + 1), scenario.dt)
 
-    scout = Trials(forecaster, method, pose, seed, on_trial).run(first, {}, None)
-    speed = float(np.sqrt(np.mean(np.nan_to_num(scout.filtered.mean["velocity"]) ** 2)))
-    closeness = _closeness(scout, observations, forecaster)
+    pilot = Trials(forecaster, method, pose, seed, on_trial).run(first, {}, None)
+    speed = float(np.sqrt(np.mean(np.nan_to_num(pilot.filtered.mean["velocity"]) ** 2)))
+    closeness = _closeness(pilot, observations, forecaster)
 
     if "contact_noise" in least or first.contact_noise:
         # Adaptive inflation would explain away a collision's misfit, and the evidence with it.
@@ -239,10 +235,10 @@ def estimate_parameters(
     values |= {name: float(posterior.values(1)[0]) for name, posterior in found.items()}
 
     def search(prior: Prior, noises: Noises, hints: list[float], most: int) -> ParameterPosterior:
-        def surprises(value: float) -> np.ndarray:
-            return trials.surprises(noises, values | {prior.name: value})
+        def costs(value: float) -> np.ndarray:
+            return trials.costs(noises, values | {prior.name: value})
 
-        posterior = ParameterPosterior.search(prior, surprises, blocks, hints, most)
+        posterior = ParameterPosterior.search(prior, costs, blocks, hints, most)
         values[prior.name] = float(posterior.values(1)[0])
         return posterior
 
@@ -256,19 +252,19 @@ def estimate_parameters(
     noises = first
     if affordable := affordable_analyses(observations, forecaster, _WORK_FOR_PARAMETERS):
         count = None if affordable == len(rounds) else affordable
-        noises = trials.climb(first, least, values, count)
+        noises = trials.fit_noises(first, least, values, count)
     fine = [search(p.prior, noises, p.shares([0.5]).tolist(), _FINE_TRIALS) for p in rough]
     found |= {posterior.prior.name: posterior for posterior in discounted(fine)}
     return Estimation([found[prior.name] for prior in method.priors], noises, rebounds)
 
 
-def _closeness(scout: History, observations: Observations, forecaster: Forecaster) -> Closeness:
-    """From a run that has followed the floes, with a sighting in place of its mean if any."""
-    mean, scenario = scout.filtered.mean, forecaster.scenario
+def _closeness(pilot: History, observations: Observations, forecaster: Forecaster) -> Closeness:
+    """The gaps in a pilot run, from the sightings where there are any, or else from its mean."""
+    mean, scenario = pilot.filtered.mean, forecaster.scenario
     position = mean["position"][1:]
     if observations.operator is None:
-        used = np.isfinite(scout.innovation)
-        used[scout.rejected] = False
+        used = np.isfinite(pilot.innovation)
+        used[pilot.rejected] = False
         position = np.where(used, observations.value, position)
     position = np.nan_to_num(position)
     speeds = np.abs(np.nan_to_num(mean["velocity"])).reshape(len(observations.time), -1).max(axis=1)

@@ -1,4 +1,4 @@
-"""Making members possible again: no floe may overlap another, a wall or a coast.
+"""State constraints after an analysis: no floe may overlap another, a wall or a coast.
 
 A linear update knows of no such constraint, and a spring would turn the overlap into huge speeds.
 On a line an overlap is a collision that was missed, so the pair is reflected. In a plane the floes
@@ -14,7 +14,9 @@ from typing import Any, Protocol, cast
 
 import numpy as np
 
-from filters.ensemble.alignment import Alignment
+from filters.ensemble.alignment import Alignment, across
+from filters.ensemble.forecast import shallow_copy
+from filters.problems.ragged import look_up
 from floe_env.errors import FloeError
 from floe_env.physics.line.scenario import Scenario
 from floe_env.physics.plane.domain import BOUNDARIES, WALLS
@@ -82,9 +84,11 @@ class LineConstraints:
         if restitution is None:
             restitution = np.full(len(position), self._restitution)
         settled = _bounce(position, velocity, closest, self._masses, restitution, self._length)
-        for member in (~settled).nonzero()[0]:
+        for member in (~settled).nonzero()[0].tolist():
             position[member] = self._project(position[member], closest[member])
-        return replace(members, position=position, velocity=velocity)
+        repaired = shallow_copy(members)
+        repaired.position, repaired.velocity = position, velocity
+        return repaired
 
     def place(self, position: Array, unknown: Mask, rng: np.random.Generator) -> Array:
         # Less the widths of the floes to their left, floes are points in order in [0, room].
@@ -112,10 +116,9 @@ def _allow_contacts(closest: Array, before: Array, length: float) -> None:
     floes = before.shape[1]
     for member in range(len(before)):
         for edge in range(floes + 1):
-            left = before[member, edge - 1] if edge > 0 else 0.0
-            right = before[member, edge] if edge < floes else length
-            if 0 < right - left < closest[member, edge]:
-                closest[member, edge] = right - left
+            distance = across(before[member], edge, length)
+            if 0 < distance < closest[member, edge]:
+                closest[member, edge] = distance
 
 
 @kernel
@@ -136,13 +139,11 @@ def _bounce(
             settled[member] = True
             for edge in range(floes + 1):
                 i, j = edge - 1, edge
-                distance = (x[j] if j < floes else length) - (x[i] if i >= 0 else 0.0)
-                depth = closest[member, edge] - distance
+                depth = closest[member, edge] - across(x, edge, length)
                 if depth <= 1e-14 * length:
                     continue
                 settled[member] = False
-                closing = (v[i] if i >= 0 else 0.0) - (v[j] if j < floes else 0.0)
-                closing = max(closing, 0.0)
+                closing = max(-across(v, edge, 0.0), 0.0)
                 left = 1 / masses[i] if i >= 0 else 0.0
                 right = 1 / masses[j] if j < floes else 0.0
                 share = rebound / (left + right)
@@ -208,20 +209,14 @@ class PlaneConstraints:
 
         def key(member: Any, first: Indices, second: Indices) -> Indices:
             # The coast is one boundary, on whichever side of the floe it lies.
-            return (member * floes + first) * (floes + BOUNDARIES) + np.minimum(
-                second, floes + WALLS
-            )
+            second = np.minimum(second, floes + WALLS)
+            return (member * floes + first) * (floes + BOUNDARIES) + second
 
         *ends, overlap = self._scenario.overlaps(before.position, angle=_angle(before))
-        keys, which = np.unique(np.append(key(*ends), np.iinfo(np.intp).max), return_inverse=True)
+        keys, which = np.unique(key(*ends), return_inverse=True)
         deepest = np.zeros(len(keys))
-        np.maximum.at(deepest, which[:-1], overlap)
-
-        def allowed(member: Any, first: Indices, second: Indices) -> Array:
-            row = np.searchsorted(keys, wanted := key(member, first, second))
-            return np.where(keys[row] == wanted, deepest[row], 0.0)
-
-        return allowed
+        np.maximum.at(deepest, which, overlap)
+        return lambda *pairs: look_up(keys, deepest, key(*pairs))
 
     def _tolerance(self, first: Indices, second: Indices) -> Array:
         return _ROUNDING * self._scenario.smaller_radii(first, second)
@@ -270,9 +265,8 @@ def _pushes(
         clear = True
         for k in range(len(pairs)):
             i, j = pairs[k, 0], pairs[k, 1]
-            opened = (move[j, 0] - move[i, 0]) * normal[k, 0] + (move[j, 1] - move[i, 1]) * normal[
-                k, 1
-            ]
+            opened = (move[j, 0] - move[i, 0]) * normal[k, 0]
+            opened += (move[j, 1] - move[i, 1]) * normal[k, 1]
             if depth[k] - opened <= tolerance[k] / 2:
                 continue
             clear = False

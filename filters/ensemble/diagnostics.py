@@ -19,7 +19,7 @@ from filters.reporting.report import Assimilation
 from floe_env.files.scenarios import load_scenario
 from floe_env.physics import scores
 from floe_env.physics.state import Array
-from floe_env.physics.trajectory import DENSE_FIELDS, Trajectory
+from floe_env.physics.trajectory import Trajectory
 from floe_env.report import json_ready
 from floe_env.runtime.arrays import Mask
 
@@ -46,10 +46,16 @@ class FilterRun:
     baselines: dict[str, BaselineRun]
     posteriors: Sequence[ParameterPosterior]
 
+    def positions(self) -> dict[str, Array]:
+        """(frames, *floe_shape) each estimate's."""
+        passes = {"filter": self.history.filtered, "smoother": self.history.smoothed}
+        own = {name: each.mean["position"] for name, each in passes.items() if each is not None}
+        return own | {name: baseline.position for name, baseline in self.baselines.items()}
+
 
 @dataclass(frozen=True)
 class Scoring:
-    """Frames count after time ``first``. Those after time ``last`` are the outlook."""
+    """Frames are scored after time ``first``. Those after ``last`` are the free forecast."""
 
     first: float
     last: float
@@ -106,17 +112,15 @@ def _against_truth(outcome: FilterRun, truth: Array, scoring: Scoring) -> dict[s
         "variance": _mean(spread[present] ** 2),
         "squared_error": _mean((mean[present] - truth[present]) ** 2),
     }
-    estimates = {"": mean} | {f"{name}_": b.position for name, b in outcome.baselines.items()}
-    if history.smoothed is not None:
-        estimates["smoother_"] = history.smoothed.mean["position"]
     outlook = observations.time > scoring.last
-    for prefix, position in estimates.items():
+    for name, position in outcome.positions().items():
+        prefix = "" if name == "filter" else f"{name}_"
         found[f"{prefix}rmse"] = _rmse(position[frames], truth[frames])
         found[f"{prefix}pcc"] = _mean(
             scores.pcc_per_floe(position[None, frames], truth[None, frames])[0, stay]
         )
         if hidden.any():
-            found[f"{prefix}rmse_hidden"] = _rmse_of(hidden, position[analysed], truth[analysed])
+            found[f"{prefix}rmse_hidden"] = _rmse(position[analysed], truth[analysed], hidden)
         if outlook.any():
             found[f"{prefix}rmse_outlook"] = _rmse(position[outlook], truth[outlook])
     return found
@@ -159,12 +163,11 @@ def error_over_time(position: Array, truth: Array, floes: Mask | None = None) ->
         return np.sqrt(np.where(floes, squares, 0.0).sum(axis=1) / floes.sum(axis=1))
 
 
-def _rmse(position: Array, truth: Array) -> float:
-    return _rmse_of(_floes_in(truth), position, truth) if len(truth) else np.nan
-
-
-def _rmse_of(floes: Mask, position: Array, truth: Array) -> float:
-    """The RMSE over the floes marked at each time, averaged over the times that have any."""
+def _rmse(position: Array, truth: Array, floes: Mask | None = None) -> float:
+    """``error_over_time``, averaged over the times that have any of those floes."""
+    if not len(truth):
+        return np.nan
+    floes = _floes_in(truth) if floes is None else floes
     return _mean(error_over_time(position, truth, floes)[floes.any(axis=1)])
 
 
@@ -189,14 +192,10 @@ def gather(
 
     errors, ranks = {}, None
     if truth is not None:
-        estimates = {"filter": filtered.position}
-        if smoothed is not None:
-            estimates["smoother"] = smoothed.position
-        for name in outcomes[0].baselines:
-            estimates[name] = np.stack([o.baselines[name].position for o in outcomes])
+        runs = list(zip(outcomes, truth.position, strict=True))
         errors = {
-            name: np.array(list(map(error_over_time, position, truth.position)))
-            for name, position in estimates.items()
+            name: np.array([error_over_time(run.positions()[name], true) for run, true in runs])
+            for name in outcomes[0].positions()
         }
         members = settings["members"]
         ranks = np.mean([rank_histogram(o, scoring, members) for o in outcomes], axis=0)
@@ -255,18 +254,15 @@ def _blanked(tracks: Trajectory, outcomes: Sequence[FilterRun], *, smoothed: boo
     space = space_of(load_scenario(tracks.scenario))
     for run, outcome in enumerate(outcomes):
         absent = outcome.problem.absent(space, tracks.position[run], smoothed=smoothed)
-        for name in DENSE_FIELDS:
-            if (values := getattr(tracks, name)) is not None:
-                values[run, absent] = np.nan
+        for values in tracks.dense_arrays().values():
+            values[run, absent] = np.nan
     return tracks
 
 
 def _truth(runs: Sequence[Trajectory], blank: Trajectory) -> Trajectory | None:
     if not runs:
         return None
-    names = [
-        n for n in ("position", "velocity", "spin", "angle") if getattr(runs[0], n) is not None
-    ]
+    names = runs[0].dense_arrays()
     fields: dict[str, Any] = {n: np.concatenate([getattr(run, n) for run in runs]) for n in names}
     return replace(blank, **fields)
 

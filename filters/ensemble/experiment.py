@@ -35,11 +35,11 @@ from filters.reporting.report import Assimilation
 from floe_env.errors import FloeError
 from floe_env.physics.backends import make_backend, traits_of
 from floe_env.physics.state import State
-from floe_env.physics.trajectory import Trajectory
+from floe_env.physics.trajectory import Trajectory, floe_names
 from floe_env.report import json_ready
 from floe_env.runtime import limits
 from floe_env.runtime.progress import progress_bar
-from floe_env.runtime.seeds import Purpose, stream
+from floe_env.runtime.seeds import Purpose, check_seed, stream
 
 _RUNS = {1: 4, 2: 1}
 _SPIN_UP_INTERVALS = 5
@@ -70,7 +70,7 @@ class RunOptions:
         if self.record_every is not None:
             limits.check_count("record_every", self.record_every, limits.MAX_STEPS)
         limits.check_count("forecast", self.forecast, limits.MAX_STEPS, least=0)
-        limits.check_count("seed", self.seed, 2**63 - 1, least=0)
+        check_seed(self.seed)
 
     def noises(self) -> dict[str, float]:
         """Those that were given."""
@@ -95,10 +95,10 @@ class RunOptions:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """The ensemble, the method and the options, for a twin or for users' tracks."""
+    """A twin experiment, or a run on users' tracks. ``model`` names the backend in the report."""
 
     forecaster: Forecaster
-    backend_name: str
+    model: Mapping[str, str]
     method: Method
     options: RunOptions
     baselines: bool
@@ -195,11 +195,9 @@ class Experiment:
             return []
         first = first._replace(contact_noise=options.contact_noise or 0.0)
         # A twin's model is exact, and a contact_noise asks for the scenario's law with that error.
-        wanted = options.contact_noise is None and any(
-            p.name == "restitution" for p in method.priors
-        )
+        wanted = options.contact_noise is None and "restitution" in [p.name for p in method.priors]
         # A rebound is read along the line of centres, which is the normal only between disks.
-        film = measured if wanted and not forecaster.space.shaped else None
+        recorded = measured if wanted and not forecaster.space.shaped else None
         found: list[Estimation] = []
         with progress_bar("Estimating parameters", runs, options.progress) as bar:
 
@@ -208,7 +206,7 @@ class Experiment:
                 bar(len(found) + trials / (trials + _USUAL_TRIALS))
 
             for run in range(runs):
-                rebounds = None if film is None else measure_rebounds(film, run)
+                rebounds = None if recorded is None else measure_rebounds(recorded, run)
                 given = partial(pose, run), first, least, rebounds, options.seed
                 found.append(estimate_parameters(forecaster, method, *given, show))
         return found
@@ -243,14 +241,15 @@ class Experiment:
         result = gather(
             outcomes, scoring, method.priors, settings, labels, forecaster.name != "dem"
         )
-        names = names or tuple(map(str, range(scenario.n_floes)))
-        return replace(result, collisions=listed_collisions(estimations, names))
+        return replace(
+            result, collisions=listed_collisions(estimations, floe_names(result.filtered))
+        )
 
     def _settings(self, own: dict[str, Any], estimations: Sequence[Estimation]) -> dict[str, Any]:
         method, scenario = self.method, self.forecaster.scenario
         settings = {
             "filter": method.scheme.name,
-            "backend": self.backend_name,
+            **self.model,
             "floes": scenario.n_floes,
             "members": self.forecaster.members,
             **own,
@@ -279,8 +278,8 @@ def _solve(
 ) -> FilterRun:
     """``posteriors`` are of the method's priors. ``show`` takes the share that is done.
 
-    What is learnt later, of the parameters or of a held sighting, is kept from the filtered
-    tracks. The smoother has a pass of its own with it.
+    The filtered tracks use nothing from later times. So the smoother has a second pass, with the
+    final parameters and with the rejected sightings that were confirmed later.
     """
     observations, count = problem.observations, forecaster.members
     start = first_members(problem.start, forecaster, rng)
@@ -313,7 +312,7 @@ def _solve(
 
 
 def _kalman(problem: Problem, history: History, start: State) -> BaselineRun:
-    """It knows of no periodic edge and has no gate, so it gets unbroken tracks with no spikes."""
+    """The baseline has no periodic edges and no gate, so it gets unwrapped tracks less outliers."""
     unbroken = history.forecast + history.innovation
     value = np.where(np.isfinite(unbroken), unbroken, problem.observations.value)
     value[history.rejected] = np.nan

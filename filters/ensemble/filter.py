@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import hypot, prod
@@ -15,15 +14,16 @@ from numpy.typing import ArrayLike
 from filters.ensemble.analysis import Analyser, Companion, Measurement
 from filters.ensemble.constraints import constraints_of
 from filters.ensemble.forecast import Forecaster, drifted, merged
-from filters.ensemble.gate import CollisionGate, GateDecision, speed_limit, widened
+from filters.ensemble.gate import CollisionGate, GateDecision, limited, longest_wait, widened
 from filters.ensemble.inflation import AdaptiveInflation, moments
 from filters.ensemble.method import Method
 from filters.ensemble.parameters.contact_error import ContactError
+from filters.ensemble.schemes import all_of
 from filters.ensemble.surrogate_error import SurrogateError
 from filters.problems.innovations import TOO_NARROW
 from filters.problems.problem import Locations, StateOperator, measure, typical_speed
 from filters.problems.twin import default_model_noise
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.backends import traits_of
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
@@ -45,8 +45,8 @@ class Analysis(NamedTuple):
         forecast: The mean position before it.
         innovation: Each value less the members' mean prediction, NaN where there was none.
         expected: The innovation's standard deviation, from the spread and the noise.
-        rejected: What the gate held back.
-        overruled: The floes whose last rejected sighting this one bears out.
+        rejected: What the gate rejected as an outlier.
+        overruled: The floes whose last rejected sighting this one confirms.
         inflation: The factor that was applied.
         noise_share: How much of the model noise adaptive inflation leaves to the next forecast.
         surrogate_noise: The velocity error in one solver step that is added for a surrogate.
@@ -67,8 +67,8 @@ class Analysis(NamedTuple):
 class EnsembleFilter:
     """An ensemble Kalman filter (Evensen, 1994) to call in your own loop: predict, then update.
 
-    An update gates wild values, analyses each floe with the values near it, inflates the spread
-    and moves apart any floes that it left overlapping. ``docs/assimilation.md`` has the details.
+    An update rejects outliers, analyses each floe with the values near it, inflates the spread
+    and moves apart any floes that it left overlapping. ``docs/estimators.md`` has the details.
 
     Args:
         env: The native vector environment, wrapped or not, with a run for each member.
@@ -101,7 +101,7 @@ class EnsembleFilter:
             model_noise = default_model_noise(forecaster.scenario)
         noise = limits.check_number("model_noise", model_noise, allow_zero=True)
         if not isinstance(seed, np.random.Generator):
-            seed = stream(limits.check_count("seed", seed, 2**63 - 1, least=0), Purpose.FILTER, 0)
+            seed = stream(seed, Purpose.FILTER, 0)
         start, waiting = _checked_start(start, forecaster, seed)
         self._begin(forecaster, replace(method, model_noise=noise), start, seed, waiting)
 
@@ -141,7 +141,7 @@ class EnsembleFilter:
         self._analysed_velocity = start.velocity
         self._last_used = np.zeros(start.position.shape[1:])
         self._unsettled = _SIGHTINGS_TO_SETTLE * (np.ptp(start.velocity, axis=0) > 0)
-        # The members stand at a whole solver step, and the filter this much later.
+        # The filter's time, and how far that is past the whole solver step of the members.
         self._time = self._offset = 0.0
         self._updates = 0
 
@@ -187,7 +187,7 @@ class EnsembleFilter:
         *,
         trusted: Mask | None = None,
     ) -> Analysis:
-        """Take in what is measured now.
+        """Assimilate what is measured now.
 
         Args:
             values: (m,) or any other shape, with NaN for what is missing.
@@ -197,11 +197,14 @@ class EnsembleFilter:
             locations: Where each of an operator's values belongs, (m,) on a line and (m, 2) in a
                 plane, or a function from ``mean`` to that. Left out, they are the operator's
                 attribute ``locations``. Without any, every value reaches every floe.
-            trusted: (floes,) the positions that the gate must not hold back.
+            trusted: (floes,) the positions that the gate must not reject.
+
+        Returns:
+            The innovations, their expected size, and which values were rejected.
         """
         if not (operator is None or callable(operator)):
             raise FloeError("operator must be a function from a batch State to (members, m).")
-        if not np.isfinite(self._members.position).all():
+        if not all_of(np.isfinite(self._members.position)):
             raise FloeError("The members have blown up. Use a smaller dt or model_noise.")
         predicted = measure(self.state, operator)
         values, noise = _checked_values(values, noise, predicted.shape[1:], operator)
@@ -211,8 +214,9 @@ class EnsembleFilter:
             values = self._admit(values, noise)
             predicted = self.state.position
         forecast, before = moments(self.state.position)[0], self._members
-        seen, (held, overruled) = np.isfinite(values), np.zeros((2, len(values)), dtype=np.bool_)
-        if not seen.any():
+        seen = np.isfinite(values)
+        held, overruled = np.zeros(len(values), np.bool_), np.zeros(len(values), np.bool_)
+        if not np.count_nonzero(seen):
             return self._report(forecast, values * np.nan, values * np.nan, held, overruled, 1.0)
 
         velocity = self._members.velocity
@@ -229,20 +233,21 @@ class EnsembleFilter:
         elif not np.isfinite(predicted[:, seen]).all():
             raise FloeError("The operator returned NaN or infinity. Make those values NaN too.")
         innovation, variance = moments(values - predicted)
-        expected, limit = np.sqrt(variance + noise**2), None
-
+        expected, elapsed = np.sqrt(variance + noise**2), self._time - self._last_used
         if operator is None:
-            verdict, telling, limit = self._gate_positions(innovation, expected, seen, trusted)
+            verdict, informative = self._gate_positions(
+                innovation, expected, elapsed, seen, trusted
+            )
             if verdict is not None:
                 held, overruled, predicted = verdict.held, verdict.overruled, self.state.position
         else:
             held[self._gate.screen(innovation, expected).nonzero()[0]] = True
             seen[held] = False
-            telling = seen & (index >= _SIGHTINGS_TO_SETTLE or not (self._unsettled > 0).any())
-        factor, catching_up = self._learn(seen, telling, (innovation, variance, noise))
+            informative = seen & (index >= _SIGHTINGS_TO_SETTLE or not (self._unsettled > 0).any())
+        factor, catching_up = self._learn(seen, informative, (innovation, variance, noise))
 
         members = self._members
-        if seen.any():
+        if np.count_nonzero(seen):
             used = Measurement(
                 values[seen],
                 cautious[seen],
@@ -252,27 +257,30 @@ class EnsembleFilter:
                 None if points is None else points[seen],
             )
             members = self._analyser.analyse(index, members, forecast, used, factor, catching_up)
-            if limit is not None and np.abs(members.velocity).max() > limit.min():
-                members.velocity = np.clip(members.velocity, -limit, limit)
+            if operator is None:
+                misses = innovation[seen], elapsed[seen]
+                members.velocity = limited(members.velocity, self._members, *misses)
         self._members = self._constraints.repair(members, before)
         self._analysed_velocity = self._members.velocity
         return self._report(forecast, innovation, expected, held, overruled, factor)
 
     def _learn(
-        self, seen: Mask, telling: Mask, terms: tuple[Array, Array, Array]
+        self, seen: Mask, informative: Mask, terms: tuple[Array, Array, Array]
     ) -> tuple[float, float]:
         """The inflation, and the factor by which the spread catches up with a surrogate's error."""
         if self._method.inflation is None:
-            self._inflation.learn(seen, telling, *terms)
-        factor = (self._method.inflation or self._inflation.factor) if seen.any() else 1.0
+            self._inflation.learn(seen, informative, *terms)
+        factor = (
+            (self._method.inflation or self._inflation.factor) if np.count_nonzero(seen) else 1.0
+        )
         if self._surrogate is None:
             return factor, 1.0
         known = self._members.velocity, self._method.model_noise
-        catching_up = self._surrogate.learn(telling, terms, *known)
+        catching_up = self._surrogate.learn(informative, terms, *known)
         if self._narrow_for <= _UPDATES_TO_RECOVER:
             self._narrow_for = (self._narrow_for + 1) * self._surrogate.too_narrow
             if self._narrow_for > _UPDATES_TO_RECOVER:
-                warnings.warn(TOO_NARROW, FloeWarning, stacklevel=3)
+                warn(TOO_NARROW)
         return factor, catching_up
 
     def _surrogate_noise(self) -> float:
@@ -306,29 +314,26 @@ class EnsembleFilter:
         return np.where(waited[:, None], np.nan, values)
 
     def _gate_positions(
-        self, innovation: Array, expected: Array, seen: Mask, trusted: Mask | None
-    ) -> tuple[GateDecision | None, Mask, Array | None]:
-        """Take held sightings out of ``seen``, and widen the floes that are lost.
+        self, innovation: Array, expected: Array, elapsed: Array, seen: Mask, trusted: Mask | None
+    ) -> tuple[GateDecision | None, Mask]:
+        """Take rejected sightings out of ``seen``, and widen the floes that are lost.
 
-        Also returns the sightings that tell of the model's errors, and the limit on speed.
+        Also returns the sightings from which the model's errors can be estimated.
         """
-        elapsed = self._time - self._last_used
-        waited = elapsed.reshape(len(elapsed), -1).max(axis=1)
-        verdict = self._gate.judge(self._time, self._members, innovation, expected, waited, trusted)
+        members = self._members
+        verdict = self._gate.judge(self._time, members, innovation, expected, elapsed, trusted)
         if verdict is not None:
             seen[verdict.held] = False
             if verdict.lost.any():
                 miss = np.nan_to_num(innovation.T * verdict.lost).T
-                self._members = widened(
-                    self._members, miss, waited, verdict.veering, self._widening
-                )
+                waited, speed = longest_wait(elapsed), verdict.departure_speed
+                self._members = widened(members, miss, waited, speed, self._widening)
         self._last_used[seen] = self._time
         self._unsettled -= seen
-        telling = seen & (self._unsettled < 0)
+        informative = seen & (self._unsettled < 0)
         if verdict is not None:
-            telling[verdict.jumped] = False
-        limit = speed_limit(self._members, innovation[seen], elapsed[seen]) if seen.any() else None
-        return verdict, telling, limit
+            informative[verdict.jumped] = False
+        return verdict, informative
 
     def _points(
         self, operator: StateOperator | None, locations: Locations | None, shape: tuple[int, ...]
@@ -395,7 +400,7 @@ def _checked_values(
         if errors.shape != shape[:1]:
             raise FloeError(f"noise has shape {errors.shape}. Give one number, or {shape}.")
         errors = errors.reshape(-1, *[1] * (len(shape) - 1))
-    if not (np.isnan(measured) | (np.isfinite(measured + errors) & (errors > 0))).all():
+    if not all_of(np.isnan(measured) | (np.isfinite(measured + errors) & (errors > 0))):
         raise FloeError("Each value must be finite with a noise above zero, or NaN if missing.")
     return measured, errors
 

@@ -13,11 +13,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from filters.problems.space import space_of
 from floe_env.envs import FloeVectorEnv
 from floe_env.errors import FloeError
-from floe_env.physics.backends import backend_name
+from floe_env.physics.backends import Backend, backend_name
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Mask
+from floe_env.runtime.atomic import PathArg
 
 # Over no more steps than this, one kick stands for the random walk of velocity.
 _STEPS_PER_KICK = 10
@@ -70,10 +72,10 @@ class Forecaster:
         afloat = self.afloat(members)
         if self.space.shaped and afloat.spin is not None:
             # A push on an outline turns it too, by about as much at its rim.
-            turn = (
-                noise * sqrt(steps) / self.scenario.radii * rng.standard_normal(afloat.spin.shape)
+            turn = noise * sqrt(steps) / self.scenario.radii
+            afloat = replace(
+                afloat, spin=afloat.spin + turn * rng.standard_normal(afloat.spin.shape)
             )
-            afloat = replace(afloat, spin=afloat.spin + turn)
         velocity = _kicked(afloat.velocity, noise * sqrt(before * steps), rng)
         moved = self._step(afloat, velocity, steps)
         moved.velocity = _kicked(moved.velocity, noise * sqrt((1 - before) * steps), rng)
@@ -98,12 +100,12 @@ class Forecaster:
         if "diverged" in info:
             self._diverged = max(self._diverged, int(np.count_nonzero(info["diverged"])))
         # The next step edits the environment's own State, and a wrapper may have put lists in it.
-        moved = State(*_ALL_FIELDS(self._native.state))
+        moved = shallow_copy(self._native.state)
         moved.position, moved.velocity = np.asarray(moved.position), np.asarray(moved.velocity)
         return moved
 
     def _open_episode(self, members: State) -> None:
-        """Any start will do, since the members replace it. Packing a random one comes last."""
+        """Reset to any valid start, since the members replace it. A random one is slow to pack."""
         position = members.position[0]
         if isinstance(self.scenario, Scenario2D) and self.scenario.edges == "open":
             position = np.full_like(position, np.nan)
@@ -113,6 +115,19 @@ class Forecaster:
         except FloeError:
             position = self.scenario.random_start(np.random.default_rng(0)).position
             self._env.reset(options={"position": position, "velocity": still})
+
+
+def ensemble_env(
+    scenario: BaseScenario, members: int, backend: str | Backend, checkpoint: PathArg | None
+) -> FloeVectorEnv:
+    """An environment with a run for each member, which never ends or resets by itself."""
+    endless: dict[str, Any] = {"max_episode_steps": None, "autoreset_mode": "Disabled"}
+    return FloeVectorEnv(members, scenario, backend=backend, checkpoint=checkpoint, **endless)
+
+
+def shallow_copy(state: State) -> State:
+    """A ``State`` of the same arrays, made several times as fast as by ``dataclasses.replace``."""
+    return State(*_ALL_FIELDS(state))
 
 
 def step_from(env: Any, start: State, velocity: Array, steps: int, action: Array) -> Any:

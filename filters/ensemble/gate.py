@@ -1,28 +1,29 @@
-"""Telling a wild sighting from a floe that every member has lost, with no look ahead.
+"""Innovation gating: telling an outlier from a floe that every member has lost.
 
-A sighting far from its forecast is followed at once if a collision could have put the floe there.
-Otherwise it is held back, and the floe's next sighting decides. If that is off in the same way,
-the floe has really jumped or been pushed, and is followed. If not, the held one was wild.
+A sighting far from its forecast is used at once if a collision could have put the floe there.
+Otherwise it is rejected, until the floe's next sighting. If that is off in the same way, the floe
+has really jumped or been pushed, and is followed. If not, the rejected one was an outlier.
 
-A lost floe lies far outside the ensemble, and a regression that reaches so far gives absurd
-velocities. Widening it first makes the analysis move it to its sighting and learn its velocity
-anew. A limit on speed catches the rest.
+A lost floe lies far outside the ensemble, and a regression that extrapolates so far gives absurd
+velocities. So its spread is widened first, and the analysis then moves it to its sighting and
+learns its velocity anew. A limit on speed catches the rest.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from filters.ensemble.inflation import moments
-from filters.problems.innovations import WILD, is_outlier
+from filters.problems.innovations import GROSS_ERROR, is_outlier
 from filters.problems.space import Space
 from floe_env.physics.state import Array, State
 from floe_env.runtime.arrays import Mask
 
-# In standard deviations: a sighting that is far, and one that bears out another.
+# In standard deviations: a sighting that is far, and one that confirms another.
 _FAR, _SUPPORT = 4.0, 2.0
 _SELDOM = 0.02
 _MOST_HELD = 3
@@ -38,15 +39,15 @@ class GateDecision(NamedTuple):
         held: Not to be used.
         lost: To be followed, though the members are far from it.
         jumped: The lost ones that no collision explains.
-        overruled: Those of them that bear out the sighting that was last held.
-        veering: How fast those are seen to part from their forecast.
+        overruled: Those of them that confirm the sighting that was last held.
+        departure_speed: How fast those move away from their forecast.
     """
 
     held: Mask
     lost: Mask
     jumped: Mask
     overruled: Mask
-    veering: Array
+    departure_speed: Array
 
 
 class CollisionGate:
@@ -75,24 +76,25 @@ class CollisionGate:
     ) -> GateDecision | None:
         """Of positions, or ``None`` if all is as expected.
 
-        ``innovation`` is NaN where nothing was seen. ``elapsed`` is the time since each floe was
-        last used. The floes that are ``trusted`` are never held.
+        ``innovation`` is NaN where nothing was seen. ``elapsed`` is the time since each value
+        was last used. The floes that are ``trusted`` are never held.
         """
         far = is_outlier(innovation, expected, _FAR)
-        if not (self._held or self._astray or far.any()):
+        if not (self._held or self._astray or np.count_nonzero(far)):
             return None
         floes = len(innovation)
+        elapsed = longest_wait(elapsed)
         miss, lost = innovation.reshape(floes, -1), far.reshape(floes, -1).any(axis=1)
         deviations = np.fmax.reduce(np.abs(miss) / expected.reshape(floes, -1), axis=1)
-        (held, jumped, overruled), veering = np.zeros((3, floes), bool), np.zeros(floes)
+        (held, jumped, overruled), departure_speed = np.zeros((3, floes), bool), np.zeros(floes)
         watched = [f for f in (*self._held, *self._astray) if not np.isnan(deviations[f])]
         for floe in sorted({*watched, *lost.nonzero()[0].tolist()}):
             off, earlier = np.nan_to_num(miss[floe]), self._held.pop(floe, [])
             misses, astray = self._astray.pop(floe, (0, 0 * off))
-            if earlier and deviations[floe] > _SUPPORT and _bears_out(off, earlier[-1][1]):
+            if earlier and deviations[floe] > _SUPPORT and _confirms(off, earlier[-1][1]):
                 when, first_off = earlier[-1]
                 overruled[floe] = jumped[floe] = lost[floe] = True
-                veering[floe] = np.linalg.norm(off - first_off) / (now - when or np.inf)
+                departure_speed[floe] = np.linalg.norm(off - first_off) / (now - when or np.inf)
             elif not lost[floe]:
                 continue
             elif (trusted is not None and trusted[floe]) or len(earlier) >= _MOST_HELD:
@@ -104,23 +106,23 @@ class CollisionGate:
                 continue
             self._astray[floe] = misses + 1, off
             self._missed += 1
-        return GateDecision(held, lost & ~held, jumped, overruled, veering)
+        return GateDecision(held, lost & ~held, jumped, overruled, departure_speed)
 
     def screen(self, innovation: Array, expected: Array) -> Mask:
-        """Which of an operator's values to hold: the wild ones that were not far last time too.
+        """Which of an operator's values to reject: gross errors that were not far last time too.
 
-        Where most of several are wild, it is the members that are wrong.
+        Where most values are so far off, it is the members that are wrong.
         """
         seen, before = np.isfinite(innovation), self._far.get(innovation.shape, np.False_)
         self._far[innovation.shape] = np.where(seen, is_outlier(innovation, expected, _FAR), before)
-        wild = is_outlier(innovation, expected, WILD)
-        return wild & ~before & (wild.sum() <= max(seen.sum() / 2, 1))
+        gross = is_outlier(innovation, expected, GROSS_ERROR)
+        return gross & ~before & (gross.sum() <= max(seen.sum() / 2, 1))
 
     def _collided(
         self, members: State, floe: int, off: Array, deviations: float, elapsed: Array
     ) -> bool:
         """Whether a collision that the members missed, or got wrong, could explain a sighting."""
-        if deviations > WILD and 1 + self._missed < _SELDOM * self._collisions:
+        if deviations > GROSS_ERROR and 1 + self._missed < _SELDOM * self._collisions:
             return False
         squares = np.mean(members.velocity**2, axis=0)
         fastest = np.sqrt(squares.reshape(len(squares), -1).sum(axis=1).max())
@@ -134,17 +136,17 @@ class CollisionGate:
 
 
 def widened(
-    members: State, miss: Array, elapsed: Array, veering: Array, rng: np.random.Generator
+    members: State, miss: Array, elapsed: Array, departure_speed: Array, rng: np.random.Generator
 ) -> State:
     """The members with noise the size of each ``miss``, and of the velocity that would cause it.
 
-    That is at most the pack's speed, or (floes,) ``veering`` where a floe was seen to do more.
+    That is at most the pack's speed, or the (floes,) ``departure_speed`` where that is more.
     """
     typical_speed = np.sqrt(np.mean(members.velocity**2))
     speed = np.abs(miss.T) / np.where(elapsed > 0, elapsed, np.inf)
     if typical_speed > 0:
         speed = np.minimum(speed, typical_speed)
-    speed = np.maximum(speed, veering).T
+    speed = np.maximum(speed, departure_speed).T
     # Uniform noise has no tail, so it makes no member much faster than the pack.
     noise = rng.uniform(-np.sqrt(3), np.sqrt(3), (2, *members.position.shape))
     noise -= noise.mean(axis=1, keepdims=True)
@@ -153,6 +155,21 @@ def widened(
         position=members.position + miss * noise[0],
         velocity=members.velocity + speed * noise[1],
     )
+
+
+def longest_wait(elapsed: Array) -> Array:
+    """(floes,) from a time for each coordinate."""
+    return elapsed.reshape(len(elapsed), -1).max(axis=1)
+
+
+def limited(velocity: Array, forecast: State, innovation: Array, elapsed: Array) -> Array:
+    """An analysed ``velocity``, clipped to the ``speed_limit``."""
+    # No limit is below this, and few analyses come near it.
+    least = _USUAL_SPEEDS * sqrt(np.vdot(forecast.velocity, forecast.velocity) / velocity.size)
+    if not np.count_nonzero(np.abs(velocity) > 0.999 * least):
+        return velocity
+    limit = speed_limit(forecast, innovation, elapsed)
+    return np.clip(velocity, -limit, limit)
 
 
 def speed_limit(members: State, innovation: Array, elapsed: Array) -> Array:
@@ -166,6 +183,6 @@ def speed_limit(members: State, innovation: Array, elapsed: Array) -> Array:
     return _USUAL_SPEEDS * usual + needed
 
 
-def _bears_out(off: Array, earlier: Array) -> bool:
+def _confirms(off: Array, earlier: Array) -> bool:
     """Whether a miss lies nearer to an earlier one than to none."""
     return bool(np.linalg.norm(off - earlier) < np.linalg.norm(off))

@@ -1,4 +1,4 @@
-"""The members' spread, and inflation that follows the innovations so that it matches the error."""
+"""The ensemble's spread, and adaptive multiplicative inflation."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ _LARGEST_SIGNAL = 2.0
 _DEAD_BAND = 0.08
 _LOWEST, _HIGHEST = -0.6, 0.4
 # The forecast's variance is rejected when one of these multiples of it is e³ times as likely.
-_RIVALS, _PROOF = (0.2, 3.0), 3.0
+_ALTERNATIVES, _THRESHOLD = (0.2, 3.0), 3.0
 # Under the lowest factor, a fifth of the model noise is left.
 _NOISE_POWER = 3
 
 
 class AdaptiveInflation:
-    """Feedback on Σd²/Σ(s² + σ²), which is 1 for innovations d, spread s and noise σ that agree.
+    """Feedback on Σd²/Σ(s² + σ²), which is 1 if innovations d, spread s and noise σ agree.
 
     That identity is the one of Wang and Bishop (2003). The factor rises while the innovations are
-    larger than predicted and falls while they are smaller. They count by s²/(s² + σ²), the share
-    of them that is the spread's. The factor leaves 1 only on proof, from Page's (1954) cumulative
-    test, so a filter that is right is left alone.
+    larger than predicted, and falls while they are smaller, with the weight s²/(s² + σ²). It stays
+    at 1 until a CUSUM test (Page, 1954) rejects the forecast's variance, so a consistent filter is
+    not inflated.
 
     Sightings are pooled into rounds, so that floes on their own clocks count as on a shared one.
     A round ends when half of the floes have been seen, or before one is seen again.
@@ -40,7 +40,7 @@ class AdaptiveInflation:
         self._logarithm = 0.0
         self._rounds = 0.0
         self._evidence = [0.0, 0.0]
-        # Over this round: the count, Σd²/σ², Σs²/σ², and each rival's log-likelihood ratio.
+        # Over this round: the count, Σd²/σ², Σs²/σ², and each alternative's log-likelihood ratio.
         self._sums = np.zeros(5)
         self._in_round: set[int] = set()
         self._ever_seen: set[int] = set()
@@ -48,7 +48,7 @@ class AdaptiveInflation:
 
     @property
     def noise_share(self) -> float:
-        """Where there is too much spread, the whole model noise would only put it back."""
+        """Deflation also lowers the model noise, which would otherwise restore the spread."""
         return min(self.factor, 1.0) ** _NOISE_POWER
 
     def learn(self, seen: Mask, used: Mask, *terms: Array) -> None:
@@ -67,8 +67,8 @@ class AdaptiveInflation:
         share = len(self._in_round) / len(self._ever_seen)
         self._sums, self._in_round = np.zeros(5), set()
         added = zip(self._evidence, support, strict=True)
-        self._evidence = [min(max(so_far + more, 0.0), _PROOF) for so_far, more in added]
-        too_wide, too_narrow = (evidence >= _PROOF for evidence in self._evidence)
+        self._evidence = [min(max(so_far + more, 0.0), _THRESHOLD) for so_far, more in added]
+        too_wide, too_narrow = (evidence >= _THRESHOLD for evidence in self._evidence)
 
         predicted = spreads + count
         signal = (squares / predicted - 1) * spreads / predicted
@@ -94,25 +94,28 @@ def _add_to_round(
             sums[1] += square
             sums[2] += spread
             for k in range(2):
-                ratio = (1 + _RIVALS[k] * spread) / (1 + spread)
+                ratio = (1 + _ALTERNATIVES[k] * spread) / (1 + spread)
                 sums[3 + k] += 0.5 * (square / (1 + spread) * (1 - 1 / ratio) - np.log(ratio))
 
 
 def moments(members: Array) -> Array:
     """(2, ...) their mean and variance. NumPy takes several times as long on a small ensemble."""
-    found = np.empty((2, members[0].size))
-    fill_moments(np.ascontiguousarray(members).reshape(len(members), -1), found[0], found[1])
-    return found.reshape(2, *members.shape[1:])
+    count, *shape = members.shape
+    found = np.empty((2, members.size // count))
+    fill_moments(np.ascontiguousarray(members).reshape(count, -1), found)
+    return found if len(shape) == 1 else found.reshape(2, *shape)
 
 
 @kernel
-def fill_moments(values: Array, mean: Array, variance: Array) -> None:
-    members, size = values.shape
-    mean[:], variance[:] = 0.0, 0.0
+def fill_moments(values: Array, found: Array) -> None:
+    (members, size), mean, variance = values.shape, found[0], found[1]
+    for i in range(size):
+        mean[i] = variance[i] = 0.0
     for member in range(members):
         for i in range(size):
             mean[i] += values[member, i]
-    mean /= members
+    for i in range(size):
+        mean[i] /= members
     for member in range(members):
         for i in range(size):
             variance[i] += (values[member, i] - mean[i]) ** 2
@@ -123,10 +126,8 @@ def fill_moments(values: Array, mean: Array, variance: Array) -> None:
 def inflate_seen(analysis: Array, forecast: Array, seen: Mask, factor: float) -> Array:
     """(members, sites, ...) with the anomalies of the ``seen`` sites multiplied by ``factor``.
 
-    Nothing would check the growth of another site, so that only gets back what the analysis took.
+    No observation limits the spread of another site, so that is inflated to its forecast's at most.
     """
-    if factor == 1:
-        return analysis
     mean = analysis.mean(axis=0)
     factors = np.full(mean.shape, factor)
     if not seen.all():

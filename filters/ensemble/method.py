@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from filters.ensemble.schemes import SCHEMES, checked_filter
+from filters.ensemble.schemes import SCHEMES, all_of, checked_filter
 from filters.problems.options import number_or_word
 from filters.problems.priors import Prior
 from filters.problems.space import Space
@@ -54,7 +54,7 @@ class Scheme:
     def __call__(self, ensemble: Array, *problem: Any, **options: Any) -> Array:
         taken = {name: options[name] for name in self.keywords}
         analysis = np.asarray(self.function(ensemble, *problem, **taken), dtype=np.float64)
-        if analysis.shape != ensemble.shape or not np.isfinite(analysis).all():
+        if analysis.shape != ensemble.shape or not all_of(np.isfinite(analysis)):
             raise FloeError(
                 f"The filter {self.name} returned shape {analysis.shape}. It must return finite "
                 f"numbers in the ensemble's shape, {ensemble.shape}."

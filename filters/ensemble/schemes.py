@@ -4,7 +4,7 @@ With N members, A holds the state's anomalies and S = R^(−1/2)·Y/√(N − 1)
 the predicted observations, one column per member. A taper divides each observation's variance by
 its weight, so that every site has a small analysis of its own (Hunt, Kostelich and Szunyogh,
 2007). Each is solved in the space of observations or of members, whichever is smaller. That
-squares S, so where some observations are far sharper than the spread, S is factored instead.
+squares S, so where some observations are far more precise than the forecast, an SVD of S is used.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from filters.ensemble.localisation import Taper
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Mask
 from floe_env.runtime.limits import check_number
 
 Operator = ArrayLike | Callable[[Array], ArrayLike]
@@ -26,8 +27,8 @@ _Solver = Callable[[Array, Array, Array], Array]
 
 # Sites are solved in blocks of about this many numbers, which stay in the cache.
 _BLOCK = 2**16
-# Entries of S. Past the first, squaring would round away the blunter observations. Past the second
-# so would factoring, and an observation is as good as exact, so it is blunted to that.
+# Limits on the entries of S. Past the first, S·Sᵀ would round away the less precise observations.
+# Past the second so would the SVD, so the observation's noise is raised to meet that limit.
 _SHARP, _EXACT = 1e3, 1e8
 
 
@@ -92,9 +93,9 @@ SCHEMES: dict[str, Callable[..., Array]] = {"enkf": enkf, "etkf": etkf}
 
 
 class Unmixed(np.random.Generator):
-    """Random numbers for members that must each stay themselves, so ``etkf`` does not rotate.
+    """A generator with which ``etkf`` applies no random rotation.
 
-    A member's contacts are not among the analysed variables, and mixing would part it from them.
+    A member's contacts are not among the analysed variables, and would not be rotated with it.
     """
 
 
@@ -109,6 +110,11 @@ def inflate(ensemble: Array, factor: float) -> Array:
         return ensemble
     mean = ensemble.mean(axis=0)
     return mean + check_number("inflation", factor) * (ensemble - mean)
+
+
+def all_of(mask: Mask) -> bool:
+    """``mask.all()``, which takes several times as long on arrays this small."""
+    return np.count_nonzero(mask) == mask.size
 
 
 def _mean(rows: Array) -> Array:
@@ -132,11 +138,11 @@ def _prepare(
             f"The observation has shape {observed.shape} and its noise {deviation.shape}. "
             "Give a vector, and one standard deviation for all or one for each."
         )
-    if not (np.isfinite(deviation) & (deviation > 0)).all():
+    if not all_of((deviation > 0) & (deviation < np.inf)):
         raise FloeError("noise must be finite and above zero.")
     predicted = _predict(members, operator, len(observed))
     misfit = ((observed - predicted) / deviation).T
-    if not (np.isfinite(misfit).all() and np.isfinite(members).all()):
+    if not (all_of(np.isfinite(misfit)) and all_of(np.isfinite(members))):
         raise FloeError(
             "The ensemble, the observation or the operator's result holds NaN or infinity. "
             "Leave missing observations out."
@@ -170,38 +176,45 @@ def _update(
         return members.copy()
     root = np.sqrt(count - 1)
     spread, innovation = (_mean(misfit) - misfit) / root, innovation / root
-    if np.abs(spread).max() > _SHARP:
-        blunting = np.maximum(np.abs(spread).max(axis=1, keepdims=True) / _EXACT, 1.0)
-        spread, innovation = spread / blunting, innovation / blunting
+    if np.count_nonzero(np.abs(spread) > _SHARP):
+        widening = np.maximum(np.abs(spread).max(axis=1, keepdims=True) / _EXACT, 1.0)
+        spread, innovation = spread / widening, innovation / widening
         solve = partial(_by_singular_values, transform=solve is _transform)
     anomalies = (members - members.sum(axis=0) / count).reshape(count, -1).T
     if taper is None:
         increment = solve(anomalies[None], spread[None], innovation[None])
         return members + increment[0].T.reshape(members.shape)
 
-    if len(taper.index) != sites or taper.index.max() >= len(misfit):
+    if len(taper.index) != sites or np.count_nonzero(taper.index >= len(misfit)):
         raise FloeError(
             f"The taper does not fit {sites} sites and {len(misfit)} observations. "
             "Build it from one place for each."
         )
     local = np.ascontiguousarray(anomalies).reshape(sites, -1, count)
-    increment = np.zeros(local.shape)
-    reached = np.flatnonzero(taper.weight.any(axis=1))
+    increment, scales = np.zeros(local.shape), np.sqrt(taper.weight)[..., None]
+    reached = np.logical_or.reduce(taper.weight, axis=1).nonzero()[0]
     size = max(1, _BLOCK // (count * taper.index.shape[1]))
     for first in range(0, len(reached), size):
-        block = reached[first : first + size]
-        index, scale = taper.index[block], np.sqrt(taper.weight[block])[..., None]
-        increment[block] = solve(local[block], scale * spread[index], scale * innovation[index])
+        block = slice(first, first + size)
+        rows = block if len(reached) == sites else reached[block]
+        index, scale = taper.index[rows], scales[rows]
+        near = scale * spread.take(index, axis=0), scale * innovation.take(index, axis=0)
+        increment[rows] = solve(local[rows], *near)
     return members + increment.reshape(-1, count).T.reshape(members.shape)
 
 
 def _gain(anomalies: Array, spread: Array, innovation: Array) -> Array:
     observations, members = spread.shape[1:]
     if observations <= members:
-        precision = spread @ spread.mT + np.eye(observations)
+        precision = _plus_identity(spread @ spread.mT)
         return np.linalg.solve(precision, spread @ anomalies.mT).mT @ innovation
-    precision = spread.mT @ spread + np.eye(members)
+    precision = _plus_identity(spread.mT @ spread)
     return anomalies @ np.linalg.solve(precision, spread.mT @ innovation)
+
+
+def _plus_identity(matrices: Array) -> Array:
+    np.einsum("sii->si", matrices)[...] += 1
+    return matrices
 
 
 def _transform(anomalies: Array, spread: Array, innovation: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The ensemble Kalman smoother: past frames take the weights of later analyses.
+"""The fixed-lag ensemble Kalman smoother: past frames take the weights of later analyses.
 
 See Evensen and van Leeuwen (2000). Correlations with the distant past are mostly sampling noise,
 so a floe's frame stays open only until that floe has been seen ``LAG`` more times. A gap of any

@@ -21,6 +21,7 @@ from floe_env.physics.backends import chosen_backend
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg
 from floe_env.runtime.parallel import CellStore, check_workers, run_tasks, ship
+from floe_env.runtime.seeds import check_seed
 
 _KEPT = ("rmse", "rmse_interval", "rmse_analysis", "pcc", "crps", "spread_over_error")
 _HEALTH = ("blown_up_members", "diverged")
@@ -72,7 +73,7 @@ def paper_grid(
         "runs": limits.check_count("runs", runs, limits.MAX_RUNS),
         "steps": limits.check_count("steps", steps, limits.MAX_STEPS, least=longest),
         "inflation": checked_inflation(inflation) or "adaptive",
-        "seed": limits.check_count("seed", seed, 2**63 - 1, least=0),
+        "seed": check_seed(seed),
     }
     store = None
     if out is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from filters.paper.published import COLUMNS, Cell
 from filters.reporting.tables import FILTER_NAMES
 from floe_env.report import Table, json_ready
-from floe_env.runtime.atomic import atomic_path
+from floe_env.runtime.atomic import atomic_path, write_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Grid:
         rows = [(*key, *map(row.get, used)) for key, row in texts.items()]
         note = "Means over {runs} runs of {steps:,} steps, with {members} members on {backend}."
         note = f"{note.format(**self.settings)} The paper's figure is in brackets."
-        return Table(title, ("floes", "model noise", "obs. noise", *heads), rows, note)
+        return Table(title, ("floes", "model noise", "observation noise", *heads), rows, note)
 
     def _overview(self) -> Table:
         ratio, spread = self.column("rmse_over_paper"), self.column("spread_over_error")
@@ -88,7 +88,10 @@ class Grid:
                 _span(spread[part]),
                 int(blown_up[part].sum()),
             )
-            for label, part in (("every 500, or noise up to 1", ~noisy), ("the others", noisy))
+            for label, part in (
+                ("hardest: every 100 steps, noise 2", noisy),
+                ("all others", ~noisy),
+            )
             if part.any()
         ]
         heads = ("observations", "cells", "won", "RMSE over the paper's", "spread over error")
@@ -106,8 +109,7 @@ def write_grid(grid: Grid, folder: Path) -> None:
         writer.writeheader()
         writer.writerows(records)
     parts = (f"## {t.title}\n\n{t.markdown()}\n\n{t.note}".strip() for t in grid.tables())
-    with atomic_path(folder / "grid.md") as scratch:
-        scratch.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    write_text(folder / "grid.md", "\n\n".join(parts) + "\n")
     _plot(grid, folder / "grid.png")
 
 

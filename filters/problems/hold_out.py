@@ -1,4 +1,4 @@
-"""Cross-validation: hiding some of users' sightings, to learn how well they are found again."""
+"""Hold-out validation: hide some of users' sightings, and score the estimates there."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from filters.problems.ragged import brackets
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
 from floe_env.physics.trajectory import Sightings, Trajectory
-from floe_env.runtime.arrays import Mask
+from floe_env.runtime.arrays import Complex, Mask
 from floe_env.runtime.limits import check_number
 
 # From a displacement to that of the nearest periodic image.
@@ -58,9 +58,8 @@ def choose_hidden(
     if check_number("hold_out", share) >= 1:
         raise FloeError(f"hold_out is the share of sightings to hide: under 1, not {share}.")
     seen = np.flatnonzero(rows.seen)
-    when = rows.time[seen] // block if block else rows.time[seen]
     blocks, which, counts = np.unique(
-        rows.floe[seen] + 1j * when, return_inverse=True, return_counts=True
+        _blocks_of(rows, block)[seen], return_inverse=True, return_counts=True
     )
     floe, place = blocks.real, np.arange(len(blocks))
     earlier = place - np.searchsorted(floe, floe)
@@ -74,6 +73,11 @@ def choose_hidden(
     hidden = np.zeros(len(rows), bool)
     hidden[seen] = np.isin(which, free[: enough + 1])
     return hidden
+
+
+def _blocks_of(rows: Sightings, block: float) -> Complex:
+    """Each row's floe and block of time, as one number that sorts by floe."""
+    return rows.floe + 1j * (rows.time // block if block else rows.time)
 
 
 def as_requests(rows: Sightings, hidden: Mask) -> Sightings:
@@ -124,6 +128,7 @@ def score_hidden(
         "sightings": len(wanted),
         "in_gaps": int(in_gap.sum()),
         "block": block,
+        "blocks": len(np.unique(_blocks_of(wanted, block))),
         "error": error,
         "coverage": coverage,
         "baselines_that_win": [RIVALS[n] for n in coverage if not error[n] < error[RIVALS[n]]],
@@ -153,7 +158,7 @@ def persistence(
 def _along_line(
     rows: Sightings, first: Any, second: Any, time: Array, least: float, shortest: Shortest
 ) -> Array:
-    """From the ``first`` rows on, which stand still if the ``second`` are within ``least``."""
+    """On the line through two rows, or at the first if they are under ``least`` apart in time."""
     took, start = rows.time[second] - rows.time[first], rows.position[first]
     share = (time - rows.time[first]) / np.where(np.abs(took) > least, took, np.inf)
     return start + (share * shortest(rows.position[second] - start).T).T

@@ -1,6 +1,6 @@
 """Tests of innovations, which are sightings less their predictions.
 
-If a filter is right, an innovation d with the predicted standard deviation s has |d|²/s² from a
+In a consistent filter, an innovation d with the predicted standard deviation s has |d|²/s² from a
 χ² distribution. See Bar-Shalom, Li and Kirubarajan (2001), section 5.4.
 """
 
@@ -15,8 +15,10 @@ from floe_env.physics.state import Array
 
 # The squared radius, in standard deviations, of a normal's 90% region in one and two dimensions.
 REGION_90 = {1: 2.706, 2: 4.605}
-# In standard deviations: a sighting so far off that the model is believed before it.
-WILD = 12.0
+# In standard deviations: an innovation past this is taken for an error of the sighting.
+GROSS_ERROR = 12.0
+# The lower quartile of the absolute value of a standard normal.
+NORMAL_QUARTILE = 0.3186
 # Spread over error, below which the spread is too narrow to be trusted.
 NARROW = 0.7
 TOO_NARROW = (
@@ -36,7 +38,7 @@ def is_outlier(innovation: Any, expected: Any, deviations: float, floor: float =
 def lost_at(
     time: Array, judged: NDArray[Any], far: NDArray[Any], share: float, window: int | None = None
 ) -> float | None:
-    """When over a ``share`` of the innovations had been outliers, which shows divergence.
+    """The time of filter divergence, when over a ``share`` of the innovations were outliers.
 
     ``judged`` and ``far`` count them at each ``time``. With a ``window`` of that many entries, it
     is the end of the first that fails. Without one the whole record is judged, from its first

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from filters.problems.problem import check_observed
 from floe_env.errors import FloeError
-from floe_env.files.matching import match_tracks
+from floe_env.files.matching import match_tracks, on_clock
 from floe_env.files.scenarios import ScenarioDraft, load_scenario
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import PER_FLOE_SETTINGS, BaseScenario
@@ -65,10 +63,5 @@ def dated(tracks: Trajectory) -> BaseScenario:
 
 def on_clock_of(scenario: BaseScenario, tracks: Trajectory) -> Trajectory:
     """Dated tracks with their times counted from the scenario's date, as its forcing's are."""
-    if not isinstance(scenario, Scenario2D) or not (scenario.start_date and tracks.start_date):
-        return tracks
-    theirs = scenario.replace(start_date=tracks.start_date).start_date
-    later = datetime.fromisoformat(str(theirs)) - datetime.fromisoformat(scenario.start_date)
-    if not later:
-        return tracks
-    return replace(tracks, time=tracks.time + later.total_seconds(), start_date=scenario.start_date)
+    date = getattr(scenario, "start_date", None)
+    return on_clock(tracks, date) if date and tracks.start_date else tracks

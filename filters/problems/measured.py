@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from filters.problems.innovations import NORMAL_QUARTILE
 from filters.problems.problem import (
     FirstGuess,
     Observations,
@@ -27,8 +28,6 @@ _SPIKE = 5.0
 _FIRST_ROUND = 1.5
 _ANGLES_FOR_A_SPIN = 6
 _LEAST_NOISE_IN_RADII = 1e-3
-# The lower quartile of the absolute value of a standard normal.
-_NORMAL_QUARTILE = 0.3186
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +167,7 @@ def _scatter(moves: list[tuple[Array, Array]]) -> float:
         off_line = shift[:-1] - share * (shift[:-1] + shift[1:])
         residuals.append(np.abs(off_line) / np.sqrt(1 + share**2 + (1 - share) ** 2))
     pooled = np.concatenate(residuals)
-    return float(np.quantile(pooled, 0.25) / _NORMAL_QUARTILE) if len(pooled) else 0.0
+    return float(np.quantile(pooled, 0.25) / NORMAL_QUARTILE) if len(pooled) else 0.0
 
 
 def _rounding_error(position: Array) -> float:

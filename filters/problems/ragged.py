@@ -15,10 +15,16 @@ def ramps(counts: Indices) -> tuple[Indices, Indices]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
+def look_up(keys: Indices, values: Array, wanted: Indices) -> Array:
+    """The values of the ``wanted`` keys among ascending ``keys``, and 0 for one that is absent."""
+    place = np.searchsorted(keys, wanted)
+    return np.where(np.append(keys, -1)[place] == wanted, np.append(values, 0)[place], 0)
+
+
 def along_tracks(
     floe: Indices, time: Array, values: NDArray[Any], wanted_floe: Indices, wanted_time: Array
 ) -> NDArray[Any]:
-    """(rows, ...) values interpolated in time. Past the end of a track they hold."""
+    """(rows, ...) values interpolated in time. Past the ends of a track they are constant."""
     before, after = brackets(floe, time, wanted_floe, wanted_time)
     span = time[after] - time[before]
     share = np.divide(wanted_time - time[before], span, out=np.zeros(len(span)), where=span > 0)

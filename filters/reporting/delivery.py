@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from filters.problems.innovations import TOO_NARROW
 from filters.reporting.report import Assimilation
-from floe_env.errors import FloeWarning
+from floe_env.errors import warn
 from floe_env.files.writing import check_tracks_path, write_tracks
 from floe_env.runtime.atomic import PathArg
 
@@ -35,9 +34,9 @@ class Output:
         """Warn if the filter diverged, with what to do about it. Then write and ``draw``."""
         if signs := _signs_of_divergence(result):
             message = f"The filter diverged: {signs}. Do not trust its estimate or spread. {remedy}"
-            warnings.warn(message, FloeWarning, stacklevel=5)
+            warn(message)
         elif result.spread_too_narrow:
-            warnings.warn(TOO_NARROW, FloeWarning, stacklevel=5)
+            warn(TOO_NARROW)
         if self.out is not None:
             write_tracks(self.out, result.estimate)
         if self.plot is not None:

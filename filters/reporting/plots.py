@@ -69,8 +69,8 @@ def _line(axes: Axes, result: Assimilation) -> None:
         for floe in floes:
             axes.plot(seen.time, seen.position[0, :, floe], ".", ms=3, color=floe_colour(floe))
         axes.plot([], [], ".", color=INK, label="observed")
-    if wild := [(row["time"], row["position"]) for row in result.rejected if row["run"] == 0]:
-        axes.plot(*np.transpose(wild), "x", color=INK, label="wild, not used")
+    if outliers := [(row["time"], row["position"]) for row in result.rejected if row["run"] == 0]:
+        axes.plot(*np.transpose(outliers), "x", color=INK, label="outlier, rejected")
     if result.settings["forecast"]:
         axes.axvspan(seen.time[-1], result.estimate.time[-1], color=MUTED, alpha=0.15, lw=0)
     drawn = result.estimate.position[0, :, : len(floes)]
@@ -155,7 +155,7 @@ def _velocities(axes: Axes, result: Assimilation) -> None:
 
 
 def _innovations_over_time(axes: Axes, result: Assimilation) -> None:
-    # A wild sighting would flatten all the others.
+    # An outlier would flatten all the others.
     time, innovations = result.observations.time, np.clip(result.innovations[0], -8, 8)
     for floe in range(min(result.estimate.n_floes, _MOST_FLOES)):
         axes.plot(time, innovations[:, floe], ".", ms=2.5, color=floe_colour(floe))

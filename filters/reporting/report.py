@@ -39,7 +39,7 @@ class Assimilation:
         lost_at: For each run, when its innovations showed divergence, or ``None``.
         hold_out: The errors and the coverage at hidden sightings, where they were asked for.
         parameters: Each estimated one's values, laid out as ``restitution`` is.
-        rejected: The sightings that were found wild and not used: the run, floe, time and
+        rejected: The sightings that were rejected as outliers: the run, floe, time and
             position of each, and how many standard deviations it lay from its forecast.
         collisions: Those from which the restitution was read, each with its run, time, floes and
             own estimate. ``None`` where it was not read from single collisions.
@@ -104,7 +104,7 @@ class Assimilation:
         return held_out | {"diverged": self.diverged, "blown_up_members": self.blown_up.sum()}
 
     def tables(self) -> list[Table]:
-        return tables_of(self.summary(), self.scores)
+        return tables_of(self.summary(), self.scores, self.filtered.dimensions)
 
 
 def _describe(prior: Prior, values: Array) -> dict[str, Any]:

@@ -21,19 +21,28 @@ LABELS = {
     "free_run": "free run",
 }
 _LISTED = 10
+_FEW_BLOCKS = 10
 # An estimate in this share of its prior, at either end, lies at its edge.
 _EDGE = 0.02
 _COLUMNS = {
     "rmse": "RMSE",
     "pcc": "PCC",
     "rmse_hidden": "RMSE, hidden floes",
-    "rmse_outlook": "RMSE, outlook",
+    "rmse_outlook": "RMSE, free forecast",
     "innovation_rms": "innovation RMS",
 }
 
 
-def tables_of(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> list[Table]:
-    tables = [_settings(summary), _skill(summary, scores), _diagnostics(summary, scores)]
+_SETTINGS = {
+    "every": "steps between observations",
+    "missing": "share of floes hidden",
+    "obs_noise": "observation noise",
+    "localisation": "localisation half-width",
+}
+
+
+def tables_of(summary: Mapping[str, Any], scores: Mapping[str, Array], axes: int) -> list[Table]:
+    tables = [_settings(summary, axes), _skill(summary, scores), _diagnostics(summary, scores)]
     if "hold_out" in summary:
         tables.append(hold_out_table(summary["hold_out"]))
     if summary["rejected"]:
@@ -43,9 +52,9 @@ def tables_of(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> list[T
     return [*tables, _parameters(summary)] if "priors" in summary else tables
 
 
-def _settings(summary: Mapping[str, Any]) -> Table:
-    names = ["filter", "backend", "floes", "members", "runs", "steps", "every", "start", "missing"]
-    names += ["observation_times", "model_noise", "obs_noise", "contact_noise"]
+def _settings(summary: Mapping[str, Any], axes: int) -> Table:
+    names = ["filter", "backend", "checkpoint", "floes", "members", "runs", "steps", "every"]
+    names += ["start", "missing", "observation_times", "model_noise", "obs_noise", "contact_noise"]
     names += ["localisation", "inflation", "seed"]
     rows = []
     for name in names:
@@ -56,8 +65,10 @@ def _settings(summary: Mapping[str, Any]) -> Table:
             value = f"{value:g} (chosen from the data)"
         elif name == "missing" and summary.get("cloud"):
             value = f"{value:g}, in one patch"
+        elif name == "localisation" and axes == 1 and value != "off":
+            value = f"{value:g} floes"
         if value is not None and (value or name != "contact_noise"):
-            rows.append((name.replace("_", " "), value))
+            rows.append((_SETTINGS.get(name, name.replace("_", " ")), value))
     return Table("Assimilation", ("setting", "value"), rows, " ".join(summary.get("notes", ())))
 
 
@@ -74,7 +85,7 @@ def _skill(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Table:
     note += "Means over runs with a 95% interval. " if summary["runs"] > 1 else ""
     note += "The free run is the same ensemble without observations." * bool(summary["baselines"])
     if summary.get("truth"):
-        note += " The truth has the filter's own scenario and forcing, as real floes never do."
+        note += " The filter knows the true scenario and forcing, so real data will score worse."
     if broken := np.sum(scores.get("free_run_blown_up_members", 0)):
         note += f" {broken:.0f} of its members blew up."
     return Table("Skill", ("estimate", *(_COLUMNS[name] for name in columns)), rows, note.strip())
@@ -105,7 +116,7 @@ def _diagnostics(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Tab
     if summary["mean_surrogate_noise"]:
         rows.append(("model noise added for the surrogate", mean("mean_surrogate_noise"), ""))
     rows += [
-        ("wild sightings", summary["rejected_sightings"], "0"),
+        ("outliers rejected", summary["rejected_sightings"], "0"),
         ("members blown up", summary["blown_up_members"], "0"),
         ("diverged", "yes" if summary["diverged"] else "no", "no"),
     ]
@@ -115,8 +126,10 @@ def _diagnostics(summary: Mapping[str, Any], scores: Mapping[str, Array]) -> Tab
 def _rejected(summary: Mapping[str, Any]) -> Table:
     names = ["run"] * (summary["runs"] > 1) + ["floe", "time", "deviations"]
     rows = [[f"{r[n]:.10g}" if n == "time" else r[n] for n in names] for r in summary["rejected"]]
-    note = "Each lay this many standard deviations from its forecast, and no later one bore it out."
-    return listing("Wild sightings, not used", names, rows, note)
+    note = (
+        "Each lay this many standard deviations from its forecast, and no later one confirmed it."
+    )
+    return listing("Outliers rejected", names, rows, note)
 
 
 def _collisions(summary: Mapping[str, Any]) -> Table:
@@ -154,6 +167,8 @@ def hold_out_table(found: Mapping[str, Any], length: Callable[[float], object] =
     """What ``score_hidden`` found, with ``length`` to write a distance."""
     rows, notes = [], [f"A second run was not shown {found['sightings']:,} of the sightings"]
     notes[0] += f", {duration_text(found['block'])} at a time." if found["block"] else "."
+    if found["blocks"] < _FEW_BLOCKS:
+        notes.append(f"So few gaps ({found['blocks']}) give rough scores. Compare other seeds.")
     for ours, covered in found["coverage"].items():
         theirs, count = RIVALS[ours], f"{found['sightings' if ours == 'filter' else 'in_gaps']:,}"
         uses = "earlier" if ours == "filter" else "earlier and later"
@@ -162,7 +177,7 @@ def hold_out_table(found: Mapping[str, Any], length: Callable[[float], object] =
         if theirs in found["baselines_that_win"]:
             notes.append(f"Plain {theirs} does better than the {ours} on these tracks.")
     columns = ("estimate", "sightings used", "scored", "mean distance", "inside the 90% region")
-    return Table("Hidden sightings", columns, rows, " ".join(notes))
+    return Table("Held-out sightings", columns, rows, " ".join(notes))
 
 
 def listing(

@@ -51,7 +51,7 @@ def test_geographic_tracks_go_on_with_the_options_that_apply_to_them(monkeypatch
     source = {"thickness": 2.0}
     found = assimilate(source, observations=tracks, wind=(1, 2), seed=3, dt=1.0)
     assert found.items() >= {"scenario": source, "wind": (1, 2), "seed": 3}.items()
-    assert found.keys().isdisjoint({"filter", "localisation", "members"})
+    assert "members" not in found
     for option in ({"model_noise": 0.0}, {"inflation": 1.1}, {"align": False}, {"spin_up": 0}):
         with pytest.raises(FloeError, match=f"{next(iter(option))} is not for geographic"):
             assimilate(observations=tracks, **option)

@@ -1,8 +1,7 @@
-"""Parameters that each member has of its own, and that every analysis updates.
+"""State augmentation: each member has its own parameters, and every analysis updates them.
 
 This is rough, but it uses no later sighting, so the filtered tracks are forecast with it. Every
-floe's local analysis updates a copy, and the copies are averaged (Aksoy, Zhang and
-Nielsen-Gammon, 2006).
+floe's local analysis updates a copy, and the copies are averaged.
 """
 
 from __future__ import annotations
@@ -11,12 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from filters.problems.priors import (
-    CONTACT_PARAMETERS,
-    Prior,
-    even_shares,
-    with_parameters,
-)
+from filters.problems.priors import CONTACT_PARAMETERS, Prior, even_shares, with_parameters
 from floe_env.physics.state import Array, State
 
 # Long after a collision, all that an analysis would add to a contact law is sampling noise.
@@ -46,7 +40,7 @@ class Augmentation:
         self._since_collision = 0 if collided else self._since_collision + 1
 
     def columns(self) -> list[Array]:
-        """(members, floes, 1 + decoys) each: the shares, then shuffles that nothing informs."""
+        """(members, floes, 1 + decoys) each: the shares, then shuffled copies as controls."""
         found = []
         for shares in (self._shares[number] for number in self._informed()):
             decoys = self._rng.permuted(np.tile(shares[:, None], _DECOYS), axis=0)
@@ -54,7 +48,7 @@ class Augmentation:
         return found
 
     def update(self, analysis: int, updated: list[Array]) -> None:
-        """Chance correlations shrink the spread at every analysis, and add as much to the error.
+        """Spurious correlations shrink the spread at every analysis, and add as much to the error.
 
         The decoys measure that loss, and both parts are put back.
         """

@@ -1,4 +1,4 @@
-"""Room for a contact law that is only roughly right.
+"""Representation error: allowing for a contact law that is only roughly right.
 
 Real floes meet a little earlier or later, and more softly, than the scenario says. A filter that
 does not allow for this reads the misfit as a change of speed or of restitution. So sightings near

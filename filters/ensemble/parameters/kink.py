@@ -5,7 +5,8 @@
 The ramp is the path under a half-sine push of duration w, so a bumper of any softness fits, at any
 distance. Drag may flatten it afterwards. The smooth part is a line plus a Gaussian process, which
 takes up waves, slopes and a lens's distortion. With u its closing speed over the contact, the
-restitution is J/u − 1. That is averaged over the ramps and the processes, each by its evidence.
+restitution is J/u − 1. That is averaged over the ramps and the processes, each weighted by its
+marginal likelihood (evidence).
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ _SIZES = np.array([0.0, 1, 3, 10, 30, 100, 300, 1e3, 1e4])
 _SHORTEST_LENGTH, _LENGTH_RATIO = 4.0, 1.8
 _SHORTEST_DURATION, _DURATION_RATIO = 1.0, 1.35
 # The correlation of one sighting's error with the next one's.
-_MEMORIES = (0.0, 0.6)
+_AUTOCORRELATIONS = (0.0, 0.6)
 _COHERENT_CYCLES = (1.0, 2.0, 5.0)
 # How fast drag takes the rebound away, over the length of one side.
 _FADINGS = np.array([1e-9, 0.15, 0.4, 1.0])
@@ -73,13 +74,15 @@ def fit_kink(time: Array, distance: Array, finest: float, period: float | None) 
     ``period`` is that of any waves, which the smooth part may then repeat.
     """
     side, distance = min(-time[0], time[-1]), (distance - distance.mean()) / finest
-    lengths = _ladder(_SHORTEST_LENGTH, _LENGTH_RATIO, 3 * np.ptp(time))
-    shapes = [partial(_wandering, length) for length in lengths]
+    lengths = _geometric_range(_SHORTEST_LENGTH, _LENGTH_RATIO, 3 * np.ptp(time))
+    shapes = [partial(_rational_quadratic, length) for length in lengths]
     if period is not None:
-        shapes += [partial(_waving, period, cycles * period) for cycles in _COHERENT_CYCLES]
+        shapes += [partial(_quasi_periodic, period, cycles * period) for cycles in _COHERENT_CYCLES]
     jump = 2 * np.ptp(distance) / side
-    processes = [_Process(time, distance, *each, jump) for each in product(shapes, _MEMORIES)]
-    durations = np.append(1e-6, _ladder(_SHORTEST_DURATION, _DURATION_RATIO, side))
+    processes = [
+        _Process(time, distance, *each, jump) for each in product(shapes, _AUTOCORRELATIONS)
+    ]
+    durations = np.append(1e-6, _geometric_range(_SHORTEST_DURATION, _DURATION_RATIO, side))
     first_reach = max(side / 3, 1.5)
 
     def search(centre: float, reach: float, rates: Array) -> list[Array]:
@@ -174,13 +177,13 @@ class _Process:
         return self._volume - 0.5 * (self._freedom * np.log(noise) + squares / noise), noise
 
 
-def _wandering(length: float, lag: Array) -> Array:
-    """Rational quadratic: a mixture of lengths, as real motion has."""
+def _rational_quadratic(length: float, lag: Array) -> Array:
+    """A mixture of length scales, as real motion has."""
     return 1 / (1 + (lag / length) ** 2 / 2)
 
 
-def _waving(period: float, length: float, lag: Array) -> Array:
-    return _wandering(length, lag) * (1 + np.cos(2 * np.pi * lag / period)) / 2
+def _quasi_periodic(period: float, length: float, lag: Array) -> Array:
+    return _rational_quadratic(length, lag) * (1 + np.cos(2 * np.pi * lag / period)) / 2
 
 
 def _densities(fits: _Fits) -> Array:
@@ -199,7 +202,7 @@ def _ramp(since: Array, duration: Array) -> Array:
     return np.where(np.abs(since) < duration / 2, during, np.maximum(since, 0.0))
 
 
-def _ladder(low: float, ratio: float, high: float) -> Array:
+def _geometric_range(low: float, ratio: float, high: float) -> Array:
     return np.exp(np.arange(np.log(low), np.log(max(high, low * 1.01)), np.log(ratio)))
 
 

@@ -1,4 +1,4 @@
-"""What the sightings say of one parameter, from their likelihood at some values of it."""
+"""The posterior of one parameter, from the likelihood of the sightings at some values of it."""
 
 from __future__ import annotations
 
@@ -22,18 +22,18 @@ _TIMES_AT_ONCE = 1000
 
 @dataclass(frozen=True, eq=False)
 class ParameterPosterior:
-    """Values are held as shares of the prior, over which that is uniform.
+    """Values are held as shares: quantiles of the prior, in which that is uniform on [0, 1].
 
     Attributes:
         tried: (trials,) increasing from 0 to 1.
-        surprises: (trials, analyses) the negative log-likelihood of each analysis.
+        costs: (trials, analyses) the negative log-likelihood of each analysis.
         blocks: The first analysis of each stretch of time that counts as independent evidence.
         discount: Divides the log-likelihood, for what other parameters could explain as well.
     """
 
     prior: Prior
     tried: Array
-    surprises: Array
+    costs: Array
     blocks: Indices
     discount: float = 1.0
 
@@ -41,7 +41,7 @@ class ParameterPosterior:
     def search(
         cls,
         prior: Prior,
-        surprises: Callable[[float], Array],
+        costs: Callable[[float], Array],
         blocks: Indices,
         hints: Iterable[float],
         most: int,
@@ -50,7 +50,7 @@ class ParameterPosterior:
         found: dict[float, Array] = {}
         wanted = [*np.linspace(0, 1, 5), *hints]
         while True:
-            found |= {share: surprises(float(prior.value(share))) for share in wanted}
+            found |= {share: costs(float(prior.value(share))) for share in wanted}
             tried = sorted(found)
             posterior = cls(prior, np.array(tried), np.array([found[s] for s in tried]), blocks)
             if len(found) >= most or (share := posterior._next_share()) is None:
@@ -58,7 +58,7 @@ class ParameterPosterior:
             wanted = [share]
 
     def shares(self, quantiles: ArrayLike) -> Array:
-        total = self.surprises.sum(axis=1, keepdims=True) / self._temperature()
+        total = self.costs.sum(axis=1, keepdims=True) / self._temperature()
         return self._quantiles(total, quantiles)[0]
 
     def values(self, members: int) -> Array:
@@ -67,18 +67,18 @@ class ParameterPosterior:
 
     def over_time(self, members: int) -> Array:
         """(analyses + 1, members) the same, from the prior on."""
-        totals = np.pad(np.cumsum(self.surprises, axis=1), ((0, 0), (1, 0))) / self._temperature()
+        totals = np.pad(np.cumsum(self.costs, axis=1), ((0, 0), (1, 0))) / self._temperature()
         parts = np.array_split(totals, 1 + totals.shape[1] // _TIMES_AT_ONCE, axis=1)
         shares = [self._quantiles(part, even_shares(members)) for part in parts]
         return self.prior.value(np.concatenate(shares))
 
     def slopes(self) -> Array:
-        """(blocks,) each one's pull on the best value, in units of the likelihood's width.
+        """(blocks,) each one's score (the log-likelihood's slope), over the root information.
 
         Their squares add up to about 1 where the model is right. Where collisions disagree more
-        than it allows, they add up to more (White, 1982).
+        than it allows, they add up to more, as in the sandwich estimator (White, 1982).
         """
-        each = np.add.reduceat(self.surprises, self.blocks, axis=1)
+        each = np.add.reduceat(self.costs, self.blocks, axis=1)
         total = each.sum(axis=1)
         middle = int(np.clip(total.argmin(), 1, len(total) - 2))
         clear = np.flatnonzero(total > total.min() + 1)
@@ -106,7 +106,7 @@ class ParameterPosterior:
         return np.array([np.interp(wanted, part / part[-1], fine) for part in below.T])
 
     def _next_share(self) -> float | None:
-        tried, total = self.tried, self.surprises.sum(axis=1) / self._temperature()
+        tried, total = self.tried, self.costs.sum(axis=1) / self._temperature()
         best = int(total.argmin())
         beside = [n for n in (best - 1, best + 1) if 0 <= n < len(tried)]
         steep = [n for n in beside if total[n] - total[best] > _STEEP]
@@ -121,9 +121,9 @@ class ParameterPosterior:
 
 
 def discounted(posteriors: list[ParameterPosterior]) -> list[ParameterPosterior]:
-    """Each was found with the others held still. Widen those whose evidence is the same."""
+    """Each was found with the others fixed. Widen those that are correlated with another."""
     slopes = np.array([posterior.slopes() for posterior in posteriors])
-    # Too few blocks cannot show that two parameters are alike, so some of each is left its own.
+    # Few blocks would overstate the correlations, so the matrix is regularised.
     overlap = slopes @ slopes.T + 0.05 * np.eye(len(slopes))
     widening = np.diag(np.linalg.inv(overlap)) * np.diag(overlap)
     return [replace(p, discount=float(w)) for p, w in zip(posteriors, widening, strict=True)]

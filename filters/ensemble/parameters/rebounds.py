@@ -1,7 +1,7 @@
 """Restitution from collisions that were filmed with some free motion on both sides.
 
-``floe_env.physics.collisions`` finds where bodies came together. This asks nothing of the
-scenario's stiffness or forcing, and little of its radii.
+``floe_env.physics.collisions`` finds where bodies came together. The estimate does not use the
+scenario's stiffness or forcing, and needs its radii only roughly.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ _FEWEST, _SHORT, _USUAL, _MOST = 4, 9, 24, 80
 _ENOUGH_TRAVEL = 60.0
 # How wrong the scenario's sizes may be, in diameters, and the frames that gaps are smoothed over.
 _SIZE_TOLERANCE, _SMOOTHING = 0.5, 1.5
-# The evidence that makes an approach a collision, and where the scenario's radii say that it is.
-_PROOF, _PROOF_IF_TOUCHING = 1.0, -2.0
+# The log Bayes factor that makes an approach a collision, and that if the radii say they touch.
+_LEAST_EVIDENCE, _LEAST_IF_TOUCHING = 1.0, -2.0
 _MOST_FITS = 200
 # Standard deviations of the restitution between collisions, and the share that are something else.
 _SCATTERS, _USUAL_SCATTER, _STRAYS = np.geomspace(0.002, 0.25, 15), 0.01, 0.02
@@ -46,7 +46,7 @@ class Rebound:
 
 
 def measure_rebounds(measured: Measured, run: int) -> list[Rebound] | None:
-    """Those that the tracks prove. ``None`` if most collisions lie too close together to tell."""
+    """Those that the tracks show. ``None`` if most collisions lie too close together to tell."""
     tracks, scenario = measured.tracks, measured.scenario
     if (stated := tracks.position_spread) is not None and np.isfinite(stated[run]).any():
         far_worse = stated > 3 * np.nanmedian(stated[run])
@@ -68,7 +68,7 @@ def measure_rebounds(measured: Measured, run: int) -> list[Rebound] | None:
         kink, time = _fit(approach, before, after, measured, period)
         first, second = approach.separation[:2]
         touching = abs(approach.gap) < 2 * measured.scatter
-        if kink.evidence > (_PROOF_IF_TOUCHING if touching else _PROOF):
+        if kink.evidence > (_LEAST_IF_TOUCHING if touching else _LEAST_EVIDENCE):
             frame = int(np.searchsorted(tracks.time, _time_of(approach)))
             pair = first, scenario.n_floes if second is None else second
             rebounds.append(Rebound(pair, frame, time, kink))
@@ -76,7 +76,7 @@ def measure_rebounds(measured: Measured, run: int) -> list[Rebound] | None:
 
 
 def pooled(prior: Prior, rebounds: list[Rebound], analyses: int) -> ParameterPosterior:
-    """The mean restitution of collisions that scatter about it, by as much as they show."""
+    """The posterior of the mean restitution, in a random-effects model with a few outliers."""
     from scipy.ndimage import gaussian_filter1d
 
     step, tried = RESTITUTIONS[1] - RESTITUTIONS[0], np.linspace(0, 1, 401)
@@ -85,14 +85,14 @@ def pooled(prior: Prior, rebounds: list[Rebound], analyses: int) -> ParameterPos
     scatters = _SCATTERS[: None if len(rebounds) > 1 else 1]
     strays = (_STRAYS if len(rebounds) > 2 else 1e-12) / len(RESTITUTIONS)
     joint = np.log(scatters / (_USUAL_SCATTER**2 + scatters**2))[:, None]
-    surprises, so_far = np.zeros((len(tried), analyses)), np.logaddexp.reduce(joint)
+    costs, so_far = np.zeros((len(tried), analyses)), np.logaddexp.reduce(joint)
     for rebound in rebounds:
         blurred = (gaussian_filter1d(rebound.kink.density, s / step) for s in scatters)
         density = np.array([np.interp(wanted, RESTITUTIONS, each) for each in blurred])
         joint = joint + np.log(density + strays)
         before, so_far = so_far, np.logaddexp.reduce(joint)
-        surprises[:, min(rebound.frame, analyses - 1)] += before - so_far
-    return ParameterPosterior(prior, tried, surprises, np.zeros(1, dtype=np.intp))
+        costs[:, min(rebound.frame, analyses - 1)] += before - so_far
+    return ParameterPosterior(prior, tried, costs, np.zeros(1, dtype=np.intp))
 
 
 def _time_of(approach: Approach) -> float:
@@ -161,7 +161,7 @@ def _widened(kink: Kink, normal: Array, apart: Array, noise: float) -> Kink:
 
 
 def _wave_period(recording: Recording) -> float | None:
-    """That of the strongest swing in the floes' mean velocity, which collisions hardly change."""
+    """That of the spectral peak of the floes' mean velocity, which collisions hardly change."""
     time = recording.time
     even = np.linspace(time[0], time[-1], len(time))
     paths = [path for path in recording.paths if len(path.time)]

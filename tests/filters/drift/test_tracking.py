@@ -247,7 +247,7 @@ def test_requests_are_answered_but_before_the_first_sighting_only_by_smoothing(s
     assert len(found) == 31
     assert found[2:].max() < 100
     assert (found[:2] < 100).all() if smooth else found[:2].isna().all()
-    assert ("stay blank" in result.tables()[0].note) != smooth
+    assert ("blank, since" in result.tables()[0].note) != smooth
 
 
 def test_floes_on_their_own_clocks_cost_no_rows_and_no_accuracy():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from filters import assimilate
-from filters.ensemble.gate import speed_limit
+from filters.ensemble.gate import limited, speed_limit
 from floe_env import Scenario, State, Trajectory, random_starts, simulate
 
 APART = {"n_floes": 2, "length": 9000.0, "youngs_modulus": 100.0, "dt": 0.02, "speed": (0, 2)}
@@ -47,7 +47,7 @@ def test_a_wild_sighting_is_left_out_and_reported(inflation):
         assert np.abs(estimate.position[0] - LINES).max() < 0.15
     (wild,) = result.summary()["rejected"]
     assert (wild["floe"], wild["time"]) == ("1", 5.0)
-    assert "Wild sightings" in result.tables()[-1].title
+    assert "Outliers rejected" in result.tables()[-1].title
 
 
 def test_two_wild_sightings_that_disagree_do_not_bear_each_other_out():
@@ -135,3 +135,10 @@ def test_the_speed_limit_leaves_room_for_a_fast_floe_and_for_the_largest_miss():
     members = State(np.zeros((2, 4)), np.array([[0.0, 0, 0, 4], [0, 0, 0, -4]]))
     limit = speed_limit(members, np.array([1.0, -3.0]), np.array([1.0, 0.5]))
     np.testing.assert_allclose(limit, [12, 12, 12, 18])
+
+
+def test_only_velocities_past_the_limit_are_clipped():
+    forecast = State(np.zeros((2, 3)), np.ones((2, 3)))
+    analysed = np.array([[2.9, -3.4, 0.0], [1.0, 3.6, -3.55]])
+    found = limited(analysed, forecast, np.array([1.0]), np.array([2.0]))
+    np.testing.assert_array_equal(found, [[2.9, -3.4, 0.0], [1.0, 3.5, -3.5]])
