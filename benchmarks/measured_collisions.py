@@ -71,7 +71,7 @@ def measure(name):
 
 if __name__ == "__main__":
     rows, passed = zip(*map(measure, CASES), strict=True)
-    columns = ("case", "collisions used", "velocity", "spin", "measuring alone", "restitution")
+    columns = ("case", "collisions used", "velocity", "spin", "noise alone", "restitution")
     print("Each pair is the network's error, then the three-parameter model's.\n")
     print(Table("", columns, rows).markdown())
     sys.exit(not all(passed))

@@ -26,11 +26,11 @@ from peers import gaussian_process
 from scipy.interpolate import CubicSpline
 
 from filters import track
-from filters.drift.evidence import as_vectors
 from filters.problems.hold_out import as_requests, interpolation, persistence
 from filters.problems.innovations import REGION_90
 from filters.problems.ragged import brackets
 from floe_env import Trajectory, read_tracks, use_threads
+from floe_env.ocean.projection import as_complex as as_vectors
 from floe_env.report import Table
 from floe_env.runtime.threads import thread_count
 
