@@ -18,7 +18,7 @@ from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg, user_path
 
 GROUP = "restart"
-# Version 2 names the checkpoint, and its memory in a plane is the table of contacts.
+# Version 2 names the checkpoint. A backend itself reads the memory's earlier layouts.
 VERSION = 2
 
 
@@ -96,10 +96,6 @@ def read_restart(source: Any) -> Restart | None:
         raise
     except (OSError, KeyError, ValueError, RuntimeError):
         return None
-    if state.memory is not None and state.position.ndim == 3:
-        from floe_env.physics.plane.contacts import migrated
-
-        state.memory = migrated(state.memory)
     maker = Maker(**{name: labels[name] for name in Maker._fields if name in labels})
     names = labels["names"] and tuple(labels["names"])
     return Restart(labels["scenario"], state, labels["time"], names, maker)

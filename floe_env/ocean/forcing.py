@@ -21,7 +21,7 @@ from floe_env.ocean.drag import (
 )
 from floe_env.ocean.field import Field, flow_along
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import inlined, kernel, separate
+from floe_env.runtime.compiler.jit import borrowing, kernel, separate
 
 _IN_SEA = len(SEA_POINTS)
 # Floes go through in groups whose working rows fit the fastest cache.
@@ -69,7 +69,7 @@ Box: TypeAlias = Any
 Floes: TypeAlias = Any
 
 
-@inlined
+@borrowing
 def _coriolis_at(table: Array, box: Box, x: float, y: float) -> float:
     last = len(table) - 1
     if not last:
@@ -95,7 +95,7 @@ def coriolis_of(table: Array, box: Box, position: Array) -> Array:
     return found
 
 
-@inlined
+@borrowing
 def _mean_slip(work: Array, at: int, share: float) -> Slip:
     return (
         share * work[at],

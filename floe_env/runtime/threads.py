@@ -5,23 +5,18 @@ release the GIL and run on plain Python threads, which a forked child starts afr
 """
 
 import os
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from threading import BrokenBarrierError, Event
-from typing import TypeVar
+from threading import Event
 
 from floe_env.errors import FloeError
 from floe_env.runtime.limits import check_count
 
-Result = TypeVar("Result")
-
 MAX_THREADS = 1024
 # By the callers' rough costs, which a dense pack under gridded forcing exceeds fifty times.
 SLICE_SECONDS = 0.02
-_POLL_SECONDS = 1e-5
 # Waking a thread takes tens of microseconds, so a smaller share is not worth handing over.
 _MIN_SECONDS_PER_THREAD = 2e-4
 _VARIABLES = ("FLOE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
@@ -117,38 +112,6 @@ def in_slices(
 
     with stop_on_error(stop):
         in_parallel(advance_share, runs, seconds)
-
-
-def in_lockstep(
-    work: Callable[[int, int, Callable[[], None]], Result], items: int, threads: int
-) -> list[Result]:
-    """The results of ``work(first, last, meet)`` on shares of ``range(items)``, in their order.
-
-    ``meet()`` returns once every share has called it as often. If one share fails, all stop.
-    """
-    arrivals, failed = [0] * threads, False
-    results: dict[int, Result] = {}
-
-    def run(first: int, last: int) -> None:
-        nonlocal failed
-
-        def meet() -> None:
-            arrivals[first:last] = [arrivals[first] + 1] * (last - first)
-            # Polled, because a thread that another wakes is often put on that one's core.
-            while min(arrivals) < arrivals[first]:
-                if failed:
-                    raise BrokenBarrierError
-                time.sleep(_POLL_SECONDS)
-
-        try:
-            with suppress(BrokenBarrierError):
-                results[first] = work(items * first // threads, items * last // threads, meet)
-        except BaseException:
-            failed = True
-            raise
-
-    in_parallel(run, threads, seconds=threads)
-    return [results[first] for first in sorted(results)]
 
 
 @cache

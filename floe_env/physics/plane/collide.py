@@ -87,7 +87,7 @@ def _find_with_outlines(
     contacts: Records,
     sides: Array,
 ) -> int:
-    scratch = new_scratch(bodies, domain)
+    scratch = new_scratch(bodies, domain, pairs)
     return _place_all(domain, bodies, poses, pairs, margin, contacts, sides, scratch)
 
 

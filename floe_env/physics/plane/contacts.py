@@ -80,6 +80,35 @@ def relative_motion(contact: Any, first: Any, second: Any) -> tuple[float, float
     return vx * nx + vy * ny + rocking, vy * nx - vx * ny + rolling
 
 
+@inlined
+def between_disks(contact: Any, floes: int) -> bool:
+    return contact["second"] < floes and contact["feature"] == 0
+
+
+@inlined
+def displace(contact: Any, first: Any, second: Any, floes: int) -> float:
+    """Move a contact's frame as its ends move by (x, y, angle). Returns how far the gap opens.
+
+    Both arms keep ending at one point. Only between disks does the normal turn.
+    """
+    dx, dy, nx, ny = second[0] - first[0], second[1] - first[1], contact["nx"], contact["ny"]
+    opening, sideways = dx * nx + dy * ny, dy * nx - dx * ny
+    opened = -relative_motion(contact, first, second)[0]
+    if between_disks(contact, floes):
+        before = contact["first_along"] - contact["second_along"]
+        x, y = before * nx + dx, before * ny + dy
+        after = np.sqrt(x * x + y * y)
+        contact["nx"], contact["ny"] = x / after, y / after
+        opened = opening = after - before
+        sideways = 0.0
+    contact["first_along"] += opening / 2
+    if contact["second"] < floes:
+        contact["second_along"] -= opening / 2
+        contact["first_across"] += sideways / 2
+        contact["second_across"] -= sideways / 2
+    return opened
+
+
 def in_the_plane(contacts: Records, along: str, across: str) -> Array:
     """(contacts, 2) the vectors whose parts along n and t are these two fields."""
     nx, ny, first, second = contacts["nx"], contacts["ny"], contacts[along], contacts[across]
@@ -147,6 +176,20 @@ def as_records(table: Array, dtype: np.dtype[Any] = MEMORY) -> Records:
     return table.view(dtype)[..., 0]
 
 
+def as_table(rows: Records) -> Array:
+    """The reverse of ``as_records``. NumPy moves plain numbers much faster than records."""
+    return rows.view(np.float64).reshape(*rows.shape, COLUMNS)
+
+
+def taken_rows(rows: Records, places: Indices) -> Records:
+    return as_records(as_table(rows).take(places, axis=0))
+
+
+def rows_of(memory: Records, kind: float) -> Records:
+    """A view of those of one run's rows that are in use, if they are of this kind."""
+    return memory[: np.count_nonzero(memory["kind"] == kind)]
+
+
 def migrated(memory: Array) -> Array:
     """A batch's memory in the present layout. Any that has no earlier layout is returned as it is.
 
@@ -170,10 +213,15 @@ def migrated(memory: Array) -> Array:
     return table
 
 
+def ends_of(keys: Array, floes: int) -> tuple[Indices, Indices]:
+    """The reverse of ``pair_key``."""
+    return np.divmod(keys.astype(np.intp), floes + BOUNDARIES)
+
+
 def renamed(keys: Array, number: Indices) -> Array:
     """The ``pair_key`` of each pair once floe ``i`` is called ``number[i]``."""
     names = np.append(number, len(number) + np.arange(BOUNDARIES))
-    ends = names.take(np.divmod(keys.astype(np.int64), len(names)), mode="clip")
+    ends = names.take(ends_of(keys, len(number)), mode="clip")
     return (ends.min(axis=0) * len(names) + ends.max(axis=0)).astype(np.float64)
 
 

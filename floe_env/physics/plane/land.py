@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from shapely.affinity import translate
 from shapely.geometry import MultiPolygon, Polygon
 from shapely.geometry.polygon import orient
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.ocean.projection import Region
 from floe_env.physics.plane.coast import coast_of
 from floe_env.runtime.arrays import Array
@@ -65,7 +64,7 @@ def polygons_in(geometry: Any) -> list[Polygon]:
 def land_in(features: LandFeatures, region: Region, reach: float) -> Land:
     """Where the land is cut off it has a false shore, which lies ``reach`` beyond the box."""
     if features.caveat:
-        warnings.warn(features.caveat, FloeWarning, stacklevel=2)
+        warn(features.caveat)
     box, size = box_of(region), region.high - region.low
     parts = [polygon for polygon, _ in features.polygons]
     if region.periodic:

@@ -13,13 +13,15 @@ from floe_env.ocean.forcing import Forcing
 from floe_env.physics.plane.bodies import Batch, Pack, World, pack_of
 from floe_env.physics.plane.collide import rows_per_pair
 from floe_env.physics.plane.contacts import (
-    COLUMNS,
     CONTACT,
     MEMORY,
     SPRING,
     Records,
     as_records,
+    as_table,
     renamed,
+    rows_of,
+    taken_rows,
 )
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.neighbours import (
@@ -38,8 +40,9 @@ from floe_env.physics.plane.springs import (
     drift_blocks,
     push_blocks,
 )
-from floe_env.runtime.arrays import Indices
-from floe_env.runtime.threads import in_lockstep, in_parallel, stop_on_error, thread_count
+from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.compiler.lockstep import ALONE, Team, in_lockstep, team_size
+from floe_env.runtime.threads import in_parallel, stop_on_error, thread_count
 
 # From so many floes on, a run no longer fits a core's cache.
 LARGE = 8_000
@@ -49,22 +52,23 @@ _FLOES_PER_THREAD = 20_000
 _STEPS_PER_ORDER = 500
 
 
-@contextmanager
-def in_spatial_order(world: World, batch: Batch, run: int) -> Iterator[tuple[Indices, Batch]]:
-    """The floes' numbers, row of cells by row, and one run as a batch in that order.
+def in_rows(world: World, position: Array) -> Indices:
+    """The floes' numbers, row of cells by row. Those that have gone come last."""
+    placed = sort_into_cells(position, world.bodies.bound, world.domain, 0.0).floe
+    gone = np.ones(len(position), dtype=bool)
+    gone[placed] = False
+    return np.append(placed.astype(np.intp), np.flatnonzero(gone))
 
-    Its motion is written back afterwards.
-    """
-    placed = sort_into_cells(batch.position[run], world.bodies.bound, world.domain, 0.0).floe
-    lost = np.ones(len(world.bodies.bound), dtype=bool)
-    lost[placed] = False
-    order = np.append(placed.astype(np.intp), np.flatnonzero(lost))
+
+@contextmanager
+def reordered(batch: Batch, run: int, order: Indices) -> Iterator[Pack]:
+    """One run, in which floe ``order[i]`` is called ``i``. Its motion is then written back."""
     own, rank = Batch._make(field[run : run + 1] for field in batch), inverse(order)
     rest = own.rest[0, own.rest[0, :, 1] > 0]
     rest[:, 0] = renamed(rest[:, 0], rank)
     motion = [field.take(order, axis=1) for field in own[:4]]
     current = own.current.take(order, axis=1) if own.current.size else own.current
-    yield order, Batch._make([*motion, *own[4:7], current, rest[None, np.argsort(rest[:, 0])]])
+    yield _pack(Batch._make([*motion, *own[4:7], current, rest[None, np.argsort(rest[:, 0])]]), 0)
     for field, values in zip(own[:4], motion, strict=True):
         field[:] = values.take(rank, axis=1)
 
@@ -78,11 +82,45 @@ def inverse(order: Indices) -> Indices:
 def renumbered(rows: Records, number: Indices) -> Records:
     """Rows of memory, for floe ``i`` under the name ``number[i]``."""
     keys = renamed(rows["pair"], number)
-    # A pair's points keep their order. Plain numbers are much quicker to move than records.
+    # A pair's points keep their order.
     ascending = np.argsort(keys, kind="stable" if rows["feature"].any() else None)
-    rows = as_records(rows.view(np.float64).reshape(-1, COLUMNS).take(ascending, axis=0))
+    rows = taken_rows(rows, ascending)
     rows["pair"] = keys[ascending]
     return rows
+
+
+def share_out(
+    advance: Callable[[int, int], None], runs: int, most: int, seconds: float, stop: Event
+) -> None:
+    """Call ``advance(run, threads)`` for each run, of which ``most`` threads could share one.
+
+    Threads take whole runs unless more of them can work within one.
+    """
+
+    def advance_share(first: int, last: int, threads: int = 1) -> None:
+        with stop_on_error(stop):
+            for run in range(first, last):
+                advance(run, threads)
+
+    within = team_size(min(thread_count(), most))
+    with stop_on_error(stop):
+        if within > max(runs, 1):
+            advance_share(0, runs, within)
+        else:
+            in_parallel(advance_share, runs, seconds)
+
+
+def shared_near_pairs(world: World, position: Array, margin: float, threads: int) -> Pairs:
+    """``near_pairs``, whose search is shared between threads."""
+    domain, bound = world.domain, world.bodies.bound
+    cells = sort_into_cells(position, bound, domain, margin)
+
+    def search(team: Team) -> Pairs:
+        first, last = (len(cells.floe) * (team.member + k) // team.size for k in (0, 1))
+        return search_cells(cells, domain, margin, len(bound), first, last)
+
+    found = np.concatenate(in_lockstep(search, threads))
+    return in_order(with_coast(found, position, bound, domain, margin), len(bound))
 
 
 def advance_in_blocks(
@@ -99,14 +137,15 @@ def advance_in_blocks(
     (runs, floes), stop = batch.spin.shape, Event()
 
     def advance(run: int, threads: int) -> None:
-        held = _springs(memory[run])
+        held = rows_of(memory[run], SPRING)
         for done in range(0, n_steps, _STEPS_PER_ORDER):
-            with in_spatial_order(world, batch, run) as (order, own):
+            order = in_rows(world, batch.position[run])
+            with reordered(batch, run, order) as pack:
                 blocked = _BlockedRun(
                     world.renumbered(order),
                     forcing,
                     law._replace(floes=law.floes.take(order, axis=0)),
-                    _pack(own, 0),
+                    pack,
                     renumbered(held, inverse(order)),
                     float(batch.time[run]),
                     min(_STEPS_PER_ORDER, n_steps - done),
@@ -119,38 +158,23 @@ def advance_in_blocks(
                     blocked.use_one_list()
             held, batch.time[run] = renumbered(blocked.held, order), blocked.time
         needed[run] = max(needed[run], len(held))
-        table, values = memory[run].view(np.float64), held[: memory.shape[1]].view(np.float64)
+        table, values = as_table(memory[run]), as_table(held[: memory.shape[1]])
         table[: len(values)], table[len(values) :] = values, 0.0
 
-    def advance_share(first: int, last: int, threads: int = 1) -> None:
-        with stop_on_error(stop):
-            for run in range(first, last):
-                advance(run, threads)
-
-    # Threads take whole runs unless more of them can work within one.
-    within = min(thread_count(), floes // _FLOES_PER_THREAD)
-    with stop_on_error(stop):
-        if within > max(runs, 1):
-            advance_share(0, runs, within)
-        else:
-            in_parallel(advance_share, runs, runs * n_steps * seconds_each)
+    share_out(advance, runs, floes // _FLOES_PER_THREAD, runs * n_steps * seconds_each, stop)
 
 
 def next_contacts(world: World, law: SpringLaw, batch: Batch, memory: Records, run: int) -> Records:
     """The contacts of a run's next short step, with their impulses, from one block of all pairs."""
-    pack, held = _pack(batch, run), _springs(memory[run])
+    pack, held = _pack(batch, run), rows_of(memory[run], SPRING)
     pairs = near_pairs(pack.position, world.bodies.bound, world.domain, 0.0)
     rows = len(pairs) * rows_per_pair(world.bodies)
     spans = np.zeros((-(-len(pack.spin) // BLOCK_FLOES), 1, 2), np.intp)
     room = np.empty(rows, CONTACT), np.empty(rows, MEMORY)
     push_blocks(
-        world, law, pack, Blocks(pairs, *room, held, np.array([[0, len(held)]]), spans), 0, 1
+        world, law, pack, Blocks(pairs, *room, held, np.array([[0, len(held)]]), spans), ALONE
     )
     return room[0][: spans.max()]
-
-
-def _springs(memory: Records) -> Records:
-    return memory[: np.count_nonzero(memory["kind"] == SPRING)]
 
 
 # In Python, which spares compiling it.
@@ -176,36 +200,21 @@ class _BlockedRun:
         """Make a neighbour list, and step until it is stale."""
         world, pack, anchor = self.world, self.pack, self.pack.position.copy()
         margin = choose_margin(world.bodies.bound, pack.velocity, world.dt, self.steps_left)
-        start = self._blocks(self._near_pairs(margin))
-        stale = np.zeros(len(start.spans), dtype=bool)
+        start = self._blocks(shared_near_pairs(world, pack.position, margin, self.threads))
 
-        def step(first: int, last: int, meet: Callable[[], None]) -> tuple[float, int]:
-            blocks, time, steps_left = start, self.time, self.steps_left
-            while steps_left and not stale.any():
-                push_blocks(world, self.law, pack, blocks, first, last)
-                meet()
-                moving = world, self.forcing, time, pack, blocks, anchor, margin
-                stale[first:last] = drift_blocks(*moving, first, last) or self.stop.is_set()
-                meet()
+        def step(team: Team) -> tuple[float, int]:
+            blocks, time, steps_left, stale = start, self.time, self.steps_left, False
+            while steps_left and not stale and not self.stop.is_set():
+                push_blocks(world, self.law, pack, blocks, team)
+                stale = drift_blocks(world, self.forcing, time, pack, blocks, anchor, margin, team)
                 blocks = blocks._replace(held=blocks.written)
                 time, steps_left = time + world.dt, steps_left - 1
             return time, steps_left
 
-        self.time, self.steps_left = in_lockstep(step, len(stale), self.threads)[0]
-        rows = start.written.view(np.float64).reshape(-1, COLUMNS)
+        self.time, self.steps_left = in_lockstep(step, self.threads)[0]
+        rows = as_table(start.written)
         held = np.concatenate([rows[low:high] for low, high in start.held_spans])
         self.held = as_records(held)
-
-    def _near_pairs(self, margin: float) -> Pairs:
-        domain, bound = self.world.domain, self.world.bodies.bound
-        cells = sort_into_cells(self.pack.position, bound, domain, margin)
-        found = in_lockstep(
-            lambda first, last, _: search_cells(cells, domain, margin, len(bound), first, last),
-            len(cells.floe),
-            self.threads,
-        )
-        pairs = with_coast(np.concatenate(found), self.pack.position, bound, domain, margin)
-        return in_order(pairs, len(bound))
 
     def _blocks(self, pairs: Pairs) -> Blocks:
         floes = len(self.pack.spin)

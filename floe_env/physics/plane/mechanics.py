@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.normal_force import damping_ratio
 from floe_env.physics.plane.bodies import Bodies, bodies_of, inscribed_radii, mean_square_levers
 from floe_env.physics.plane.collide import contacts_in
@@ -151,11 +150,9 @@ class PlaneMechanics(PlaneSettings):
         depth = np.max(self.deepest_overlaps() / self.radii)
         if depth > 1:
             safe = self.speed[1] / (2 * depth) ** (1.25 if self.contact == "hertz" else 1)
-            warnings.warn(
+            warn(
                 f"At speed {self.speed[1]:g} these floes can pass into each other. Use speeds "
-                f"under {safe:.2g}, or a larger youngs_modulus.",
-                FloeWarning,
-                stacklevel=2,
+                f"under {safe:.2g}, or a larger youngs_modulus."
             )
 
     def deepest_overlaps(self) -> Array:

@@ -21,6 +21,7 @@ from floe_env.physics.plane.bodies import Bodies, Pack
 from floe_env.physics.plane.coast import foot, segments_near
 from floe_env.physics.plane.contacts import Poses, Records, rest_overlap
 from floe_env.physics.plane.domain import WALLS, Domain, nearest_image, towards_wall, wrapped
+from floe_env.physics.plane.neighbours import Pairs
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import (
     as_index,
@@ -66,10 +67,11 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def new_scratch(bodies: Bodies, domain: Domain) -> Scratch:
+def new_scratch(bodies: Bodies, domain: Domain, pairs: Pairs) -> Scratch:
     most = 0
-    for i in range(len(bodies.rings)):
-        most = max(most, bodies.rings[i, 1] - bodies.rings[i, 0])
+    for i in pairs.flat:
+        if i < len(bodies.rings):
+            most = max(most, bodies.rings[i, 1] - bodies.rings[i, 0])
     shore = len(domain.coast) // 2
     return Scratch(
         np.empty((2, most)),

@@ -23,6 +23,7 @@ pull. A lasting contact has a load and no closing speed, and only its grip count
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import separate
@@ -46,3 +47,17 @@ def textbook(
         response[k, REBOUND] = max(restitution - slowing, 0.0)
         response[k, MEAN_SLIP], response[k, END_SLIP] = 1 - flight, 0.0
         response[k, GRIP] = friction
+
+
+@separate
+def no_revision(
+    constants: Array,
+    material: tuple[float, float],
+    step: Any,
+    pack: Any,
+    start: Any,
+    motion: Any,
+    contacts: Any,
+    targets: Any,
+) -> None:
+    """Stands for the ``revise`` of a law that has none, and is never called."""

@@ -3,43 +3,35 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from threading import Event
 from typing import NamedTuple
 
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import FORCING_PARAMETERS
 from floe_env.physics.plane.bodies import Batch, World
-from floe_env.physics.plane.contacts import LOAD, RUN_SUMMARY, SUMMARY, Records, as_records
+from floe_env.physics.plane.contacts import RUN_SUMMARY, SUMMARY, Records, as_records
 from floe_env.physics.plane.engine import Engine
-from floe_env.physics.plane.impulses import (
-    MOST_STEPS,
-    PROGRESS,
-    AdvancePlan,
-    StepTuning,
-    advance_runs,
-    keep_targets,
-)
-from floe_env.physics.plane.large import LARGE, in_spatial_order, inverse, renumbered
-from floe_env.physics.plane.response import Respond, textbook
+from floe_env.physics.plane.impulses import PROGRESS, AdvancePlan, advance_runs
+from floe_env.physics.plane.large import LARGE, share_out
+from floe_env.physics.plane.response import Respond, no_revision, textbook
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.plane.step_length import MOST_STEPS, StepLimits, StepTuning
+from floe_env.physics.plane.tiles import TiledRun
 from floe_env.physics.state import State
-from floe_env.runtime.arrays import Array, Indices
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import handle_of
 from floe_env.runtime.threads import in_parallel, stop_on_error
 
 TUNING = StepTuning()
 _SECONDS_PER_FLOE_STEP = 3e-7
 # Python hears Ctrl-C between two calls of a kernel, each of which steps about this many floes.
-# Each call lists the neighbours anew, so it should last as long as a list does.
-_FLOE_STEPS_PER_CALL, _LEAST_STEPS_PER_CALL = 1_000_000, 8
-# One floe in so many may be too fast or too small for the step, up to this number of each.
-_FLOES_PER_OUTLIER, _MOST_OUTLIERS = 1000, 16
+_FLOE_STEPS_PER_CALL = 1_000_000
+# One floe in so many may be too fast for the step, and as many too small.
+_FLOES_PER_OUTLIER = 1000
 # Such a floe's size counts as no more than this many times itself.
 _OUTLIER_GROWTH = 30
 # Forcing is in SI units. Wind changes, and ice answers it, over tens of minutes.
@@ -58,14 +50,16 @@ class ImpulseLaw(NamedTuple):
     Attributes:
         respond: The map of one contact, as ``floe_env.physics.plane.response`` describes it.
         travel: The share of the smallest radius that the fastest floe moves in a chosen step.
-        revise: Sees all contacts once the map has set their targets, and before any sweep. It may
-            change the targets and strike blows. ``keep_targets`` shows its arguments.
+        revise: Sees the contacts once the map has set their targets, and before any sweep, as
+            ``revise(constants, material, step, pack, start, motion, contacts, targets)``. It may
+            change the targets, strike blows, and add to the positions and angles of ``pack``, of
+            which it reads nothing else. In a large run it sees one block at a time.
     """
 
     respond: Respond
     constants: Array
     travel: float = TUNING.travel
-    revise: Callable[..., None] = keep_targets
+    revise: Callable[..., None] | None = None
 
 
 _TEXTBOOK = ImpulseLaw(textbook, np.empty(0))
@@ -87,11 +81,10 @@ class RigidFloes(Engine):
     def __init__(self, scenario: Scenario2D, law: ImpulseLaw = _TEXTBOOK) -> None:
         super().__init__(scenario)
         self._law, self._rows, self._warned = law, self._rows + 1, False
-        size, outliers = self._world.bodies.size, scenario.n_floes // _FLOES_PER_OUTLIER
-        self._outliers = outliers = min(outliers, _MOST_OUTLIERS)
-        self._typical_size = min(
-            np.partition(size, outliers)[outliers], _OUTLIER_GROWTH * size.min()
-        )
+        bodies, outliers = self._world.bodies, scenario.n_floes // _FLOES_PER_OUTLIER
+        typical = np.partition(bodies.size, outliers)[outliers]
+        typical = min(typical, _OUTLIER_GROWTH * bodies.size.min())
+        self._scales = outliers, float(typical), float(1 / bodies.mobility.min())
 
     def long_steps(self, state: State) -> Array:
         """(runs,) the length of the step that each run would take next."""
@@ -100,32 +93,37 @@ class RigidFloes(Engine):
 
     def _run(self, world: World, batch: Batch, memory: Array, n_steps: int) -> int:
         (runs, floes), plan = batch.spin.shape, self._plan(world, n_steps * world.dt)
-        if plan.duration >= MOST_STEPS * plan.longest:
+        if plan.duration >= MOST_STEPS * plan.limits.longest:
             raise FloeError(
                 f"Advancing by {plan.duration:g} takes over {MOST_STEPS:g} long steps of "
-                f"{plan.longest:g}. Use a larger long_step, or advance by less."
+                f"{plan.limits.longest:g}. Use a larger long_step, or advance by less."
             )
-        progress, done, stop = np.zeros(runs, PROGRESS), 0, Event()
-        budget = max(_LEAST_STEPS_PER_CALL, _FLOE_STEPS_PER_CALL // floes)
+        progress, tables, stop = np.zeros(runs, PROGRESS), _tables(memory), Event()
+        budget, done = max(1, _FLOE_STEPS_PER_CALL // floes), 0
+        shared = plan, batch, tables, progress
+        tiled = [
+            TiledRun(world, *shared, run, budget, stop) for run in range(runs * (floes >= LARGE))
+        ]
 
-        def advance_share(first: int, last: int) -> None:
+        def advance_whole(first: int, last: int) -> None:
             with stop_on_error(stop):
                 while first < last and not stop.is_set():
-                    low, part = (first, parts[first]) if large else (0, parts[0])
-                    span, until = (0, 1) if large else (first, last), done * world.dt
-                    first, _ = advance_runs(part[0], forcing, plan, *part[1:], span, until, budget)
-                    first += low
+                    first, _ = advance_runs(world, forcing, *shared, (first, last), until, budget)
+
+        def advance_tiled(run: int, threads: int) -> None:
+            tiled[run].advance(forcing, until, threads)
 
         # Runs choose their own steps, so this guesses one for every hundred of the DEM's.
-        guess = max(1.0, plan.duration / min(plan.longest, 100 * world.dt))
-        with ExitStack() as stack:
-            parts = [(world, batch, _tables(memory), progress)]
-            if large := floes >= LARGE:
-                parts = [stack.enter_context(_sorted(*parts[0], run)) for run in range(runs)]
-            for leg in self._forcings.legs(batch.time, n_steps):
-                done, forcing = done + leg[0], leg[1]
+        guess = max(1.0, plan.duration / min(plan.limits.longest, 100 * world.dt))
+        seconds = runs * floes * guess * _SECONDS_PER_FLOE_STEP
+        for leg in self._forcings.legs(batch.time, n_steps):
+            done, forcing = done + leg[0], leg[1]
+            until = done * world.dt
+            if tiled:
+                share_out(advance_tiled, runs, tiled[0].most_threads, seconds, stop)
+            else:
                 with stop_on_error(stop):
-                    in_parallel(advance_share, runs, runs * floes * guess * _SECONDS_PER_FLOE_STEP)
+                    in_parallel(advance_whole, runs, seconds)
         batch.time[:] += plan.duration
         if not self._warned and progress["deepest_overlap"].max(initial=0) > _DEEP:
             self._warn_if_deeper(progress)
@@ -141,11 +139,9 @@ class RigidFloes(Engine):
         cause, remedy = "The long steps let", "Give a short long_step, or use the backend 'dem'"
         if given:
             cause, remedy = f"long_step = {given:g} lets", "Use a shorter one, or leave it out"
-        warnings.warn(
+        warn(
             f"{cause} floes pass into each other, a wall or land, by {deepest:.0%} of the smaller "
-            f"radius. {remedy}.",
-            FloeWarning,
-            stacklevel=5,
+            f"radius. {remedy}."
         )
 
     def _next_step(
@@ -161,17 +157,11 @@ class RigidFloes(Engine):
 
     def _plan(self, world: World, duration: float) -> AdvancePlan:
         scenario, law = self.scenario, self._law
-        return AdvancePlan(
-            handle_of(law.respond),
-            handle_of(law.revise),
-            law.constants,
-            scenario.long_step or longest_step(scenario, world.forced),
-            not scenario.long_step,
-            duration,
-            self._outliers,
-            float(self._typical_size),
-            TUNING._replace(travel=law.travel),
-        )
+        longest = scenario.long_step or longest_step(scenario, world.forced)
+        tuning = StepTuning(law.travel, *TUNING[1:])
+        limits = StepLimits(longest, not scenario.long_step, *self._scales, tuning)
+        respond, revise = handle_of(law.respond), handle_of(law.revise or no_revision)
+        return AdvancePlan(respond, revise, bool(law.revise), law.constants, duration, limits)
 
 
 def longest_step(scenario: Scenario2D, forced: bool) -> float:
@@ -187,20 +177,3 @@ def _tables(memory: Array) -> tuple[Records, Records]:
         memory[fresh] = 0.0
         tables[:, 0]["kind"] = SUMMARY
     return as_records(memory, RUN_SUMMARY), tables
-
-
-@contextmanager
-def _sorted(
-    world: World, batch: Batch, tables: tuple[Records, Records], progress: Records, run: int
-) -> Iterator[tuple[World, Batch, tuple[Records, Records], Records]]:
-    """These arguments for one run, whose floes are numbered by their places inside the block."""
-    own, rows = slice(run, run + 1), tables[1][run, 1:]
-
-    def rename(number: Indices) -> None:
-        used = rows[: np.count_nonzero(rows["kind"] == LOAD)]
-        used[:] = renumbered(used, number)
-
-    with in_spatial_order(world, batch, run) as (order, alone):
-        rename(inverse(order))
-        yield world.renumbered(order), alone, (tables[0][own], tables[1][own]), progress[own]
-        rename(order)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.plane.domain import WALLS, Domain
 from floe_env.physics.plane.mechanics import PlaneMechanics
 from floe_env.physics.plane.outlines import covered, placed
@@ -83,13 +82,11 @@ class Scenario2D(PlaneMechanics):
         ashore = np.argwhere(self.on_land(position))
         if len(ashore):
             floe, point = ashore[0, -1], position[*ashore[0]]
-            warnings.warn(
+            warn(
                 f"{len(set(ashore[:, -1])):,} floe(s) start on land, such as floe "
                 f"{names[floe] if names else floe} at {self.region.describe(point)}. They "
                 "can drift over it towards the sea. Check the positions, and that the "
-                "coast's polygons are the land and fine enough.",
-                FloeWarning,
-                stacklevel=2,
+                "coast's polygons are the land and fine enough."
             )
 
     def check_start(self, state: State) -> State:

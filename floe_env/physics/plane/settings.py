@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime
 from os import PathLike, fspath
@@ -13,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.ocean.flows import Flow, Flows, flow_settings, map_scale
 from floe_env.ocean.projection import Projection, Region, projection_of, suited_crs
 from floe_env.physics.plane.coast import NO_COAST
@@ -231,7 +230,7 @@ class PlaneSettings(BaseScenario):
         radii = np.where(shaped, np.sqrt(outlines.areas / np.pi), stated)
         if shaped.all() and "radius" in self.model_fields_set and not np.allclose(radii, stated):
             text = "radius has no effect, since the outlines give every floe its size."
-            warnings.warn(text, FloeWarning, stacklevel=6)
+            warn(text)
         vars(self)["radius"] = tuple(radii.tolist())
 
     def _default(self, **values: Any) -> None:

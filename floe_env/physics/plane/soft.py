@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from floe_env.errors import FloeWarning
+from floe_env.errors import warn
 from floe_env.physics.plane.bodies import Batch, World
 from floe_env.physics.plane.contacts import Records, as_records
 from floe_env.physics.plane.engine import Engine
@@ -98,13 +97,11 @@ class _OverlapWatch:
                 return
         self._steps_to_look = math.inf
         factor = math.ceil(later.max() / (_DEEP / 2))
-        warnings.warn(
+        warn(
             f"The forcing holds floe {min(pairs)[0]} in an overlap past a quarter of the smaller "
             f"radius (the deepest is {later.max():.0%}), so the pack is more compact than real ice "
             f"could be. Use youngs_modulus = {factor * scenario.youngs_modulus:.2g} or more, "
-            f"with dt = {scenario.dt / math.sqrt(factor):.2g}, or the backend 'rigid'.",
-            FloeWarning,
-            stacklevel=3,
+            f"with dt = {scenario.dt / math.sqrt(factor):.2g}, or the backend 'rigid'."
         )
 
     def _depths(self, state: State) -> tuple[Indices, Indices, Indices, Array]:

@@ -35,6 +35,7 @@ from floe_env.runtime.compiler.jit import (
     kernel,
     out_of_line,
 )
+from floe_env.runtime.compiler.lockstep import Team, meet
 
 BLOCK_FLOES = 4096
 _STEPS_PER_LIST = 25
@@ -266,13 +267,11 @@ def _copy(source: Records, target: Records, rows: int) -> int:
 
 
 @kernel
-def push_blocks(
-    world: World, law: SpringLaw, pack: Pack, blocks: Blocks, first: int, last: int
-) -> None:
+def push_blocks(world: World, law: SpringLaw, pack: Pack, blocks: Blocks, team: Team) -> None:
     pairs, contacts, written, held, held_spans, spans = blocks
     floes, sides, shares = len(pack.spin), np.empty((WALLS, 3)), len(held_spans)
     found = np.empty((len(spans), 2), np.intp)
-    for block in range(first, last):
+    for block in _share_of(team, shares):
         low, high = len(pairs) * block // shares, len(pairs) * (block + 1) // shares
         start, own = (
             low * rows_per_pair(world.bodies),
@@ -300,6 +299,7 @@ def push_blocks(
                     found[target, 1] = row + 1
         for target in range(len(spans)):
             spans[target, block, 0], spans[target, block, 1] = found[target, 0], found[target, 1]
+    meet(team, 0.0)
 
 
 @kernel
@@ -311,13 +311,17 @@ def drift_blocks(
     blocks: Blocks,
     anchor: Array,
     margin: float,
-    first: int,
-    last: int,
+    team: Team,
 ) -> bool:
     """Returns whether a floe has outrun the list that was made at ``anchor``."""
     kicks, stale = np.zeros((BLOCK_FLOES, 4)), False
-    for block in range(first, last):
+    for block in _share_of(team, len(blocks.spans)):
         low, high = block * BLOCK_FLOES, min((block + 1) * BLOCK_FLOES, len(anchor))
         drift(world, forcing, pack, (low, high), blocks.contacts, blocks.spans[block], kicks, time)
         stale |= strayed(pack.position[low:high], anchor[low:high], margin)
-    return stale
+    return meet(team, 1.0 * stale) > 0
+
+
+@borrowing
+def _share_of(team: Team, blocks: int) -> range:
+    return range(blocks * team.member // team.size, blocks * (team.member + 1) // team.size)

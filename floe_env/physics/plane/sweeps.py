@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.plane.contacts import Records, relative_motion
-from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line
+from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line, separate
+from floe_env.runtime.compiler.prefetch import prefetch
 
 # A record for each floe, so that a visit reads little. Those of the boundaries follow, as zeros.
 MOTION = np.dtype([(name, np.float64) for name in ("vx", "vy", "spin", "mobility", "turning")])
@@ -35,6 +36,9 @@ TARGET = np.dtype(
         ("blow_tangential", np.float64),
     ]
 )
+
+# How many contacts ahead a scan asks for memory.
+_AHEAD = 16
 
 
 class Agenda(NamedTuple):
@@ -102,6 +106,15 @@ def weigh(contact: Any, target: Any, first: Any, second: Any) -> None:
 
 
 @inlined
+def weigh_anew(contact: Any, target: Any, first: Any, second: Any) -> None:
+    """As ``weigh``, once the arms have changed."""
+    turning = first["turning"] * contact["first_across"] ** 2
+    turning += second["turning"] * contact["second_across"] ** 2
+    contact["mass"] = 1 / (first["mobility"] + second["mobility"] + turning)
+    weigh(contact, target, first, second)
+
+
+@inlined
 def _coupled(
     target: Any, normal: float, tangential: float, closing: float, slip: float
 ) -> tuple[float, float]:
@@ -121,34 +134,43 @@ def _coupled(
     return pushing * scale, rubbing * scale
 
 
-@kernel
+@separate
 def settle(
     motion: Records,
     contacts: Records,
     targets: Records,
     agenda: Agenda,
-    n_chosen: int,
+    span: tuple[int, int],
     waiting: int,
     tolerance: float,
     sweeps: int,
+    upcoming: tuple[int, int, int],
 ) -> int:
-    """Sweep over the first ``n_chosen`` contacts, starting with the first ``waiting`` of the queue.
+    """Sweep over a ``span`` of the chosen contacts, starting with the ``waiting`` in its queue.
 
     After that a contact is visited only if another has since changed the speed of one of its floes
-    by more than ``tolerance``. So a lone pair costs one visit, and a settled pack one sweep.
-    Returns how many are still waiting in the queue.
+    by more than ``tolerance``, or the caller has set one's ``disturbed`` to 1. So a lone pair costs
+    one visit, and a settled pack one sweep. Returns how many are still waiting in the queue.
+
+    Sweeps leave the memory idle, so they fetch what the caller needs next. ``upcoming`` is the
+    first contact and the first floe of that, and how many of each.
     """
-    out_of_line()
-    if not waiting:
-        return 0
-    chosen, queue, visited, disturbed, ends = agenda
-    for place in range(n_chosen):
-        contact = contacts[chosen[place]]
+    own, visited, disturbed = slice(span[0], span[1]), agenda.visited, agenda.disturbed
+    chosen, queue, ends = agenda.chosen[own], agenda.queue[own], agenda.ends[own]
+    for place in range(len(chosen)):
+        later, contact = chosen[min(place + _AHEAD, len(chosen) - 1)], contacts[chosen[place]]
+        prefetch(contacts, later)
+        prefetch(targets, later)
         ends[place, 0], ends[place, 1] = contact["first"], contact["second"]
-    clock = np.uint32(0)
+        prefetch(motion, contact["first"])
+        prefetch(motion, contact["second"])
+    clock = np.uint32(1)
     for _ in range(sweeps):
         for place in range(waiting):
-            k = queue[place]
+            k, fetched = queue[place], min(as_index(clock) >> 1, upcoming[2])
+            prefetch(contacts, upcoming[0] + fetched)
+            prefetch(targets, upcoming[0] + fetched)
+            prefetch(motion, upcoming[1] + fetched)
             contact, target = contacts[k], targets[k]
             i, j = contact["first"], contact["second"]
             first, second = motion[i], motion[j]
@@ -176,7 +198,7 @@ def settle(
             felt = clock * np.uint32(change * second["mobility"] > tolerance)
             disturbed[j] = max(disturbed[j], felt)
         count = np.uint64(0)
-        for place in range(n_chosen):
+        for place in range(len(chosen)):
             k = chosen[place]
             queue[count] = k
             latest = max(disturbed[ends[place, 0]], disturbed[ends[place, 1]])
@@ -184,6 +206,6 @@ def settle(
         waiting = as_index(count)
         if not waiting:
             break
-    for place in range(n_chosen):
+    for place in range(len(chosen)):
         visited[chosen[place]] = disturbed[ends[place, 0]] = disturbed[ends[place, 1]] = 0
     return waiting

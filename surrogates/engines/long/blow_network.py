@@ -10,7 +10,7 @@ from floe_env.physics.plane.contacts import Records
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.sweeps import Agenda, settle, speeds_at
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import borrowing, inlined, kernel, out_of_line, pointer
+from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel, out_of_line, pointer
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.long import blow_features as features
@@ -94,6 +94,7 @@ def resolve(
     out_of_line()
     (restitution, friction), count = material, len(contacts)
     tolerance, sweeps = constants[_TOLERANCE], int(constants[_SWEEPS])
+    everything, nothing = (as_index(0), count), (as_index(0), as_index(0), as_index(0))
     known, rows = min(friction, constants[_KNOWN_FRICTION]), np.zeros(count, _ROW)
     for k in range(count):
         whole = rows[cluster[k]]
@@ -105,7 +106,7 @@ def resolve(
         contact["normal"] = contact["tangential"] = 0.0
         target["closing"], target["slip"] = -contact["closing"], -contact["slip"]
         target["grip"], agenda.chosen[k], agenda.queue[k] = friction, k, k
-    settle(still, contacts, targets, agenda, count, count, tolerance, sweeps)
+    settle(still, contacts, targets, agenda, everything, count, tolerance, sweeps, nothing)
 
     links = _links(still, contacts, targets)
     row_inputs, link_inputs, links = _inputs(
@@ -123,7 +124,7 @@ def resolve(
         closing = contact["closing"]
         target["closing"] = -restitution * max(closing, 0.0) - row["kick"] - closing
         target["slip"], agenda.queue[k] = row["slip"] / _as_disks(target) - contact["slip"], k
-    settle(still, contacts, targets, agenda, count, count, tolerance, sweeps)
+    settle(still, contacts, targets, agenda, everything, count, tolerance, sweeps, nothing)
 
     for k in range(count):
         contact, whole = contacts[k], rows[cluster[k]]

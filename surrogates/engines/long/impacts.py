@@ -17,10 +17,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from floe_env.physics.plane.bodies import Pack
-from floe_env.physics.plane.contacts import CONTACT, Records, relative_motion
+from floe_env.physics.plane.contacts import (
+    CONTACT,
+    Records,
+    between_disks,
+    displace,
+    relative_motion,
+)
 from floe_env.physics.plane.domain import BOUNDARIES
-from floe_env.physics.plane.impulses import LongStep
-from floe_env.physics.plane.sweeps import MOTION, TARGET, new_agenda, speeds_at, strike, weigh
+from floe_env.physics.plane.step_length import LongStep
+from floe_env.physics.plane.sweeps import MOTION, TARGET, new_agenda, speeds_at, strike, weigh_anew
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import (
     as_index,
@@ -189,11 +195,6 @@ def _at_rest(motion: Records) -> Records:
     return still
 
 
-@inlined
-def _between_disks(contact: Any, n_floes: int) -> bool:
-    return contact["second"] < n_floes and contact["feature"] == 0
-
-
 @borrowing
 def _foresee(
     course: Any,
@@ -209,7 +210,7 @@ def _foresee(
     closing = speeds_at(contact, start[i], start[j])[0]
     gain = speeds_at(contact, motion[i], motion[j])[0] - closing
     gap, bend = course["distance"], 0.0
-    if _between_disks(contact, n_floes):
+    if between_disks(contact, n_floes):
         vx, vy = start[i]["vx"] - start[j]["vx"], start[i]["vy"] - start[j]["vy"]
         curvature = 0.5 / (contact["first_along"] - contact["second_along"])
         gap, bend = gap * (1 - gap * curvature), (vx * vx + vy * vy) * step.dt * curvature
@@ -307,38 +308,6 @@ def _holds(claim: Indices, n_floes: int, contact: Any, impact: int) -> bool:
 
 
 @inlined
-def _displace(contact: Any, first: Any, second: Any, n_floes: int) -> float:
-    """Move a contact's frame as its ends move by (x, y, angle). Returns how far the gap opens.
-
-    Both arms keep ending at one point. Only between disks does the normal turn.
-    """
-    dx, dy, nx, ny = second[0] - first[0], second[1] - first[1], contact["nx"], contact["ny"]
-    opening, sideways = dx * nx + dy * ny, dy * nx - dx * ny
-    opened = -relative_motion(contact, first, second)[0]
-    if _between_disks(contact, n_floes):
-        before = contact["first_along"] - contact["second_along"]
-        x, y = before * nx + dx, before * ny + dy
-        after = np.sqrt(x * x + y * y)
-        contact["nx"], contact["ny"] = x / after, y / after
-        opened = opening = after - before
-        sideways = 0.0
-    contact["first_along"] += opening / 2
-    if contact["second"] < n_floes:
-        contact["second_along"] -= opening / 2
-        contact["first_across"] += sideways / 2
-        contact["second_across"] -= sideways / 2
-    return opened
-
-
-@inlined
-def _weigh_anew(contact: Any, target: Any, first: Any, second: Any) -> None:
-    turning = first["turning"] * contact["first_across"] ** 2
-    turning += second["turning"] * contact["second_across"] ** 2
-    contact["mass"] = 1 / (first["mobility"] + second["mobility"] + turning)
-    weigh(contact, target, first, second)
-
-
-@inlined
 def _motion_at(start: Any, end: Any, time: float, factor: float) -> tuple[float, float, float]:
     return (
         factor * (start["vx"] + time * (end["vx"] - start["vx"])),
@@ -353,8 +322,8 @@ def _at_impact(
 ) -> None:
     i, j = contact["first"], contact["second"]
     first, second = (start[i], motion[i], time), (start[j], motion[j], time)
-    _displace(contact, _motion_at(*first, time * dt), _motion_at(*second, time * dt), n_floes)
-    _weigh_anew(contact, target, start[i], start[j])
+    displace(contact, _motion_at(*first, time * dt), _motion_at(*second, time * dt), n_floes)
+    weigh_anew(contact, target, start[i], start[j])
     speeds = relative_motion(contact, _motion_at(*first, 1.0), _motion_at(*second, 1.0))
     contact["closing"], contact["slip"] = speeds
 
@@ -407,13 +376,13 @@ def _start_anew(
             i, j = contact["first"], contact["second"]
             first, second = floes[i], floes[j]
             if i == floe or not first["struck"]:
-                courses[k]["distance"] += _displace(
+                courses[k]["distance"] += displace(
                     contact,
                     (first["shift_x"], first["shift_y"], first["turn"]),
                     (second["shift_x"], second["shift_y"], second["turn"]),
                     n_floes,
                 )
-                _weigh_anew(contact, targets[k], start[i], start[j])
+                weigh_anew(contact, targets[k], start[i], start[j])
                 _foresee(courses[k], contact, start, motion, floes, n_floes, step)
     for floe in range(n_floes):
         shift = floes[floe]

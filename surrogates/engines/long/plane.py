@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import FloeError, warn
 from floe_env.physics.plane.response import textbook
 from floe_env.physics.plane.rigid import ImpulseLaw, RigidFloes
 from floe_env.physics.plane.scenario import Scenario2D
@@ -127,6 +125,4 @@ def _pressed(scenario: Scenario2D) -> float:
 
 
 def _warn(reason: str) -> None:
-    warnings.warn(
-        f"This scenario is outside the long-step CN's training: {reason}", FloeWarning, stacklevel=4
-    )
+    warn(f"This scenario is outside the long-step CN's training: {reason}")

@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from floe_env.errors import FloeError
 from floe_env.physics.plane.contacts import COLUMNS, LOAD, SUMMARY, memory_rows
 from floe_env.physics.plane.domain import BOUNDARIES
-from floe_env.physics.plane.impulses import JOLT_TRAVELS, MOST_STEPS, SURPRISE, UNFORESEEN
+from floe_env.physics.plane.impulses import ALLOWED, ALLOWED_IN_A_JAM, JAMMED, PARTING
 from floe_env.physics.plane.rigid import TUNING, longest_step
 from floe_env.physics.plane.scenario import Scenario2D
+from floe_env.physics.plane.step_length import JOLT_TRAVELS, MOST_STEPS, SURPRISE, UNFORESEEN
 from surrogates.engines.long.impacts import rebound_of, slowest_blow
 from surrogates.models.base import TensorState, after_leaving
 from surrogates.models.forcing import TensorForcing
@@ -97,13 +98,11 @@ class TensorStep:
             start + gain, impulses, _no_slip(allowed), *limits, for_the_move
         )
         jolt, parted = self._fastest(mean - self.start), impulses
-        jammed = self.speed < TUNING.jammed * self.pace
-        left_alone = (self.smallest * TUNING.allowed_in_a_jam).where(
-            jammed, self.smallest * TUNING.allowed
-        )
+        jammed = self.speed < JAMMED * self.pace
+        left_alone = (self.smallest * ALLOWED_IN_A_JAM).where(jammed, self.smallest * ALLOWED)
         excess = (-gap - left_alone[run]).minimum(0.1 * self.smallest[run])
         if (excess > 0).any():
-            parting = allowed.minimum(-TUNING.parting / self.natural[run] * excess)
+            parting = allowed.minimum(-PARTING / self.natural[run] * excess)
             allowed = parting.where(excess > 0, allowed)
             mean, parted = rows.settled(mean, impulses, _no_slip(allowed), *limits, for_parting)
         pose, motion = pose + mean * self._for_bodies(length), mean

@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pytest
 
@@ -14,7 +12,6 @@ from floe_env import (
     use_threads,
 )
 from floe_env.physics.plane import large, soft
-from floe_env.runtime.threads import in_lockstep
 
 PACK = load_scenario("unequal-pack")
 
@@ -127,18 +124,6 @@ def test_a_large_run_survives_lost_floes_and_having_no_neighbours():
     after = advance(scenario, start, 10)
     np.testing.assert_allclose(after.position, start.position + 10 * scenario.dt)
     assert scenario.violations(after.position) == [1]
-
-
-@pytest.mark.parametrize("culprit", [0, 2])
-def test_a_failing_thread_stops_the_others(culprit):
-    def work(first, last, meet):
-        if first == culprit:
-            time.sleep(0.01)
-            raise KeyError
-        meet()
-
-    with use_threads(3), pytest.raises(KeyError):
-        in_lockstep(work, 3, 3)
 
 
 def test_a_pile_up_keeps_every_friction_spring():

@@ -204,7 +204,6 @@ def test_a_run_is_the_same_whatever_its_batch_threads_and_calls(
     assert_identical(start, before)
     assert forced.violations(together.position).astype(bool).tolist() == [False, True, False, False]
     monkeypatch.setattr(rigid, "_FLOE_STEPS_PER_CALL", 1)
-    monkeypatch.setattr(rigid, "_LEAST_STEPS_PER_CALL", 1)
     assert_identical(advance(forced, start.select([2]), 300, backend), together.select([2]))
 
 
@@ -297,20 +296,6 @@ def test_a_jam_stays_at_rest():
     pressed = PACK.replace(wind=WIND, coriolis=1.4e-4)
     state = advance(pressed, random_starts(pressed, 4, seed=0), 8000)
     assert np.abs(advance(pressed, state, 2000).position - state.position).max() < 0.01
-
-
-def test_a_sorted_run_keeps_its_floes_loads_currents_and_rest_overlaps(monkeypatch):
-    pressed = PACK.replace(wind=WIND)
-    start = advance(pressed, random_starts(pressed, 2, seed=0), 3000)
-    current = np.random.default_rng(0).normal(0, 0.003, start.position.shape)
-    start = pressed.at_rest(start).with_parameters(current=current)
-    expected = advance(pressed, start, 20)
-    monkeypatch.setattr(rigid, "LARGE", 1)
-    found = advance(pressed, start, 20)
-    np.testing.assert_allclose(found.position, expected.position, atol=0.1)
-    for run in range(2):
-        one, other = (each.memory[run, :, 1] for each in (found, expected))
-        assert np.isin(one[one > 0], other).mean() > 0.9
 
 
 def test_one_fast_or_small_floe_does_not_set_the_step_of_a_sea():
