@@ -14,7 +14,7 @@ from typing import Any
 from filters.ensemble.experiment import Experiment, RunOptions
 from filters.ensemble.forecast import Forecaster, ensemble_env
 from filters.ensemble.method import Method
-from filters.problems.loading import dated, is_geographic, matched, on_clock_of
+from filters.problems.measured import dated, is_geographic, matched, on_clock_of
 from filters.problems.options import one_blas_thread, refuse, solver_steps
 from filters.problems.priors import checked_priors
 from filters.problems.problem import StateOperator

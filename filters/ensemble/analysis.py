@@ -69,7 +69,7 @@ class Analyser:
         factor: float,
         whole: float,
     ) -> State:
-        """Give the same weights to the members, whose mean is ``centre``, and to their companions.
+        """Update the members, whose mean position is ``centre``, and their companions together.
 
         ``factor`` inflates what was seen, and ``whole`` inflates every floe.
         """

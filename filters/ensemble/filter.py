@@ -30,7 +30,7 @@ from floe_env.runtime import limits
 from floe_env.runtime.arrays import Mask
 from floe_env.runtime.seeds import Purpose, stream
 
-# Until a floe's velocity is known, its innovations tell of the first guess and not of the model.
+# Until a floe's velocity is known, its innovations measure the first guess, not the model.
 _SIGHTINGS_TO_SETTLE = 2
 # Under a fixed inflation, a floe is not taken for lost until it has missed this many sightings.
 _PATIENCE = 4
@@ -221,10 +221,10 @@ class EnsembleFilter:
 
         velocity = self._members.velocity
         self._gate.count_collisions(self._analysed_velocity, velocity)
-        noise = cautious = np.where(seen, noise, np.nan)
+        noise = analysis_noise = np.where(seen, noise, np.nan)
         if self._contact_error is not None:
             rebound = velocity - self._analysed_velocity
-            self._members, noise, cautious = self._contact_error.allow(
+            self._members, noise, analysis_noise = self._contact_error.allow(
                 index, self._members, rebound, noise, self._touching
             )
             predicted = measure(self.state, operator)
@@ -244,19 +244,21 @@ class EnsembleFilter:
             held[self._gate.screen(innovation, expected).nonzero()[0]] = True
             seen[held] = False
             informative = seen & (index >= _SIGHTINGS_TO_SETTLE or not (self._unsettled > 0).any())
-        factor, catching_up = self._learn(seen, informative, (innovation, variance, noise))
+        factor, surrogate_factor = self._learn(seen, informative, (innovation, variance, noise))
 
         members = self._members
         if np.count_nonzero(seen):
             used = Measurement(
                 values[seen],
-                cautious[seen],
+                analysis_noise[seen],
                 predicted[:, seen],
                 lambda others: measure(drifted(others, self._offset), operator)[:, seen],
                 seen.nonzero()[0] if operator is None else None,
                 None if points is None else points[seen],
             )
-            members = self._analyser.analyse(index, members, forecast, used, factor, catching_up)
+            members = self._analyser.analyse(
+                index, members, forecast, used, factor, surrogate_factor
+            )
             if operator is None:
                 misses = innovation[seen], elapsed[seen]
                 members.velocity = limited(members.velocity, self._members, *misses)
@@ -267,7 +269,7 @@ class EnsembleFilter:
     def _learn(
         self, seen: Mask, informative: Mask, terms: tuple[Array, Array, Array]
     ) -> tuple[float, float]:
-        """The inflation, and the factor by which the spread catches up with a surrogate's error."""
+        """The inflation of the floes that were seen, and that of all, for a surrogate's error."""
         if self._method.inflation is None:
             self._inflation.learn(seen, informative, *terms)
         factor = (
@@ -276,12 +278,12 @@ class EnsembleFilter:
         if self._surrogate is None:
             return factor, 1.0
         known = self._members.velocity, self._method.model_noise
-        catching_up = self._surrogate.learn(informative, terms, *known)
+        surrogate_factor = self._surrogate.learn(informative, terms, *known)
         if self._narrow_for <= _UPDATES_TO_RECOVER:
             self._narrow_for = (self._narrow_for + 1) * self._surrogate.too_narrow
             if self._narrow_for > _UPDATES_TO_RECOVER:
                 warn(TOO_NARROW)
-        return factor, catching_up
+        return factor, surrogate_factor
 
     def _surrogate_noise(self) -> float:
         return 0.0 if self._surrogate is None else self._surrogate.noise(self._members.velocity)

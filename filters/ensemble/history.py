@@ -1,4 +1,4 @@
-"""What one run of a filter leaves: its mean and spread over time, and its innovations."""
+"""The record of one run of a filter: its mean and spread over time, and its innovations."""
 
 from __future__ import annotations
 

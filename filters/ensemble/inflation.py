@@ -14,7 +14,7 @@ from floe_env.runtime.compiler.jit import kernel
 _FIRST_GAIN, _GAIN = 0.6, 0.15
 # One round counts for at most this, so that a single outlier cannot set the factor.
 _LARGEST_SIGNAL = 2.0
-# Chance alone moves the logarithm about this far, and inflating on chance costs accuracy.
+# Sampling noise moves the factor's logarithm about this far, and following it costs accuracy.
 _DEAD_BAND = 0.08
 _LOWEST, _HIGHEST = -0.6, 0.4
 # The forecast's variance is rejected when one of these multiples of it is e³ times as likely.

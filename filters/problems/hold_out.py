@@ -19,8 +19,8 @@ from floe_env.runtime.limits import check_number
 # From a displacement to that of the nearest periodic image.
 Shortest = Callable[[Array], Array]
 
-# Each estimate stands beside the baseline that uses the same sightings.
-RIVALS = {"filter": "persistence", "smoother": "interpolation"}
+# Each estimate is compared with the baseline that uses the same sightings.
+BASELINE_OF = {"filter": "persistence", "smoother": "interpolation"}
 _DAY, _FEWEST_BLOCKS = 86_400.0, 10
 
 
@@ -122,7 +122,7 @@ def score_hidden(
         at = np.searchsorted(estimate.time + 1j * estimate.floe, wanted.time + 1j * wanted.floe)
         position, spread = estimate.position[at], np.asarray(estimate.position_spread)[at]
         error[name] = misses(position)[which].mean()
-        error[RIVALS[name]] = misses(baselines[RIVALS[name]])[which].mean()
+        error[BASELINE_OF[name]] = misses(baselines[BASELINE_OF[name]])[which].mean()
         coverage[name] = np.mean(misses(position, np.hypot(spread, noise))[which] ** 2 <= region)
     return {
         "sightings": len(wanted),
@@ -131,7 +131,9 @@ def score_hidden(
         "blocks": len(np.unique(_blocks_of(wanted, block))),
         "error": error,
         "coverage": coverage,
-        "baselines_that_win": [RIVALS[n] for n in coverage if not error[n] < error[RIVALS[n]]],
+        "baselines_that_win": [
+            BASELINE_OF[n] for n in coverage if not error[n] < error[BASELINE_OF[n]]
+        ],
     }
 
 

@@ -1,4 +1,4 @@
-"""The baseline that knows nothing of collisions: filterpy's Kalman filter at constant velocity."""
+"""A baseline with no model of collisions: filterpy's constant-velocity Kalman filter."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What is believed of a parameter before anything is seen."""
+"""The prior distributions of the parameters that are estimated."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Prior:
     high: float
 
     def value(self, share: ArrayLike) -> Array:
-        """The value below which this ``share`` of the prior lies."""
+        """The quantile function: the value below which this ``share`` of the prior lies."""
         shares = np.asarray(share, dtype=np.float64)
         if self.name in _DRAGS and self.low > 0:
             return self.low * (self.high / self.low) ** shares

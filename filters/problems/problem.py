@@ -61,7 +61,7 @@ class Observations:
         )
 
     def withheld(self) -> Observations:
-        """The same times with nothing seen but arrivals."""
+        """The same times with no sightings, but for those of floes that enter. For the free run."""
         value = np.full_like(self.value, np.nan)
         if self.arriving is not None:
             # A floe's arrival is its start, which no estimate can do without.
@@ -71,7 +71,7 @@ class Observations:
         return replace(self, value=value)
 
     def rounds(self) -> Indices:
-        """(analyses,) the number of each one's round. The next begins when a floe is seen again."""
+        """(analyses,) the round of each. A new round begins when a floe is seen a second time."""
         seen = self.seen()
         rounds, so_far = np.zeros(len(seen), dtype=np.intp), np.zeros(seen.shape[1], dtype=np.bool_)
         for index, floes in enumerate(seen):

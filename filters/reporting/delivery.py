@@ -1,4 +1,4 @@
-"""What becomes of an estimate: its warnings, its file and its picture."""
+"""The output of an estimate: its warnings, its file and its picture."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from filters.problems.hold_out import RIVALS
+from filters.problems.hold_out import BASELINE_OF
 from filters.problems.priors import Prior
 from floe_env.physics.scores import Estimate
 from floe_env.physics.state import Array
@@ -170,7 +170,10 @@ def hold_out_table(found: Mapping[str, Any], length: Callable[[float], object] =
     if found["blocks"] < _FEW_BLOCKS:
         notes.append(f"So few gaps ({found['blocks']}) give rough scores. Compare other seeds.")
     for ours, covered in found["coverage"].items():
-        theirs, count = RIVALS[ours], f"{found['sightings' if ours == 'filter' else 'in_gaps']:,}"
+        theirs, count = (
+            BASELINE_OF[ours],
+            f"{found['sightings' if ours == 'filter' else 'in_gaps']:,}",
+        )
         uses = "earlier" if ours == "filter" else "earlier and later"
         rows.append((ours, uses, count, length(found["error"][ours]), f"{covered:.0%}"))
         rows.append((theirs, uses, count, length(found["error"][theirs]), ""))

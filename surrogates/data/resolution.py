@@ -15,7 +15,7 @@ FEWEST_COLLISIONS = 8
 # The noise in one frame's change of velocity, as a share of the change that contacts make.
 MOST_NOISE = 0.1
 # A collision slower than this many times that noise is lost in it.
-DROWNED = 20
+SLOWEST_OVER_NOISE = 20
 _MOST_IMBALANCE = 0.03
 # A change of velocity under this share of the largest is too small to count as a force.
 _NEGLIGIBLE = 1e-4
@@ -171,11 +171,11 @@ def _check_impacts(speeds: Array, noise: float, position_noise: float) -> None:
             f"The tracks hold too few collisions to learn from and to validate on: {len(speeds)}, "
             f"where {FEWEST_COLLISIONS} is the least. A few hundred give a good law."
         )
-    lost = float(np.mean(speeds < DROWNED * noise))
-    if lost > 0.01:
+    slowest = SLOWEST_OVER_NOISE * noise
+    if (lost := float(np.mean(speeds < slowest))) > 0.01:
         warn(
             f"Positions in free flight scatter by about {position_noise:.2g}, which hides "
-            f"collisions slower than {DROWNED * noise:.2g} ({lost:.0%} of those in the tracks). "
+            f"collisions slower than {slowest:.2g} ({lost:.0%} of those in the tracks). "
             f"They will rebound like one at that speed. {_MORE_DIGITS}"
         )
 

@@ -48,7 +48,7 @@ class ScoringJob:
 
 
 class _Forecast:
-    """A batch that keeps pace with the truth, with ``members`` copies of each run in a row.
+    """A batch that follows the frames of the truth, with ``members`` copies of each run in a row.
 
     ``source`` is a backend, or predictions with a frame for each of the truth's.
     """

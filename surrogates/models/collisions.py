@@ -72,7 +72,7 @@ def scatter_of(errors: Array, variance: Array, size: Array, fitted: float = 1.0)
 
 
 class ImpulseFit:
-    """The material that misses the collisions' velocities least, and how well they pin it down."""
+    """The three parameters by robust least squares, with their confidence intervals."""
 
     def __init__(self, collisions: Collisions) -> None:
         self._collisions = collisions
@@ -183,7 +183,7 @@ _GROUP_OF_UNIT = np.array([k for k, group in enumerate(_GROUPS) for _, at in gro
 # Without slip, only restitution's trend and details with speed can be learned.
 _HEAD_ON = [3 * k for k, group in enumerate(_GROUPS) if not group[0][0][1]]
 _WIDTHS = np.array([0.0, *np.geomspace(0.002, 0.5, 6)])
-# The logarithm of the Bayes factor that each group must earn, for each output. Most materials
+# The logarithm of the Bayes factor that each group needs, for each output. Most materials
 # rebound less from harder blows, so that trend needs the least.
 _LOG_BAYES_FACTORS = np.array([1.0, *[3.0] * (3 * len(_GROUPS) - 1)])
 _ROUNDS = 8
@@ -321,7 +321,7 @@ def _fit_law(collisions: Collisions) -> CollisionLaw:
         variance += scatter_of(errors, variance, collisions.closing, fitted)
         known = np.isfinite(errors)
         errors, spread = errors[known], np.sqrt(variance[known])
-        # No error counts as more than an outlying one, so one bad event cannot earn a group.
+        # Errors are clipped, so that one bad event cannot switch a group on.
         spread = np.maximum(spread, np.abs(errors) / OUTLYING)
         design = np.einsum("ru,rco->rcuo", activations, slopes)[known].reshape(len(errors), -1)
         design /= spread[:, None]
@@ -370,7 +370,7 @@ def _linearised(
 
 
 def _posterior(gram: Array, pull: Array, width: Array) -> tuple[Array, float, float]:
-    """The weights, their log evidence over all zeros, and how many of them the data decide."""
+    """The weights, their log evidence over all zeros, and their effective number."""
     on = np.flatnonzero(width)
     precision = width[on, None] * gram[np.ix_(on, on)] * width[on] + np.eye(len(on))
     covariance = np.linalg.inv(precision)

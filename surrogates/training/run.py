@@ -175,7 +175,7 @@ class _Job:
 def _from_data(
     job: _Job, name: str, given: Trajectory | StoredDataset, scenario: ScenarioSource
 ) -> TrainingReport:
-    """Take the way that suits the model and the tracks: strides, contacts or whole collisions."""
+    """Learn from strides, resolved contacts or whole collisions, as model and tracks allow."""
     stride = job.earlier.stride if job.earlier else job.choices.stride
     if isinstance(given, Trajectory):
         tracks, found = tracks_in_scenario(given, scenario)

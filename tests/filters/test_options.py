@@ -7,6 +7,8 @@ import xarray as xr
 
 from filters import assimilate
 from floe_env import FloeError, Trajectory
+from floe_env.envs import make_vector_env
+from surrogates.checkpoint import shipped_path
 
 APART = {"n_floes": 2, "length": 4000.0, "youngs_modulus": 100.0, "dt": 0.01, "speed": (0, 2)}
 SEA = {"length": 1e5, "width": 1e5, "radius": 400.0, "density": 934.0, "youngs_modulus": 1e5}
@@ -55,6 +57,19 @@ def test_geographic_tracks_go_on_with_the_options_that_apply_to_them(monkeypatch
     for option in ({"model_noise": 0.0}, {"inflation": 1.1}, {"align": False}, {"spin_up": 0}):
         with pytest.raises(FloeError, match=f"{next(iter(option))} is not for geographic"):
             assimilate(observations=tracks, **option)
+
+
+def test_geographic_tracks_refuse_an_environment_and_a_backend_object():
+    tracks = Trajectory(np.arange(2.0), np.zeros((1, 2, 1, 2)), crs="EPSG:3413")
+    env = make_vector_env("unequal-pack", 2)
+    for given in ({"env": env}, {"backend": env.backend}):
+        with pytest.raises(FloeError, match="the floes come and go"):
+            assimilate(observations=tracks, **given)
+
+
+def test_the_report_names_the_checkpoint():
+    result = assimilate(checkpoint=shipped_path(1), runs=1, steps=200, **QUICK)
+    assert ("checkpoint", "cn-1d.safetensors") in result.tables()[0].rows
 
 
 def test_hidden_sightings_are_scored_beside_the_baselines():

@@ -2,8 +2,8 @@
 
     distance(t) = smooth(t) + J·ramp((t − t₀)/w) + noise
 
-The ramp is the path under a half-sine push of duration w, so a bumper of any softness fits, at any
-distance. Drag may flatten it afterwards. The smooth part is a line plus a Gaussian process, which
+The ramp is the path under a half-sine force of duration w, so a contact of any softness and range
+fits. Drag may flatten it afterwards. The smooth part is a line plus a Gaussian process, which
 takes up waves, slopes and a lens's distortion. With u its closing speed over the contact, the
 restitution is J/u − 1. That is averaged over the ramps and the processes, each weighted by its
 marginal likelihood (evidence).

@@ -29,8 +29,8 @@ _SIZE_TOLERANCE, _SMOOTHING = 0.5, 1.5
 # The log Bayes factor that makes an approach a collision, and that if the radii say they touch.
 _LEAST_EVIDENCE, _LEAST_IF_TOUCHING = 1.0, -2.0
 _MOST_FITS = 200
-# Standard deviations of the restitution between collisions, and the share that are something else.
-_SCATTERS, _USUAL_SCATTER, _STRAYS = np.geomspace(0.002, 0.25, 15), 0.01, 0.02
+# Standard deviations of the restitution between collisions, and the share of outliers.
+_SCATTERS, _USUAL_SCATTER, _OUTLIERS = np.geomspace(0.002, 0.25, 15), 0.01, 0.02
 
 Frames = Indices
 
@@ -81,15 +81,15 @@ def pooled(prior: Prior, rebounds: list[Rebound], analyses: int) -> ParameterPos
 
     step, tried = RESTITUTIONS[1] - RESTITUTIONS[0], np.linspace(0, 1, 401)
     wanted = prior.value(tried)
-    # One collision cannot show a scatter, nor two which of them is the stray.
+    # One collision cannot show a scatter, nor two which of them is the outlier.
     scatters = _SCATTERS[: None if len(rebounds) > 1 else 1]
-    strays = (_STRAYS if len(rebounds) > 2 else 1e-12) / len(RESTITUTIONS)
+    outliers = (_OUTLIERS if len(rebounds) > 2 else 1e-12) / len(RESTITUTIONS)
     joint = np.log(scatters / (_USUAL_SCATTER**2 + scatters**2))[:, None]
     costs, so_far = np.zeros((len(tried), analyses)), np.logaddexp.reduce(joint)
     for rebound in rebounds:
         blurred = (gaussian_filter1d(rebound.kink.density, s / step) for s in scatters)
         density = np.array([np.interp(wanted, RESTITUTIONS, each) for each in blurred])
-        joint = joint + np.log(density + strays)
+        joint = joint + np.log(density + outliers)
         before, so_far = so_far, np.logaddexp.reduce(joint)
         costs[:, min(rebound.frame, analyses - 1)] += before - so_far
     return ParameterPosterior(prior, tried, costs, np.zeros(1, dtype=np.intp))
@@ -118,7 +118,7 @@ def _free_frames(
 def _fit(
     approach: Approach, before: Frames, after: Frames, measured: Measured, period: float | None
 ) -> tuple[Kink, float]:
-    """The kink and its time, over a long stretch, or a short one if something has spoilt that."""
+    """The kink and its time, from many sightings, or from a few if that is far more precise."""
 
     def within(count: int) -> tuple[Kink, float]:
         return _fit_frames(approach, np.union1d(before[:count], after[:count]), measured, period)

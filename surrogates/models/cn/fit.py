@@ -22,8 +22,8 @@ _TRIALS = 16
 _DAMPING_RANGE = (1e-14, 1e6)
 # The share of a step over which the curvature of its path is measured.
 _PROBE = 0.1
-# A loss is level once a window of rounds leaves this share of the window before.
-_WINDOW, _LEVEL = 12, 0.98
+# Early stopping: the loss over a window of rounds is above this share of the window before.
+_WINDOW, _PLATEAU = 12, 0.98
 
 
 class LeastSquaresModel(Model):
@@ -120,14 +120,14 @@ def levenberg_marquardt(
         yield loss
 
 
-def until_level(losses: Iterator[float]) -> Iterator[float]:
+def until_plateau(losses: Iterator[float]) -> Iterator[float]:
     """Pass the losses on until they have all but stopped falling."""
     seen: list[float] = []
     for loss in losses:
         yield loss
         seen.append(loss)
         earlier, recent = seen[-2 * _WINDOW : -_WINDOW], seen[-_WINDOW:]
-        if len(earlier) == _WINDOW and sum(recent) > _LEVEL * sum(earlier):
+        if len(earlier) == _WINDOW and sum(recent) > _PLATEAU * sum(earlier):
             return
 
 

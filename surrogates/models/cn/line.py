@@ -19,16 +19,16 @@ from floe_env.physics.scenario import Positive
 from floe_env.physics.trajectory import Trajectory
 from surrogates.coverage import RangeWatch
 from surrogates.data.line import contacts_in, crowded_runs, rarest, size_ranges
-from surrogates.data.resolution import DROWNED
+from surrogates.data.resolution import SLOWEST_OVER_NOISE
 from surrogates.engines.line.law import LOG_SCALE, SCALES, SIZE_FEATURES, STATE_FEATURES, edge_sizes
 from surrogates.models.base import Block, Examples, TensorState
-from surrogates.models.cn.fit import LeastSquaresModel, levenberg_marquardt, mish_mlp, until_level
+from surrogates.models.cn.fit import LeastSquaresModel, levenberg_marquardt, mish_mlp, until_plateau
 from surrogates.settings import Recipe, Settings
 
 _EXAMPLES_PER_BLOCK = 400
 _EXAMPLES_FROM_TRACKS = 30_000
 _ROUNDS_ON_ALL_ROWS = 40
-_MOST_FLING = 4.0
+_MOST_SPEED_GAIN = 4.0
 # A held-out error, as a share of the impulses, past which a law from tracks is doubted or refused.
 _DOUBTFUL_FIT, _USELESS_FIT = 0.05, 0.25
 
@@ -156,9 +156,9 @@ class ContactNetwork(LeastSquaresModel):
 
     def _max_closing(self) -> float:
         masses = self.scenario.masses
-        # Collisions share out energy, so heavy floes fling light ones.
-        fling = min(float(np.sqrt(masses.max() / masses.min())), _MOST_FLING)
-        closing = self.settings.max_closing or 6 * self.scenario.speed[1] * fling
+        # Collisions share out energy, so light floes end up faster than heavy ones.
+        gain = min(float(np.sqrt(masses.max() / masses.min())), _MOST_SPEED_GAIN)
+        closing = self.settings.max_closing or 6 * self.scenario.speed[1] * gain
         if closing == 0:
             raise FloeError("Floes at speed 0 never collide. Give the scenario a higher speed.")
         return closing
@@ -192,9 +192,9 @@ class ContactNetwork(LeastSquaresModel):
         strength = edge.strength(overlap, closing).sort().values
         # The DEM's runs thin out below their slowest speed. In tracks, every collision counts.
         sparse = 2 if _from_tracks(examples) else len(strength) // 200
-        drowned = DROWNED * examples["noise"].max() / edge.closing_scale
+        noise_floor = SLOWEST_OVER_NOISE * examples["noise"].max() / edge.closing_scale
         edge.strongest.copy_(strength[-1])
-        edge.weakest.copy_(drowned.clamp(strength[: sparse + 1][-1], strength[-1]))
+        edge.weakest.copy_(noise_floor.clamp(strength[: sparse + 1][-1], strength[-1]))
         edge.size_centre[:], edge.size_gain[:] = size_scales(sizes)
         self.covered.copy_(torch.stack([overlap.max(), edge.closing_scale]))
 
@@ -222,8 +222,8 @@ class ContactNetwork(LeastSquaresModel):
             return super().polish(examples)
         # A batch soon fits its own noise, which only all the rows together average out.
         on_all_rows = levenberg_marquardt(self, self.residuals, examples, len(examples["noise"]))
-        last = until_level(islice(on_all_rows, _ROUNDS_ON_ALL_ROWS))
-        return chain(until_level(super().polish(examples)), last)
+        last = until_plateau(islice(on_all_rows, _ROUNDS_ON_ALL_ROWS))
+        return chain(until_plateau(super().polish(examples)), last)
 
     @torch.no_grad()
     def check_fit(self, validation: Examples, *, from_tracks: bool) -> dict[str, float]:

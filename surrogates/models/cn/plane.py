@@ -34,7 +34,7 @@ _USELESS_FIT = 0.1
 
 class PlaneContactSettings(ContactSettings):
     """As in 1D. ``max_closing`` defaults to eight times the top starting or drifting speed,
-    because large floes fling small ones.
+    because collisions with large floes speed up small ones.
     """
 
     width: Annotated[int, Field(ge=2, le=64)] = 16
