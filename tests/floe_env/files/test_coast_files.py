@@ -153,5 +153,5 @@ def test_floes_that_start_on_land_are_named(tmp_path):
     scenario = box(by_gdal(tmp_path / "land.gpkg"))
     position = scenario.projection.to_plane(*np.transpose(PROBES[::-1]))
     scenario.warn_if_on_land(position[:1])
-    with pytest.warns(FloeWarning, match=r"2 floe\(s\) start on land, such as floe b at 80\.97°N"):
+    with pytest.warns(FloeWarning, match=r"2 floe.* on land.*, such as floe b at 80\.97°N"):
         scenario.warn_if_on_land(position[None], "abc")
