@@ -98,7 +98,7 @@ class RawTable:
 
     def cell_error(self, column: int, at: int | np.integer | Mask, problem: str) -> FloeError:
         """About the cell of index ``at``, or the first that a mask picks."""
-        index = np.argmax(at) if np.ndim(at) else at
+        index = int(np.argmax(at) if np.ndim(at) else at)
         cell = self.columns[column][index]
         shown = f"{cell.strip()!r:.60}" if isinstance(cell, str) else str(cell)
         where = f"{shown} in column {self.header[column]!r:.60}"
