@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pkgutil
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
-from floe_env.runtime.imports import entry_points, resolve
+from floe_env.runtime.imports import entry_points, load_named, resolve
 
 
 @runtime_checkable
@@ -141,13 +140,7 @@ def make_backend(
         return resolve(FACTORIES[backend])(scenario, checkpoint)
     if ":" not in backend:
         raise unknown_name("backend", backend, FACTORIES)
-    try:
-        factory = pkgutil.resolve_name(backend)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise FloeError(
-            f"Cannot load the backend {backend!r}: {error}. Put its module on the Python path."
-        ) from None
-    return factory(scenario, checkpoint)
+    return load_named("backend", backend)(scenario, checkpoint)
 
 
 def stride_of(backend: Backend) -> int:
@@ -170,7 +163,7 @@ def _solver(name: str, scenario: BaseScenario, checkpoint: str | PathLike[str] |
     if checkpoint is not None:
         whose = "The DEM" if name == "dem" else f"The backend {name!r}"
         raise FloeError(f"{whose} has no checkpoint. Leave it out, or choose the backend 'cn'.")
-    return pkgutil.resolve_name(_SOLVERS[name][scenario.dimensions - 1])(scenario)
+    return resolve(_SOLVERS[name][scenario.dimensions - 1])(scenario)
 
 
 _dem, _rigid = partial(_solver, "dem"), partial(_solver, "rigid")

@@ -2,16 +2,14 @@
 
 import pkgutil
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from floe_env.errors import FloeError, FloeWarning
+from floe_env.errors import PACKAGES, FloeError, warn
 
-PACKAGES = ("floe_env", "surrogates", "filters")
 # Tables of ``"module:attribute"`` by name. Workers are sent them, with all that users registered.
 ENTRY_POINTS: dict[str, dict[str, str]] = {}
 _HOME = Path(__file__).resolve().parents[2]
@@ -45,11 +43,21 @@ def resolve(entry_point: str) -> Any:
     return pkgutil.resolve_name(entry_point)
 
 
+def load_named(kind: str, entry_point: str) -> Any:
+    """The object at a user's ``"module:attribute"``, which is to be a ``kind`` of thing."""
+    try:
+        return pkgutil.resolve_name(entry_point)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise FloeError(
+            f"Cannot load the {kind} {entry_point!r}: {error}. Put its module on the Python path."
+        ) from None
+
+
 def warn_of_hidden_packages() -> None:
     """A user's own ``import filters`` never reaches us, so this is said beforehand."""
     for name in PACKAGES[1:]:
         if problem := _problem_with(name):
-            warnings.warn(problem, FloeWarning, stacklevel=3)
+            warn(problem)
 
 
 def _problem_with(name: str) -> str | None:

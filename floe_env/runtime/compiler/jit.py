@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
@@ -13,8 +12,7 @@ import numpy as np
 from numba import extending, types
 from numba.core import cgutils, event
 
-from floe_env.errors import FloeWarning
-from floe_env.runtime.imports import PACKAGES
+from floe_env.errors import PACKAGES, warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Stands for a kernel in this process only. Pass it as an argument or in a tuple, never in an array.
@@ -44,12 +42,10 @@ def _working_patches() -> Any:
         probe.check_patches()
     except Exception as error:  # A change inside Numba can raise anything.
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:120]
-        warnings.warn(
+        warn(
             f"floe-env's shortcuts do not fit Numba {numba.__version__} ({cause}), so kernels are "
             "compiled by plain numba.njit, anew in each process. Results are the same. For a quick "
-            "start, install the Numba of floe-env's constraints.txt.",
-            FloeWarning,
-            stacklevel=2,
+            "start, install the Numba of floe-env's constraints.txt."
         )
         return None
     return patches
@@ -95,6 +91,11 @@ def separate(function: Function) -> Function:
     ``int`` or ``float``, that waits until a run reaches it. Callers give its arguments by position.
     """
     return _patches.compile_separately(function, **_OPTIONS) if _patches else kernel(function)
+
+
+def ahead(function: Function) -> Function:
+    """As ``separate``, for a function that nearly every run reaches, with an annotated result."""
+    return separate(function)
 
 
 def handle_of(callee: Callable[..., None]) -> Handle:

@@ -10,7 +10,7 @@ import pickle
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -19,12 +19,24 @@ from typing import Any
 import llvmlite
 import numba
 from llvmlite import binding, ir
-from numba.core import caching, cgutils, codegen, compiler, pythonapi, registry, targetconfig, types
+from numba.core import (
+    base,
+    caching,
+    cgutils,
+    codegen,
+    compiler,
+    cpu,
+    pythonapi,
+    registry,
+    targetconfig,
+    types,
+)
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import intrinsic, lower_builtin
 
-from floe_env.runtime.imports import PACKAGES
+from floe_env.errors import PACKAGES
+from floe_env.runtime.compiler import frontend
 
 # If one of these were renamed, our version would never be called, and nothing would say so.
 OVERRIDDEN = {
@@ -32,7 +44,6 @@ OVERRIDDEN = {
         *("add_ir_module", "_optimize_functions"),
         *("_optimize_final_module", "_finalize_final_module"),
     ),
-    codegen.JITCPUCodegen: ("_library_class",),
     pythonapi.PythonAPI: ("from_native_return", "unserialize"),
     registry.CPUDispatcher: ("compile", "get_call_template", "_numba_type_"),
     compiler.Compiler: ("define_pipelines",),
@@ -130,24 +141,25 @@ class _Library(codegen.JITCodeLibrary):
         super()._finalize_final_module()
 
 
+_REPLACEMENTS = frontend.REPLACEMENTS | {
+    (codegen.JITCPUCodegen, "_library_class"): _Library,
+    (cpu.CPUContext, "create_cfunc_wrapper"): lambda *_: None,
+    (base.BaseContext, "get_python_api"): lambda own, builder: _UninterruptedAPI(own, builder),
+}
+
+
 @contextmanager
-def _quickly(context: Any) -> Iterator[None]:
+def _quickly() -> Iterator[None]:
     """Take the shorter way inside the block. Other people's functions keep the usual one."""
-    # The compiler works on copies of the context, each of which needs an API of its own.
-    maker, kind = context.codegen(), type(context)
-    with global_compiler_lock:
-        before = maker._library_class, context.create_cfunc_wrapper, kind.get_python_api
-        was_collecting = gc.isenabled()
-        maker._library_class, context.create_cfunc_wrapper = _Library, lambda *_: None
-        kind.get_python_api = lambda own, builder: _UninterruptedAPI(own, builder)
+    with global_compiler_lock, ExitStack() as undo:
+        for (owner, name), replacement in _REPLACEMENTS.items():
+            undo.callback(setattr, owner, name, vars(owner)[name])
+            setattr(owner, name, replacement)
         # The compiler makes millions of objects, and the collector would go over them many times.
-        gc.disable()
-        try:
-            yield
-        finally:
-            maker._library_class, context.create_cfunc_wrapper, kind.get_python_api = before
-            if was_collecting:
-                gc.enable()
+        if gc.isenabled():
+            undo.callback(gc.enable)
+            gc.disable()
+        yield
 
 
 def _without_constants(kinds: Any) -> tuple[Any, ...]:
@@ -181,8 +193,12 @@ class _Kernel(registry.CPUDispatcher):
         self.twin: Any = _Callee(function, targetoptions=options | {"no_cpython_wrapper": True})
 
     def compile(self, signature: Any) -> Any:
-        with _quickly(self.targetctx):
+        with _quickly():
             return super().compile(signature)
+
+    # Python maps and unmaps a small block of stack whenever a call crosses the end of one, which
+    # the compiler does tens of thousands of times. A large frame brings a large block.
+    compile.__code__ = compile.__code__.replace(co_stacksize=70_000)
 
     @property
     def _numba_type_(self) -> Any:
