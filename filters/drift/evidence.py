@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from floe_env.ocean.projection import as_complex as as_vectors  # noqa: F401  # forward
 from floe_env.runtime.arrays import Array, Complex, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, inlined, kernel
 

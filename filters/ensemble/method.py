@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import Parameter, signature
@@ -16,6 +15,7 @@ from filters.problems.priors import Prior
 from filters.problems.space import Space
 from floe_env.errors import FloeError
 from floe_env.physics.state import Array
+from floe_env.runtime.imports import load_named
 
 _CALL = "filter(ensemble, observation, operator, noise, *, rng, taper)"
 
@@ -32,12 +32,7 @@ class Scheme:
     def of(cls, given: str | Callable[..., Any]) -> Scheme:
         """From a name in ``SCHEMES``, a function, or the "module:function" of a command line."""
         if isinstance(given, str) and ":" in given:
-            try:
-                given = pkgutil.resolve_name(given)
-            except (ImportError, AttributeError, ValueError) as error:
-                raise FloeError(
-                    f"Cannot load the filter {given!r}: {error}. Put its module on the Python path."
-                ) from None
+            given = load_named("filter", given)
         if not callable(given):
             return cls(name := checked_filter(given), SCHEMES[name])
         try:
