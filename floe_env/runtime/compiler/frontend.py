@@ -5,7 +5,7 @@ while one of our kernels is compiled.
 """
 
 from collections import Counter
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir as llvm
 from numba.core import (
@@ -34,7 +34,8 @@ def _remembered_call(function: Any, context: Any, arguments: Any, keywords: Any)
         return _resolve_call(function, context, arguments, keywords)
     # An overload is compiled with its caller's flags.
     key = (function, context, repr(flags._values), *arguments)
-    if (known := _CALL_TYPES.get(key)) is None:
+    known: Any = _CALL_TYPES.get(key)
+    if known is None:
         try:
             signature = _resolve_call(function, context, arguments, keywords)
             known = signature, function.get_impl_key(signature)
@@ -43,8 +44,9 @@ def _remembered_call(function: Any, context: Any, arguments: Any, keywords: Any)
         _CALL_TYPES[key] = known
     if isinstance(known, str):
         raise errors.TypingError(known, highlighting=False)
-    signature, function._impl_keys[known[0].args] = known
-    return signature
+    found, implementation = known
+    function._impl_keys[found.args] = implementation
+    return found
 
 
 def _analyse_on_demand(processor: Any, emit_dels: bool = False, **options: Any) -> None:
@@ -134,7 +136,7 @@ class _Lower(lowering.Lower):
     def _element(self, array: Any, index: Any, signature: Any) -> Any:
         """The address of ``array[index]``, or ``None`` unless that is a single element."""
         kind, given = self.typeof(array.name), signature.args[1]
-        kinds = tuple(given) if isinstance(given, types.BaseTuple) else (given,)
+        kinds = cast(Any, given).types if isinstance(given, types.BaseTuple) else (given,)
         if type(kind) is not types.Array or len(kinds) != kind.ndim:
             return None
         if not all(isinstance(each, types.Integer) for each in kinds):

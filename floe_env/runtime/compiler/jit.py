@@ -88,14 +88,26 @@ def separate(function: Function) -> Function:
     """As ``kernel``, for a large function that callers share and call by its address.
 
     It is compiled and kept once for all of them. If it is annotated to return ``None``, ``bool``,
-    ``int`` or ``float``, that waits until a run reaches it. Callers give its arguments by position.
+    ``int``, ``float`` or an array as ``Annotated[..., dtype, dimensions]``, that waits until a run
+    reaches it. Callers give its arguments by position.
     """
     return _patches.compile_separately(function, **_OPTIONS) if _patches else kernel(function)
 
 
 def ahead(function: Function) -> Function:
-    """As ``separate``, for a function that nearly every run reaches, with an annotated result."""
-    return separate(function)
+    """As ``separate``, for a function that nearly every run reaches: see ``expect``."""
+    expect(compiled := separate(function))
+    return compiled
+
+
+def expect(callee: Callable[..., Any], *arguments: Any) -> None:
+    """Let a spare core compile a kernel that will soon be needed. This changes no result.
+
+    ``arguments`` are any of the types that Python will call it with. A ``separate`` kernel with an
+    annotated result needs none: it is begun as soon as a caller's types are known.
+    """
+    if _patches:
+        _patches.expect(callee, arguments)
 
 
 def handle_of(callee: Callable[..., None]) -> Handle:

@@ -1,6 +1,6 @@
-"""Every use of Numba's private classes. ``probe`` checks them, and ``jit`` can do without.
+"""Changes to Numba's private classes. ``probe`` checks them, and ``jit`` can do without.
 
-They halve the wait at first use, let Ctrl-C through safely, call large kernels by address, and
+They cut the wait at first use, let Ctrl-C through safely, call large kernels by address, and
 keep machine code on disk in files that an upgrade or a crash cannot spoil.
 """
 
@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -36,7 +37,7 @@ from numba.core.typing.templates import AbstractTemplate
 from numba.extending import intrinsic, lower_builtin
 
 from floe_env.errors import PACKAGES
-from floe_env.runtime.compiler import frontend
+from floe_env.runtime.compiler import frontend, helpers
 
 # If one of these were renamed, our version would never be called, and nothing would say so.
 OVERRIDDEN = {
@@ -51,10 +52,18 @@ OVERRIDDEN = {
 }
 
 
+# A kernel's module and name, by which another process finds it.
+Home = tuple[str, str]
+_KERNELS: dict[Home, "_Kernel"] = {}
+# The separate kernels that runs will reach, and whether each has a handle.
+_EXPECTED: dict[Home, bool] = {}
+
+
 def compile_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """As ``numba.njit``, with the result kept on disk."""
     compiled = _Kernel(function, options | {"no_cfunc_wrapper": True})
     _keep_on_disk(compiled, function)
+    _KERNELS[compiled.home] = compiled
     return compiled
 
 
@@ -175,6 +184,8 @@ class _Callee(registry.CPUDispatcher):
 
 class _StandAloneCompiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
+        if any(not callee.shared.overloads for callee in _expected_by_handle()):
+            helpers.wake()
         library = _Library(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         library.stands_alone = True
         library.enable_object_caching()
@@ -191,9 +202,17 @@ class _Kernel(registry.CPUDispatcher):
         options = options | {"nopython": True}
         super().__init__(function, targetoptions=options, pipeline_class=_StandAloneCompiler)
         self.twin: Any = _Callee(function, targetoptions=options | {"no_cpython_wrapper": True})
+        self.home = function.__module__, function.__qualname__
+
+    def offer(self, signature: Any) -> None:
+        """Let a helper compile it, if that can import it and the disk does not have it yet."""
+        key = signature, self.targetctx.codegen().magic_tuple()  # type: ignore[attr-defined]
+        if self.files and self.home[0] != "__main__" and not self.files.has(key):
+            job = partial(_compile_at, self.home, signature, dict(_EXPECTED))
+            helpers.offer(f"{self.home} {signature}", job)
 
     def compile(self, signature: Any) -> Any:
-        with _quickly():
+        with helpers.claimed(f"{self.home} {signature}"), _quickly():
             return super().compile(signature)
 
     # Python maps and unmaps a small block of stack whenever a call crosses the end of one, which
@@ -205,27 +224,54 @@ class _Kernel(registry.CPUDispatcher):
         return self.twin._numba_type_
 
 
+def _kernel_at(home: Home) -> _Kernel:
+    import_module(home[0])
+    return _KERNELS[home]
+
+
+def _compile_at(home: Home, signature: Any, expected: dict[Home, bool]) -> None:
+    _EXPECTED.update({each: has or _EXPECTED.get(each, False) for each, has in expected.items()})
+    _kernel_at(home).compile(signature)
+
+
+def _expected_by_handle() -> list["_ByAddress"]:
+    return [_kernel_at(home).twin for home, has_handle in list(_EXPECTED.items()) if has_handle]
+
+
+def expect(compiled: _Kernel, arguments: tuple[Any, ...]) -> None:
+    if not arguments:
+        _EXPECTED.setdefault(compiled.home, False)
+    elif not compiled.overloads:
+        compiled.offer(tuple(map(compiled.typeof_pyval, arguments)))
+
+
 # Calls by address. An address is good in one process only, so the caller's machine code, which is
 # kept on disk, holds none. At its first call it asks Python, which compiles or loads the callee.
 
 _RESULTS = {"None": types.none, "bool": types.boolean, "int": types.int64, "float": types.float64}
 _MOST_HANDLES = 64
-_BY_NAME: dict[str, "_ByAddress"] = {}
 _BY_HANDLE: list["_ByAddress"] = []
 
 
 class _ByAddress:
     """What other kernels see in the place of ``shared``."""
 
-    def __init__(self, shared: _Kernel, result: Any) -> None:
+    def __init__(self, home: Home, shared: _Kernel, result: Any) -> None:
         self.shared = shared
 
         def generic(template: Any, given: Any, keywords: Any) -> Any:
             kinds = _without_constants(given)
+            if home in _EXPECTED:
+                self.foresee(kinds)
             return (result or self.compiled(kinds).signature.return_type)(*kinds)
 
         template = type("ByAddress", (AbstractTemplate,), {"key": self, "generic": generic})
         self._numba_type_, self._result = types.Function(template), result
+
+    def foresee(self, kinds: tuple[Any, ...]) -> None:
+        """Some kernel may call it with these arguments."""
+        if self._result and len(kinds) == self.shared.py_func.__code__.co_argcount:
+            self.shared.offer(self._result(*kinds))
 
     def compiled(self, kinds: tuple[Any, ...]) -> Any:
         self.shared.compile(self._result(*kinds) if self._result else kinds)
@@ -236,24 +282,28 @@ class _ByAddress:
         return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
+def _result_type(annotation: Any) -> Any:
+    if described := getattr(annotation, "__metadata__", None):
+        dtype, dimensions = described
+        return types.Array(numba.from_dtype(dtype), dimensions, "C")
+    return _RESULTS.get(getattr(annotation, "__name__", str(annotation)))
+
+
 def compile_separately(function: Callable[..., Any], **options: Any) -> Any:
     """As ``compile_kernel``, for a function at the top of its module that is called by address."""
-    compiled, name = (
-        compile_kernel(function, **options),
-        f"{function.__module__}:{function.__name__}",
-    )
+    compiled = compile_kernel(function, **options)
     # The cache goes by name, and must not mix this up with the form that Python calls.
     shared = FunctionType(function.__code__, function.__globals__)
     shared.__qualname__ = f"{function.__qualname__}_shared"
-    annotated = function.__annotations__.get("return", "")
-    compiled.twin = _BY_NAME[name] = _ByAddress(
+    compiled.twin = _ByAddress(
+        compiled.home,
         compile_kernel(shared, no_cpython_wrapper=True, **options),
-        _RESULTS.get(getattr(annotated, "__name__", str(annotated))),
+        _result_type(function.__annotations__.get("return", "")),
     )
 
     @lower_builtin(compiled.twin, types.VarArg(types.Any))
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        find = partial(_address_by_name, name, signature.args)
+        find = partial(_address_at, compiled.home, signature.args)
         address = _asked_once(context, builder, find, ir.IntType(64)(0), 1)
         return _call(context, builder, address, signature, arguments)
 
@@ -265,12 +315,16 @@ def handle_of(callee: Any) -> int:
     if getattr(callee.twin, "_result", None) != types.none or len(_BY_HANDLE) >= _MOST_HANDLES:
         raise TypeError(f"A handle is for up to {_MOST_HANDLES} separate kernels that return None.")
     _BY_HANDLE.append(callee.twin)
+    if callee.home in _EXPECTED:
+        _EXPECTED[callee.home] = True
     return _BY_HANDLE.index(callee.twin)
 
 
 @intrinsic
 def call_handle(typing: Any, handle: Any, arguments: Any) -> Any:
     kinds = _without_constants(arguments)
+    for callee in _expected_by_handle():
+        callee.foresee(kinds)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
         find = partial(_address_by_handle, kinds)
@@ -282,8 +336,8 @@ def call_handle(typing: Any, handle: Any, arguments: Any) -> Any:
     return types.none(types.int64, types.BaseTuple.from_types(kinds)), generate
 
 
-def _address_by_name(name: str, kinds: tuple[Any, ...], slot: int) -> int:
-    return _BY_NAME[name].address(kinds)
+def _address_at(home: Home, kinds: tuple[Any, ...], slot: int) -> int:
+    return int(_KERNELS[home].twin.address(kinds))
 
 
 def _address_by_handle(kinds: tuple[Any, ...], handle: int) -> int:
@@ -343,6 +397,11 @@ class _Files(caching.IndexDataCacheFile):
     def _path(self, key: Any) -> str:
         # The key ends with a digest of the function, which an edit should not leave a file for.
         return f"{self._base}.{hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:12]}.nbc"
+
+    def has(self, key: Any) -> bool:
+        with suppress(OSError), Path(self._path(key)).open("rb") as file:
+            return file.readline() == self._heading
+        return False
 
     def load(self, key: Any) -> Any:
         # A damaged pickle can raise anything, and the remedy is always to compile again.

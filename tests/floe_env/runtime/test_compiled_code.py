@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 from floe_env.runtime.compiler import jit
@@ -209,6 +210,30 @@ def test_another_numba_falls_back_to_plain_njit_with_a_note(change, cause, tmp_p
     (tmp_path / "kinds.py").write_text(script)
     printed = run(tmp_path / "kinds.py", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
     assert re.fullmatch(rf"8.0 15.0 0 .*Numba {numba.__version__} .*{cause}.*plain.*", printed)
+
+
+@jit.kernel
+def _longest(arrays, rounds):
+    first, (second, grid) = arrays
+    kept = first
+    for turn in range(rounds):
+        made = np.empty(turn + 2)
+        made[-1] = grid[-1, np.uint8(turn)] = second[turn - 2]
+        if len(made) > len(kept):
+            kept = made
+    return kept, second
+
+
+@pytest.mark.parametrize("rounds", [0, 3])
+def test_a_kernel_indexes_as_python_does_and_keeps_count_of_references(rounds):
+    first, second, grid = np.ones(2), np.arange(8.0)[::2], np.zeros((2, 3), np.float32)
+    counts = [sys.getrefcount(each) for each in (first, second, grid)]
+    kept, same = _longest((first, (second, grid)), rounds)
+    assert same is second
+    assert (len(kept), kept[-1]) == ((4, 0.0) if rounds else (2, 1.0))
+    assert grid.tolist() == [[0, 0, 0], [4, 6, 0] if rounds else [0, 0, 0]]
+    del kept, same
+    assert [sys.getrefcount(each) for each in (first, second, grid)] == counts
 
 
 def test_only_the_compiler_folder_imports_numba():
