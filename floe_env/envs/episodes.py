@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
@@ -15,13 +14,14 @@ from numpy.typing import ArrayLike, NDArray
 from floe_env.envs.options import ParameterRanges, Randomise
 from floe_env.envs.snapshots import Snapshot, TaskMemory
 from floe_env.envs.spaces import ActionReader, checked_spaces
-from floe_env.errors import FloeError, FloeWarning, unknown_name
+from floe_env.errors import FloeError, unknown_name, warn
 from floe_env.physics.backends import Backend, make_backend, scenario_of, step_setting, traits_of
 from floe_env.physics.parameters import PARAMETERS, check_obeyed, check_range, neutral_value
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State, with_rows
 from floe_env.runtime import limits
 from floe_env.runtime.atomic import PathArg
+from floe_env.tasks.calm.task import Calm
 from floe_env.tasks.protocol import Mask, Task
 
 if TYPE_CHECKING:
@@ -69,9 +69,8 @@ class Episodes:
         self._ranges = ParameterRanges(randomise, scenario, self._traits) if randomise else None
         self._memory, self._kinds = TaskMemory(task), (type(task), type(self.backend))
         self._outside_training = getattr(self.backend, "outside_training", None)
-        self.has_info = bool(
-            type(task).info is not Task.info or randomise or self._outside_training
-        )
+        self._task_has_info = type(task).info is not Task.info
+        self.has_info = bool(self._task_has_info or randomise or self._outside_training)
         self._softness_checked = self._traits.own_contact_law
         self._shape = (self.runs, *scenario.floe_shape)
         self._seen_shape = (self.runs, *(self.observation_space.shape or ()))
@@ -79,6 +78,10 @@ class Episodes:
         self._runs_shape = (self.runs,)
         # Only a user writes to a state, so one that a snapshot holds is copied when it is lent.
         self._is_shared = False
+        # A step in one pass brings its observation, which is good once and for that state.
+        self._calm = task if isinstance(task, Calm) and task.has_one_pass else None
+        self._seen: NDArray[Any] = np.empty(0)
+        self._seen_in: State | None = None
         self._clock = 0
         self._started = np.zeros(self.runs, dtype=np.int64)
 
@@ -229,12 +232,30 @@ class Episodes:
         """Go on from a batch whose fields a user may have changed. Cheaper than ``replace``."""
         self.state = self._conform(state)
 
-    def step(self, actions: NDArray[Any]) -> tuple[Array, Mask | None, Mask | None]:
+    def step(self, actions: ArrayLike) -> tuple[Array, Mask | None, Mask | None]:
         """The rewards, and the runs that terminated and that diverged, or ``None`` for none.
 
-        ``actions`` come from ``self.actions``. The task may reuse the array of rewards.
+        The task may reuse the array of rewards.
         """
-        task, state, shape = self.task, self.state or self.current(), self._shape
+        task, state = self.task, self.state or self.current()
+        if self._calm and (done := self._calm.in_one_pass(state, self.actions.view(actions))):
+            state, rewards, self._seen = done
+            self._seen_in = state
+        else:
+            wishes = self.actions.read(actions, not task.clips_actions)
+            state, rewards = self._step_by_parts(state, wishes)
+        self.state = state
+        self._clock += task.substeps * task.repeats
+        terminated, diverged = task.terminated(state), task.diverged(state)
+        if terminated is not None:
+            terminated = self._per_run("terminated", terminated).astype(bool)
+        if diverged is None or not diverged.any():
+            return rewards, terminated, None
+        rewards = np.where(diverged, DIVERGED_REWARD, rewards)
+        return rewards, None if terminated is None else terminated & ~diverged, diverged
+
+    def _step_by_parts(self, state: State, actions: NDArray[Any]) -> tuple[State, Array]:
+        task, shape = self.task, self._shape
         left, rewards = task.repeats, None
         while left > 0:
             before = task.act(state, actions)
@@ -253,18 +274,13 @@ class Episodes:
             left -= 1
             rewards = (earned.copy() if left else earned) if rewards is None else rewards + earned
         assert rewards is not None
-        self.state = state
-        self._clock += task.substeps * task.repeats
-        terminated, diverged = task.terminated(state), task.diverged(state)
-        if terminated is not None:
-            terminated = self._per_run("terminated", terminated).astype(bool)
-        if diverged is None or not diverged.any():
-            return rewards, terminated, None
-        rewards = np.where(diverged, DIVERGED_REWARD, rewards)
-        return rewards, None if terminated is None else terminated & ~diverged, diverged
+        return state, rewards
 
     def observe(self, rngs: Sequence[np.random.Generator]) -> NDArray[Any]:
-        seen = np.asarray(self.task.observe(self.state or self.current(), rngs), self._seen_type)
+        is_known, self._seen_in = self._seen_in is (self.state or self.current()), None
+        if is_known:
+            return self._seen
+        seen = np.asarray(self.task.observe(self.current(), rngs), self._seen_type)
         if seen.shape != self._seen_shape:
             raise self._misshapen("observe", seen, self._seen_shape)
         return seen
@@ -273,8 +289,8 @@ class Episodes:
         """Private (runs,) arrays by key. A key that holds for some runs only has its mask."""
         if not self.has_info:
             return {}
-        state = self.current()
-        told: dict[str, Any] = self.task_info()
+        state = self.state or self.current()
+        told: dict[str, Any] = self.task_info() if self._task_has_info else {}
         if self._ranges is not None:
             told["parameters"] = self._ranges.of(state)
         outside = self._outside_training and self._outside_training(state)
@@ -287,12 +303,10 @@ class Episodes:
         return {key: self._per_run("info", each) for key, each in told.items()} if told else {}
 
     def warn_of_divergence(self) -> None:
-        warnings.warn(
+        warn(
             "A run diverged: a floe is not finite, past a wall or through a neighbour. Its episode "
             "is truncated, with info['diverged'] set. Use a smaller "
-            f"{step_setting(self.scenario, self.backend)}, speed or max_acceleration.",
-            FloeWarning,
-            stacklevel=3,
+            f"{step_setting(self.scenario, self.backend)}, speed or max_acceleration."
         )
 
     def _per_run(self, method: str, values: ArrayLike) -> NDArray[Any]:
@@ -310,6 +324,10 @@ class Episodes:
     def _conform(self, state: State) -> State:
         """``state`` with float64 fields of the right shapes, which the kernels take on trust."""
         given = {"position": state.position, "velocity": state.velocity} | state.arrays()
+        if len(given) == len(self._shape) == 2:
+            # A filter on a line comes here before every step.
+            x, v = state.position, state.velocity
+            return State(self._field("position", x), self._field("velocity", v))
         fields = {name: self._field(name, a, shared=name in _SHARED) for name, a in given.items()}
         if self.scenario.dimensions == 2 and "spin" not in fields:
             fields["spin"] = np.zeros(self._shape[:2])
@@ -320,7 +338,7 @@ class Episodes:
             check_range(name, values, state.position)
         return state
 
-    def _field(self, name: str, values: Any, *, shared: bool) -> Array:
+    def _field(self, name: str, values: Any, *, shared: bool = False) -> Array:
         """One field of a batch. With ``shared``, one run's values may stand for every run."""
         try:
             array = np.asarray(values, dtype=np.float64, order="C")

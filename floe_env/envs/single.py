@@ -85,8 +85,7 @@ class FloeEnv(EpisodeAccess, gym.Env[Observation, ArrayLike]):
         episodes = self._episodes
         if self._lent is not None:
             self._take_edits()
-        wishes = episodes.actions.read(action, not episodes.task.clips_actions)
-        rewards, terminated, diverged = episodes.step(wishes)
+        rewards, terminated, diverged = episodes.step(action)
         self._steps += 1
         observation, reward = self._observe(), rewards.item()
         info = self._info() if episodes.has_info else {}

@@ -41,10 +41,10 @@ class ActionReader:
             if pairs and len(each) == 1 and each[0] % 2 == 0:
                 self._shapes.append((*lead, each[0] // 2, 2))
 
-    def read(self, actions: ArrayLike, clip: bool = True) -> NDArray[Any]:
-        """A private batch: float64 and clipped for a ``Box``, and otherwise whole numbers."""
+    def view(self, actions: ArrayLike, *, copy: bool = False) -> Array:
+        """A batch in float64 that a kernel can read. It may be the user's own array."""
         try:
-            wishes = np.array(actions, np.float64, order="C")
+            wishes = np.asarray(actions, np.float64, "C", copy=copy or None)
         except (TypeError, ValueError):
             raise FloeError(
                 f"The action must be an array of numbers of shape {self._shapes[0]}."
@@ -53,7 +53,12 @@ class ActionReader:
             raise FloeError(
                 f"The action has shape {wishes.shape}, but the task needs {self._shapes[0]}."
             )
-        wishes = wishes.reshape(self._batch_shape)
+        # A read-only array would have the kernels compiled again.
+        return (wishes if wishes.flags.carray else wishes.copy()).reshape(self._batch_shape)
+
+    def read(self, actions: ArrayLike, clip: bool = True) -> NDArray[Any]:
+        """A private batch: float64 and clipped for a ``Box``, and otherwise whole numbers."""
+        wishes = self.view(actions, copy=True)
         if self._bounds is not None:
             if clip:
                 _clip(wishes, self._bounds)

@@ -115,8 +115,7 @@ class FloeVectorEnv(EpisodeAccess, VectorEnv):
         self._take_edits()
         episodes.current()
         if self._awaiting_reset is None:
-            wishes = episodes.actions.read(actions, not episodes.task.clips_actions)
-            rewards, terminated, diverged = episodes.step(wishes)
+            rewards, terminated, diverged = episodes.step(actions)
             self._steps += 1
         else:
             # A bad action is refused before any start is drawn.

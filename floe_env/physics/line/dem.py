@@ -8,12 +8,14 @@ arithmetic wherever it lies, so batching, tiling and threads never change a resu
 
 import inspect
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from floe_env.physics.backends import Traits
+from floe_env.physics.line.engine import Advance, LineEngine
 from floe_env.physics.line.scenario import Scenario, Springs, checked_batch
-from floe_env.physics.line.standby import LONGEST_SECONDS, Standby
+from floe_env.physics.line.standby import Standby
 from floe_env.physics.normal_force import (
     damped_force,
     damping_ratio,
@@ -22,7 +24,15 @@ from floe_env.physics.normal_force import (
 )
 from floe_env.physics.parameters import checked_parameters
 from floe_env.physics.state import Array, State
-from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer, separate
+from floe_env.runtime.compiler.jit import (
+    Pointer,
+    ahead,
+    inlined,
+    kernel,
+    out_of_line,
+    pointer,
+    separate,
+)
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     as_int32,
@@ -36,11 +46,9 @@ from floe_env.runtime.compiler.lanes import (
     scatter,
     store,
 )
-from floe_env.runtime.threads import in_parallel, in_slices
+from floe_env.runtime.threads import in_parallel
 
 _SECONDS_PER_FLOE_STEP = 2.5e-10
-# Enough for the kernel to step them side by side.
-_RUNS_TOGETHER = 64
 
 # Rows of the constants, one column per node. An edge's values stand with its left node.
 _REACH, _STIFFNESS, _MOBILITY, _DASHPOT, _PHASE = range(5)
@@ -52,7 +60,7 @@ MARGIN = 48
 TILE = MAX_NODES - 2 * MARGIN
 
 
-class LineDEM:
+class LineDEM(LineEngine):
     """Fixed-step semi-implicit Euler: v += F/m·dt, then x += v·dt with the new v.
 
     Every edge is evaluated at every step, which is what makes this the ground truth.
@@ -60,6 +68,7 @@ class LineDEM:
 
     traits = Traits(parameters=frozenset({"restitution"}))
     varies_restitution = True
+    together = 64
 
     def __init__(self, scenario: Scenario) -> None:
         scenario.check_time_step()
@@ -68,37 +77,32 @@ class LineDEM:
         self._ratio = damping_ratio([scenario.restitution])
         self._constants = _constants(scenario)
         context = self._constants, scenario.length, scenario.dt, self._hertz
-        self._standby = Standby(_advance_runs, partial(tuple, context))
+        self.standby = Standby(_advance_runs, partial(tuple, context))
+        self._is_tiled = scenario.n_floes + 2 > MAX_NODES
 
-    def advance(self, state: State, n_steps: int) -> State:
-        scenario = self.scenario
-        x, v = checked_batch(state, scenario.n_floes, n_steps)
-        ratio, own, n_steps = self._ratio, None, int(n_steps)
+    def prepare(self, state: State, n_steps: int) -> tuple[Advance, float]:
+        """The kernel's own array is each run's damping ratio ζ."""
+        x, v = checked_batch(state, self.scenario.n_floes, n_steps)
+        ratio, shape, n_steps = self._ratio, x.shape, int(n_steps)
         if state.restitution is not None or state.parameters:
-            own = checked_parameters(state, scenario, self.traits.parameters)["restitution"]
-            ratio = damping_ratio(own)
+            own = checked_parameters(state, self.scenario, self.traits.parameters)
+            ratio = damping_ratio(own["restitution"])
         elif len(ratio) != len(x):
             ratio = self._ratio = np.full(len(x), ratio[0])
-        seconds = x.size * n_steps * _SECONDS_PER_FLOE_STEP
-        if scenario.n_floes + 2 > MAX_NODES:
-            x, v = self._advance_long(x, v, ratio, n_steps)
-        elif seconds < LONGEST_SECONDS:
-            x, v = self._standby.advance(x, v, ratio, n_steps, seconds)
-        else:
-            x, v = x.copy(), v.copy()
+        seconds = np.inf if self._is_tiled else shape[1] * n_steps * _SECONDS_PER_FLOE_STEP
+        return (x, v, np.empty(shape), np.empty(shape), ratio, n_steps), seconds
 
-            def advance_share(first: int, last: int, steps: int) -> None:
-                share = slice(first, last)
-                self._standby.advance_in_place(x[share], v[share], ratio[share], steps)
+    def finish(self, state: State, job: Advance) -> State:
+        if state.restitution is None:
+            return State(job[2], job[3])
+        return State(job[2], job[3], restitution=np.array(state.restitution, np.float64))
 
-            each = scenario.n_floes * _SECONDS_PER_FLOE_STEP
-            in_slices(advance_share, len(x), n_steps, each, _RUNS_TOGETHER)
-        return State(x, v, restitution=own)
-
-    def _advance_long(
-        self, position: Array, velocity: Array, ratio: Array, n_steps: int
-    ) -> tuple[Array, Array]:
-        """Step overlapping tiles a few dozen steps at a time, so that each stays in the cache."""
+    def _advance_in_slices(self, job: Advance, seconds_each: float) -> None:
+        """A long run goes in overlapping tiles, a few dozen steps at a time, to stay in cache."""
+        if not self._is_tiled:
+            super()._advance_in_slices(job, seconds_each)
+            return
+        position, velocity, new_position, new_velocity, ratio, n_steps = job
         source = np.pad([position, velocity], ((0, 0), (0, 0), (1, 1)))
         source[0, :, -1] = self.scenario.length
         target = np.empty_like(source)
@@ -109,7 +113,7 @@ class LineDEM:
             work = partial(_advance_tiles, source, target, *settings)
             in_parallel(work, tiles, position.size * steps * _SECONDS_PER_FLOE_STEP)
             source, target = target, source
-        return source[0, :, 1:-1].copy(), source[1, :, 1:-1].copy()
+        new_position[:], new_velocity[:] = source[:, :, 1:-1]
 
 
 def _constants(scenario: Scenario) -> Array:
@@ -183,7 +187,7 @@ def _step_any_law(
     _steps(chain, nodes, n_steps, dt, hertz, damped, across)
 
 
-@separate
+@ahead
 def _step_chain(
     chain: Array, nodes: int, n_steps: int, dt: float, hertz: bool, damped: bool, across: bool
 ) -> None:
@@ -196,20 +200,11 @@ def _step_chain(
         _steps(chain, nodes, n_steps, dt, False, False, False)
 
 
-@separate
+@ahead
 def _advance_runs(
-    context: tuple[Array, float, float, bool],
-    x: Pointer,
-    v: Pointer,
-    new_x: Pointer,
-    new_v: Pointer,
-    ratio: Pointer,
-    begin: int,
-    end: int,
-    n_steps: int,
+    context: tuple[Array, float, float, bool], job: tuple[Any, ...], begin: int, end: int
 ) -> None:
-    """Advance runs ``begin`` to ``end``, as ``Standby`` asks. ``ratio`` is ζ for each run."""
-    constants, length, dt, hertz = context
+    (constants, length, dt, hertz), (x, v, new_x, new_v, ratio, n_steps) = context, job
     nodes, damped = constants.shape[1], False
     for run in range(begin, end):
         damped |= ratio[run] > 0.0

@@ -16,15 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.physics.state import Array
-from floe_env.runtime.compiler.atomics import (
-    address_of,
-    atomic_add,
-    atomic_load,
-    atomic_store,
-    pause,
-    pointer_at,
-)
+from floe_env.runtime.compiler.atomics import atomic_add, atomic_load, atomic_store, pause
 from floe_env.runtime.compiler.jit import (
     INTERPRETED,
     Handle,
@@ -35,6 +27,7 @@ from floe_env.runtime.compiler.jit import (
     pointer,
     separate,
 )
+from floe_env.runtime.compiler.jobs import MOST_FIELDS, as_pointers, post, posted
 from floe_env.runtime.imports import resolve
 from floe_env.runtime.threads import chosen_threads, thread_count, thread_pool
 
@@ -48,10 +41,10 @@ _GAP_SECONDS, _IDLE_PAUSES = 1e-4, 8000
 _MOST_UNHELPED, _STALL_SECONDS, _REST_OVER_LOSS, _LONGEST_REST = 30, 1e-3, 10, 0.5
 
 # The board has the job, and on cache lines of their own the counts of open and finished shares.
-_X, _V, _NEW_X, _NEW_V, _OWN, _RUNS, _SHARES, _STEPS = range(8)
-_OPEN, _FINISHED, _FAILED, _BOARD = range(16, 80, 16)
+_RUNS, _SHARES = MOST_FIELDS, MOST_FIELDS + 1
+_OPEN, _FINISHED, _FAILED, _BOARD = range(32, 96, 16)
 
-Context = tuple[Any, ...]
+Context = Job = tuple[Any, ...]
 
 
 class _Team:
@@ -68,14 +61,15 @@ class Standby:
     """Calls a kernel on shares of a batch of runs.
 
     Args:
-        advance: A ``separate`` kernel of (context, x, v, new_x, new_v, own, first, last, n_steps).
-            The five pointers are to the whole batch, and ``own`` is for the kernel's own use.
+        work: A ``separate`` kernel of (context, job, first run, end). A job is a tuple of numbers
+            and contiguous arrays, the first with a row for each run. The kernel gets pointers for
+            the arrays, and must give the same result if it is called again.
         new_context: Makes the constants and the working memory of one thread.
     """
 
-    def __init__(self, advance: Callable[..., None], new_context: Callable[[], Context]) -> None:
-        self._advance, self._new_context = advance, new_context
-        self._handle, self._team = handle_of(advance), _Team()
+    def __init__(self, work: Callable[..., None], new_context: Callable[[], Context]) -> None:
+        self._work, self.new_context = work, new_context
+        self.handle, self._team = handle_of(work), _Team()
         # A call takes its context from here, so that no two threads share one.
         self._contexts: list[Context] = []
         self._last_end = self._rest_until = 0.0
@@ -83,34 +77,23 @@ class Standby:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A handle and a team are this process's own.
-        name = f"{self._advance.__module__}:{self._advance.__name__}"
-        return _from_name, (name, self._new_context)
+        return _from_name, (f"{self._work.__module__}:{self._work.__name__}", self.new_context)
 
-    def advance_in_place(self, x: Array, v: Array, own: Array, n_steps: int) -> None:
-        """On this thread alone."""
-        self._call(x, v, x, v, own, n_steps, 1)
-
-    def advance(
-        self, x: Array, v: Array, own: Array, n_steps: int, seconds: float
-    ) -> tuple[Array, Array]:
-        """New positions and velocities. ``seconds`` is the rough time on one thread."""
-        shape, team = x.shape, self._team
-        new_x, new_v = np.empty(shape), np.empty(shape)
-        if (
-            seconds < 2 * _SHARE_SECONDS
-            or shape[0] < 2 * _SHARE_RUNS
-            or not team.lock.acquire(False)
-        ):
-            self._call(x, v, new_x, new_v, own, n_steps, 1)
-            return new_x, new_v
-        arrays = x, v, new_x, new_v, own
+    def run(self, job: Job, seconds_each: float) -> None:
+        """Do the job for all its runs, each of which takes roughly ``seconds_each``."""
+        runs, team = len(job[0]), self._team
+        seconds = runs * seconds_each
+        if seconds < 2 * _SHARE_SECONDS or runs < 2 * _SHARE_RUNS or not team.lock.acquire(False):
+            self.run_here(job, 0, runs)
+            return
         try:
             began = perf_counter()
-            shares = self._count_shares(began, min(seconds / _SHARE_SECONDS, len(x) / _SHARE_RUNS))
-            alone = self._call(*arrays, n_steps, shares)
+            most = min(seconds / _SHARE_SECONDS, runs / _SHARE_RUNS)
+            shares = self._count_shares(job, began, most)
+            alone = self.run_here(job, 0, runs, shares)
         except BaseException:
-            # Helpers may still be writing to these arrays, and hold on to their team.
-            team.abandoned, self._team = arrays, _Team()
+            # Helpers may still be writing to the job's arrays, and hold on to their team.
+            team.abandoned, self._team = job, _Team()
             raise
         finally:
             team.lock.release()
@@ -124,22 +107,19 @@ class Standby:
             if team.board[_FAILED]:
                 # Whatever stopped the helper is raised here, if it happens again.
                 self._team = _Team()
-                self._call(*arrays, n_steps, 1)
-        return new_x, new_v
+                self.run_here(job, 0, runs)
 
-    def _call(
-        self, x: Array, v: Array, new_x: Array, new_v: Array, own: Array, n_steps: int, shares: int
-    ) -> bool:
+    def run_here(self, job: Job, first: int, last: int, shares: int = 1) -> bool:
+        """Do these runs on this thread, unless ``run`` gives shares. Says whether none helped."""
         try:
             context = self._contexts.pop()
         except IndexError:
-            context = self._new_context()
-        board = self._team.board
-        alone = _lead(self._handle, context, x, v, new_x, new_v, own, n_steps, board, shares)
+            context = self.new_context()
+        alone = _lead(self.handle, context, job, first, last, self._team.board, shares)
         self._contexts.append(context)
         return alone
 
-    def _count_shares(self, now: float, most: float) -> int:
+    def _count_shares(self, job: Job, now: float, most: float) -> int:
         """How many threads to count on. Helpers that are missing are woken."""
         team, wanted = self._team, int(min(most, chosen_threads() or most))
         if INTERPRETED or wanted < 2 or now < self._rest_until:
@@ -149,18 +129,18 @@ class Standby:
                 self._rest_until = now + _LONGEST_REST
             for _ in range(wanted - 1):
                 if not team.asleep:
-                    team.asleep.append(context := self._new_context())
+                    team.asleep.append(context := self.new_context())
                     # Compiled here, since a fork would hang if another thread were compiling.
-                    _stand_by(self._handle, context, team.board, np.zeros(1, np.int64), 0)
+                    _stand_by(self.handle, context, job, team.board, np.zeros(1, np.int64), 0)
                     team.size += 1
-                thread_pool().submit(self._help, team, team.asleep.pop())
+                thread_pool().submit(self._help, team, team.asleep.pop(), job)
         return min(wanted, 1 + team.size - len(team.asleep))
 
-    def _help(self, team: _Team, context: Context) -> None:
+    def _help(self, team: _Team, context: Context, job: Job) -> None:
         # The share in hand, in an array so that it can be read after an error.
         working = np.zeros(1, np.int64)
         try:
-            _stand_by(self._handle, context, team.board, working, _IDLE_PAUSES)
+            _stand_by(self.handle, context, job, team.board, working, _IDLE_PAUSES)
         except BaseException:
             if working[0]:
                 _give_up(team.board)
@@ -168,42 +148,37 @@ class Standby:
             team.asleep.append(context)
 
 
-def _from_name(advance: str, new_context: Callable[[], Context]) -> Standby:
-    return Standby(resolve(advance), new_context)
+def _from_name(work: str, new_context: Callable[[], Context]) -> Standby:
+    return Standby(resolve(work), new_context)
 
 
 @kernel
 def _lead(
-    advance: Handle,
+    work: Handle,
     context: Context,
-    x: Array,
-    v: Array,
-    new_x: Array,
-    new_v: Array,
-    own: Array,
-    n_steps: int,
+    job: Job,
+    first: int,
+    last: int,
     board: NDArray[np.int64],
     shares: int,
 ) -> bool:
-    """Do the job, and say whether it was without help."""
-    job = pointer(x, 0), pointer(v, 0), pointer(new_x, 0), pointer(new_v, 0), pointer(own, 0)
     if shares == 1:
-        call_handle(advance, (context, job[0], job[1], job[2], job[3], job[4], 0, len(x), n_steps))
+        call_handle(work, (context, as_pointers(job), first, last))
         return True
-    for field in range(5):
-        board[field] = address_of(job[field])
-    board[_RUNS], board[_SHARES], board[_STEPS] = len(x), shares, n_steps
-    return _share_out(advance, context, pointer(board, 0))
+    return _share_out(work, context, as_pointers(job), pointer(board, 0), last, shares)
 
 
 @separate
-def _share_out(advance: Handle, context: Context, board: Pointer) -> bool:
-    shares = board[_SHARES]
+def _share_out(
+    work: Handle, context: Context, job: Job, board: Pointer, runs: int, shares: int
+) -> bool:
+    post(board, job)
+    board[_RUNS], board[_SHARES] = runs, shares
     atomic_store(pointer(board, _FINISHED), 0)
     atomic_store(pointer(board, _OPEN), shares - 1)
     share, taken = 0, 0
     while share or not taken:
-        _take_share(advance, context, board, share)
+        _take_share(work, context, job, board, share)
         share, taken = _claim(board), taken + 1
     while atomic_load(pointer(board, _FINISHED)) < shares - taken:
         pause()
@@ -212,18 +187,19 @@ def _share_out(advance: Handle, context: Context, board: Pointer) -> bool:
 
 @kernel
 def _stand_by(
-    advance: Handle,
+    work: Handle,
     context: Context,
+    like: Job,
     whole_board: NDArray[np.int64],
     working: NDArray[np.int64],
     patience: int,
 ) -> None:
-    """Take shares until none comes for ``patience`` pauses."""
+    """Take shares of jobs that are ``like`` this one, until none comes for ``patience`` pauses."""
     board, idle = pointer(whole_board, 0), 0
     while idle < patience:
         working[0], idle = _claim(board), idle + 1
         if working[0]:
-            _take_share(advance, context, board, working[0])
+            _take_share(work, context, posted(board, as_pointers(like)), board, working[0])
             working[0] = idle = 0
             atomic_add(pointer(board, _FINISHED), 1)
         pause()
@@ -245,9 +221,6 @@ def _claim(board: Pointer) -> int:
 
 
 @kernel
-def _take_share(advance: Handle, context: Context, board: Pointer, share: int) -> None:
-    x, v, own = pointer_at(board[_X]), pointer_at(board[_V]), pointer_at(board[_OWN])
-    new_x, new_v = pointer_at(board[_NEW_X]), pointer_at(board[_NEW_V])
+def _take_share(work: Handle, context: Context, job: Job, board: Pointer, share: int) -> None:
     runs, shares = board[_RUNS], board[_SHARES]
-    first, last = runs * share // shares, runs * (share + 1) // shares
-    call_handle(advance, (context, x, v, new_x, new_v, own, first, last, board[_STEPS]))
+    call_handle(work, (context, job, runs * share // shares, runs * (share + 1) // shares))

@@ -1,23 +1,29 @@
-"""The arithmetic of one environment step, compiled because NumPy calls would cost more than it."""
+"""The arithmetic of one environment step, compiled because NumPy calls would cost more than it.
+
+Each part works on pointers to a block of runs. Python calls it through the kernel that follows it.
+"""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from floe_env.errors import FloeError
 from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import (
-    as_index,
+    Pointer,
+    ahead,
     borrowing,
+    inlined,
     kernel,
-    out_of_line,
     pointer,
+    stack_array,
 )
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
+    Lanes,
     as_float32,
     as_float64,
+    lane_numbers,
     load,
     right_neighbours,
     store,
@@ -25,162 +31,182 @@ from floe_env.runtime.compiler.lanes import (
 )
 
 EFFORT_WEIGHT = 0.01
+# So many short runs stay in the first-level cache while several loops go over them.
+FEW_RUNS = 32
+_SUMS = FEW_RUNS * WIDTH
+BAD_ACTION = "The action holds NaN or infinity. Give values from -1 to 1."
+
+
+@inlined
+def _clipped(action: Lanes) -> Lanes:
+    return min(max(action, -1.0), 1.0)
+
+
+@inlined
+def _total(values: Lanes) -> float:
+    """Plain sums would not be vectorised, since that changes their rounding."""
+    pairs = values + right_neighbours(values, values)
+    return (pairs[0] + pairs[2]) + (pairs[4] + pairs[6])
+
+
+@borrowing
+def push_runs(
+    velocity: Pointer,
+    actions: Pointer,
+    entries: NDArray[np.int64],
+    gain: float,
+    pushed: Pointer,
+    runs: int,
+    each: int,
+) -> bool:
+    """Each run's velocities, with ``gain``·action added at ``entries``. False for a bad action."""
+    # Flat loops with no exit become vector instructions.
+    faults, pushes = 0, len(entries)
+    in_order = pushes == each
+    for slot in range(pushes):
+        in_order &= entries[slot] == slot
+    if in_order:
+        for index in range(runs * each):
+            faults += not abs(actions[index]) < np.inf
+            pushed[index] = velocity[index] + gain * _clipped(actions[index])
+        return faults == 0
+    for index in range(runs * each):
+        pushed[index] = velocity[index]
+    for slot in range(pushes):
+        for run in range(runs):
+            action = actions[run * pushes + slot]
+            faults += not abs(action) < np.inf
+            pushed[run * each + entries[slot]] += gain * _clipped(action)
+    return faults == 0
 
 
 @kernel
 def push(
     velocity: Array, actions: Array, entries: NDArray[np.int64], gain: float, pushed: Array
-) -> None:
-    """Each run's velocities, with ``gain``·action added at ``entries``. Clips ``actions`` first."""
-    # Flat loops with no exit become vector instructions.
-    wishes, before, after = pointer(actions, 0), pointer(velocity, 0), pointer(pushed, 0)
-    faults, in_order = 0, actions.size == velocity.size
+) -> bool:
+    """This also clips ``actions``, for a reward that a subclass brings."""
+    runs, wishes = len(velocity), pointer(actions, 0)
+    old, new = pointer(velocity, 0), pointer(pushed, 0)
+    is_sound = push_runs(old, wishes, entries, gain, new, runs, velocity.size // runs)
     for index in range(actions.size):
-        faults += not abs(wishes[index]) < np.inf
-        wishes[index] = min(max(wishes[index], -1.0), 1.0)
-    if faults:
-        raise FloeError("The action holds NaN or infinity. Give values from -1 to 1.")
-    for slot in range(len(entries)):
-        in_order &= entries[slot] == slot
-    for index in range(velocity.size):
-        after[index] = before[index] + gain * wishes[index] if in_order else before[index]
-    each = velocity.size // len(velocity)
-    for slot in range(0 if in_order else len(entries)):
-        for run in range(len(velocity)):
-            after[run * each + entries[slot]] += gain * actions[run, slot]
+        wishes[index] = _clipped(wishes[index])
+    return is_sound
 
 
-@kernel
-def line_energy(position: Array, velocity: Array, edges: Array, hertz: bool, out: Array) -> None:
-    """``Scenario.energy`` of each run, or NaN where ``Scenario.violations`` finds any.
+@ahead
+def measure_runs(
+    position: Pointer, velocity: Pointer, edges: Array, hertz: bool, energy: Pointer, runs: int
+) -> None:
+    """``Scenario.energy`` of each run on a line, or NaN where ``Scenario.violations`` finds any.
 
     ``edges`` has a column per edge and four rows: its reach, its stiffness, the mass of the floe
     on its right, and the position of the right wall.
     """
-    floes = position.shape[1]
-    for run in range(len(position)):
-        total, left = 0.0, 0.0
-        for floe in range(floes):
-            total += 0.5 * edges[2, floe] * velocity[run, floe] ** 2
-            right = position[run, floe]
-            total, left = _with_edge(total, right - left, edges, floe, hertz), right
-        out[run] = _with_edge(total, edges[3, floes] - left, edges, floes, hertz)
-
-
-@borrowing
-def _with_edge(total: float, distance: float, edges: Array, edge: int, hertz: bool) -> float:
-    if distance >= edges[0, edge]:
-        return total
-    overlap = edges[0, edge] - distance
-    stored = edges[1, edge] * overlap**2 * (np.sqrt(overlap) / 2.5 if hertz else 0.5)
-    return total + stored if distance >= 0 else np.nan
-
-
-@kernel
-def score(energy: Array, initial_energy: Array, actions: Array) -> bool:
-    """Turn each energy into its reward, in place, and say whether any run diverged."""
-    diverged = False
-    for run in range(len(energy)):
-        squares = 0.0
-        for action in actions[run]:
-            squares += action * action
-        diverged |= not np.isfinite(energy[run])
-        effort = squares / actions.shape[1]
-        energy[run] = -energy[run] / initial_energy[run] - EFFORT_WEIGHT * effort
-    return diverged
-
-
-def lane_table(edges: Array) -> Array:
-    """The rows of ``line_energy``'s ``edges`` and a row of ones, for floe 1 on, eight at a time.
-
-    The last eight overlap those before them, so that none is past the end, and weigh nothing there.
-    """
     floes = edges.shape[1] - 1
-    starts = np.arange(1, floes, WIDTH)
-    columns = np.minimum(starts, floes - WIDTH)[:, None] + np.arange(WIDTH)
-    rows = np.vstack([edges[:3], np.ones(floes + 1)])
-    return np.ascontiguousarray((rows[:, columns] * (columns >= starts[:, None])).swapaxes(0, 1))
+    reach, stiffness = pointer(edges, 0), pointer(edges, floes + 1)
+    mass, length = pointer(edges, 2 * floes + 2), pointer(edges, 3 * floes + 3)[0]
+    # Lanes take the floes from 1 on. The last eight overlap those before, and weigh nothing there.
+    in_lanes = floes if floes > WIDTH else 1
+    sums = pointer(stack_array(_SUMS), 0)
+    for first in range(0, runs, FEW_RUNS):
+        count = FEW_RUNS if first + FEW_RUNS < runs else runs - first
+        x, v = pointer(position, first * floes), pointer(velocity, first * floes)
+        for run in range(count):
+            store(sums, run * WIDTH, 0.0)
+        for start in range(1, in_lanes, WIDTH):
+            k = start if start + WIDTH < floes else floes - WIDTH
+            own, touching = lane_numbers() >= start - k, load(reach, k)
+            spring, weight = where(own, load(stiffness, k), 0.0), where(own, load(mass, k), 0.0)
+            for run in range(count):
+                at = run * floes + k
+                distance, speed = load(x, at) - load(x, at - 1), load(v, at)
+                twice = _twice_stored(touching - distance, spring, hertz) + weight * speed * speed
+                store(
+                    sums,
+                    run * WIDTH,
+                    where(distance >= 0.0, load(sums, run * WIDTH) + twice, np.nan),
+                )
+        for run in range(count):
+            at, total, left = run * floes, _total(load(sums, run * WIDTH)), 0.0
+            for k in range(floes - in_lanes + 1):
+                distance, speed, left = x[at + k] - left, v[at + k], x[at + k]
+                twice = (
+                    _twice_stored(reach[k] - distance, stiffness[k], hertz)
+                    + mass[k] * speed * speed
+                )
+                total = total + twice if distance >= 0.0 else np.nan
+            room = length - x[at + floes - 1]
+            total += _twice_stored(reach[floes] - room, stiffness[floes], hertz)
+            energy[first + run] = 0.5 * total if room >= 0.0 else np.nan
+
+
+@inlined
+def _twice_stored(overlap: Lanes, stiffness: Lanes, hertz: bool) -> Lanes:
+    depth = max(overlap, 0.0)
+    return (
+        stiffness * depth * depth * math.sqrt(depth) * 0.8 if hertz else stiffness * depth * depth
+    )
 
 
 @kernel
-def score_line(
-    position: Array,
-    velocity: Array,
-    edges: Array,
-    table: Array,
-    hertz: bool,
-    initial_energy: Array,
-    actions: Array,
-    rewards: Array,
-) -> bool:
-    """``line_energy`` and ``score`` in one pass, for over eight floes with an action for each.
+def measure(position: Array, velocity: Array, edges: Array, hertz: bool, energy: Array) -> None:
+    x, v = pointer(position, 0), pointer(velocity, 0)
+    measure_runs(x, v, edges, hertz, pointer(energy, 0), len(energy))
 
-    Plain sums would not be vectorised, since that changes their rounding.
-    """
-    (runs, floes), diverged = position.shape, False
-    chunks, weight = len(table), EFFORT_WEIGHT / floes
+
+@inlined
+def score_runs(energy: Pointer, initial: Pointer, actions: Pointer, runs: int, each: int) -> bool:
+    """Turn each energy into its reward, in place, and say whether any run diverged."""
+    diverged, weight = False, EFFORT_WEIGHT / each
     for run in range(runs):
-        x, v = pointer(position, run * floes), pointer(velocity, run * floes)
-        wishes, rows = pointer(actions, run * floes), pointer(table, 0)
-        twice = effort = as_float64(0.0)
-        for chunk in range(chunks):
-            k, row = min(1 + chunk * WIDTH, floes - WIDTH), 4 * WIDTH * chunk
-            distance, speed, wish = load(x, k) - load(x, k - 1), load(v, k), load(wishes, k)
-            overlap = max(load(rows, row) - distance, 0.0)
-            stored = load(rows, row + WIDTH) * overlap * overlap
-            if hertz:
-                stored = stored * math.sqrt(overlap) * 0.8
-            stored = where(distance >= 0.0, stored, np.nan)
-            twice = twice + (stored + load(rows, row + 2 * WIDTH) * speed * speed)
-            effort = effort + load(rows, row + 3 * WIDTH) * wish * wish
-        scale = 1 / initial_energy[run]
-        cost = twice * (0.5 * scale) + effort * weight
-        cost = cost + right_neighbours(cost, cost)
-        ends = _with_edge(0.5 * edges[2, 0] * v[0] * v[0], x[0], edges, 0, hertz)
-        ends = _with_edge(ends, edges[3, floes] - x[floes - 1], edges, floes, hertz)
-        total = (cost[0] + cost[2]) + (cost[4] + cost[6])
-        rewards[run] = -(total + (ends * scale + weight * wishes[0] * wishes[0]))
-        diverged |= not abs(rewards[run]) < np.inf
+        sums, wishes = as_float64(0.0), pointer(actions, run * each)
+        for start in range(0, each if each >= WIDTH else 0, WIDTH):
+            k = start if start + WIDTH < each else each - WIDTH
+            wish = where(lane_numbers() >= start - k, _clipped(load(wishes, k)), 0.0)
+            sums = sums + wish * wish
+        squares = _total(sums)
+        for slot in range(each if each < WIDTH else 0):
+            squares += _clipped(wishes[slot]) * _clipped(wishes[slot])
+        diverged |= not abs(energy[run]) < np.inf
+        energy[run] = -energy[run] / initial[run] - weight * squares
     return diverged
 
 
 @kernel
-def observe(
-    position: Array, velocity: Array, spin: Array, scales: Array, observation: NDArray[np.float32]
+def score(energy: Array, initial: Array, actions: Array) -> bool:
+    runs, wishes = len(energy), pointer(actions, 0)
+    return score_runs(pointer(energy, 0), pointer(initial, 0), wishes, runs, actions.size // runs)
+
+
+@ahead
+def scale_runs(
+    values: Pointer, each: int, scales: Array, seen: Pointer, first: int, runs: int
 ) -> None:
-    """The flat fields side by side, as far as they fit. One that is not there is empty.
+    """Put ``each`` values of a run into its observation from entry ``first``, as far as they fit.
 
     The rows of ``scales`` are each entry's gain, shift and bound.
     """
-    filled = _scale_into(observation, as_index(0), position, scales)
-    filled = _scale_into(observation, filled, velocity, scales)
-    filled = _scale_into(observation, filled, spin, scales)
-    # A backend that keeps no spins leaves theirs at zero.
-    for entry in range(filled, observation.shape[1]):
-        for run in range(len(observation)):
-            observation[run, entry] = 0.0
-
-
-@kernel
-def _scale_into(observation: NDArray[np.float32], first: int, field: Array, scales: Array) -> int:
-    out_of_line()
-    runs, width = observation.shape
-    each = len(field) // runs
-    count, values, seen = min(each, width - first), pointer(field, 0), pointer(observation, first)
-    gains = pointer(scales, first)
+    width = scales.shape[1]
+    count = each if first + each < width else width - first
+    gains, rows = pointer(scales, first), pointer(seen, first)
     shifts, bounds = pointer(gains, width), pointer(gains, 2 * width)
     for entry in range(count if count < WIDTH else 0):
         gain, shift, most = gains[entry], shifts[entry], bounds[entry]
         for run in range(runs):
             scaled = values[run * each + entry] * gain + shift
-            seen[run * width + entry] = min(max(scaled, -most), most) if scaled == scaled else 0.0
+            rows[run * width + entry] = min(max(scaled, -most), most) if scaled == scaled else 0.0
     for start in range(0, count if count >= WIDTH else 0, WIDTH):
         # A run is too short for a plain loop to be vectorised. The last lanes overlap those before
         # them, so that none is past the end.
-        k = min(start, count - WIDTH)
+        k = start if start + WIDTH < count else count - WIDTH
         factor, offset, top = load(gains, k), load(shifts, k), load(bounds, k)
         for run in range(runs):
             lanes = load(values, run * each + k) * factor + offset
             clipped = where(lanes == lanes, min(max(lanes, -top), top), 0.0)
-            store(seen, run * width + k, as_float32(clipped))
-    return first + count
+            store(rows, run * width + k, as_float32(clipped))
+
+
+@kernel
+def scale(field: Array, scales: Array, observation: NDArray[np.float32], first: int) -> None:
+    runs = len(observation)
+    scale_runs(pointer(field, 0), len(field) // runs, scales, pointer(observation, 0), first, runs)

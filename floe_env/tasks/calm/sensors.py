@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 POSITION_BOUND = 2.0
 SPEED_BOUND = 10.0
-_NOTHING = np.empty(0)
 
 
 class Observer:
@@ -41,11 +40,11 @@ class Observer:
         if self._sees_spin:
             parts.append((scenario.radii / speed, 0.0, SPEED_BOUND))
         scales = [np.stack(np.broadcast_arrays(*part)) for part in parts]
-        self._scales = np.ascontiguousarray(np.hstack(scales))
-        self.size = self._scales.shape[1]
+        self.scales = np.ascontiguousarray(np.hstack(scales))
+        self.size = self.scales.shape[1]
 
     def space(self) -> Space[Any]:
-        bound = self._scales[2].astype(np.float32)
+        bound = self.scales[2].astype(np.float32)
         return Box(-bound, bound, dtype=np.float32)
 
     def read(self, state: State, rngs: Sequence[np.random.Generator]) -> Observation:
@@ -61,10 +60,13 @@ class Observer:
         elif self._edges == "periodic":
             with np.errstate(invalid="ignore"):
                 position = self._corner + (position - self._corner) % self._extent
-        seen = np.empty((len(position), self.size), np.float32)
-        velocity = state.velocity.ravel() if self._sees_motion else _NOTHING
-        spin = state.spin.ravel() if self._sees_spin and state.spin is not None else _NOTHING
-        kernels.observe(position.ravel(), velocity, spin, self._scales, seen)
+        fields = [position, state.velocity, state.spin][: 1 + self._sees_motion + self._sees_spin]
+        # A backend that keeps no spins leaves theirs at zero.
+        seen, filled = np.zeros((len(position), self.size), np.float32), 0
+        for field in fields:
+            if field is not None:
+                kernels.scale(field.ravel(), self.scales, seen, filled)
+                filled += field.size // len(seen)
         return seen
 
 
@@ -93,36 +95,20 @@ class EnergyMeter:
     """The energy of each run, which is not finite where the run has diverged."""
 
     def __init__(self, scenario: BaseScenario, *, kinetic_only: bool) -> None:
-        self._hertz = scenario.contact == "hertz"
-        self._edges: Array | None = None
-        self._table: Array | None = None
+        self.hertz = scenario.contact == "hertz"
+        self.edges: Array | None = None
         if isinstance(scenario, Scenario):
             stiffness = 0.0 if kinetic_only else Springs.of(scenario).stiffness
             rows = (scenario.reach, stiffness, np.append(scenario.masses, 0.0), scenario.length)
-            self._edges = np.stack(np.broadcast_arrays(*rows))
-            if scenario.n_floes > kernels.WIDTH:
-                self._table = kernels.lane_table(self._edges)
+            self.edges = np.stack(np.broadcast_arrays(*rows))
         else:
             from floe_env.tasks.calm.plane_energy import PlaneEnergy
 
             self._plane = PlaneEnergy(cast("Scenario2D", scenario), kinetic_only=kinetic_only)
 
     def read(self, state: State, out: Array) -> None:
-        if self._edges is not None:
-            kernels.line_energy(state.position, state.velocity, self._edges, self._hertz, out)
+        if self.edges is None:
+            self._plane.read(state, out)
             return
-        self._plane.read(state, out)
-
-    def score(self, state: State, initial_energy: Array, actions: Array, rewards: Array) -> bool:
-        """Fill in the rewards, and say whether any is not finite."""
-        x, edges, table = state.position, self._edges, self._table
-        if edges is not None and table is not None and actions.shape == x.shape:
-            motion = (
-                np.ascontiguousarray(x, np.float64),
-                np.ascontiguousarray(state.velocity, np.float64),
-            )
-            return kernels.score_line(
-                *motion, edges, table, self._hertz, initial_energy, actions, rewards
-            )
-        self.read(state, rewards)
-        return kernels.score(rewards, initial_energy, actions)
+        x, v = (np.ascontiguousarray(a, np.float64) for a in (state.position, state.velocity))
+        kernels.measure(x, v, self.edges, self.hertz, out)

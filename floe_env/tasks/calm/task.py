@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from floe_env.errors import FloeError, unknown_name
 from floe_env.physics.backends import Backend, traits_of
+from floe_env.physics.line.engine import LineEngine
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array, State
 from floe_env.runtime import limits
 from floe_env.tasks.calm import kernels
+from floe_env.tasks.calm.one_pass import OnePass
 from floe_env.tasks.calm.sensors import Displacements, EnergyMeter, Observer
 from floe_env.tasks.protocol import Mask, Observation, Task
 from floe_env.tasks.shipped import Baseline, Controller, Features, TaskSettings
@@ -65,6 +67,7 @@ class Calm(Task):
     clips_actions = True
     constants = frozenset(
         {"settings", "_observer", "_meter", "_entries", "_push_per_substep", "_typical_energy"}
+        | {"_one_pass", "_stock_methods"}
     )
 
     def __init__(self, **settings: Any) -> None:
@@ -83,6 +86,14 @@ class Calm(Task):
         self._typical_energy = 0.5 * scenario.masses.sum() * settings.speed_scale(scenario) ** 2
         self._initial_energy = self._rewards = np.empty(0)
         self._any_diverged = False
+        self._one_pass = self._stock_methods = None
+        if isinstance(backend, LineEngine) and self._meter.edges is not None:
+            kind = type(self)
+            methods = kind.spaces, kind.act, kind.reward, type(backend).advance
+            if self.observes_state_alone and methods == _STOCK_METHODS:
+                constants = self._meter.edges, self._meter.hertz, self._observer.scales
+                self._one_pass = OnePass(backend, self._entries, *constants)
+                self._stock_methods = self.act, self.reward, self.observe, backend.advance
 
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
         return self._observer.space(), Box(-1.0, 1.0, (len(self._entries),), dtype=np.float32)
@@ -97,7 +108,8 @@ class Calm(Task):
     def act(self, state: State, actions: Array) -> State:
         before, gain = np.ascontiguousarray(state.velocity), self._push_per_substep * self.substeps
         velocity = np.empty(before.shape)
-        kernels.push(before, np.ascontiguousarray(actions), self._entries, gain, velocity)
+        if not kernels.push(before, np.ascontiguousarray(actions), self._entries, gain, velocity):
+            raise FloeError(kernels.BAD_ACTION)
         return State(
             state.position,
             velocity,
@@ -114,12 +126,37 @@ class Calm(Task):
         return self._observer.read(state, rngs)
 
     def reward(self, before: State, actions: Array, after: State) -> Array:
-        self._any_diverged = self._meter.score(after, self._initial_energy, actions, self._rewards)
+        self._meter.read(after, self._rewards)
+        wishes = np.ascontiguousarray(actions, np.float64)
+        self._any_diverged = kernels.score(self._rewards, self._initial_energy, wishes)
         return self._rewards
 
     def diverged(self, state: State) -> Mask | None:
         # The meter has looked already, and left no finite reward where a run has diverged.
         return ~np.isfinite(self._rewards) if self._any_diverged else None
+
+    @property
+    def has_one_pass(self) -> bool:
+        return self._one_pass is not None
+
+    def in_one_pass(self, state: State, actions: Array) -> tuple[State, Array, Observation] | None:
+        """What ``act``, ``advance``, ``reward`` and ``observe`` would give, where that is quicker.
+
+        It is ``None`` if a user has replaced any of them. ``actions`` are only read.
+        """
+        methods = self.act, self.reward, self.observe, self.backend.advance
+        if self._one_pass is None or methods != self._stock_methods or self.repeats != 1:
+            return None
+        steps, rewards = self.substeps, self._rewards
+        gain = self._push_per_substep * steps
+        done = self._one_pass.step(state, actions, gain, steps, self._initial_energy, rewards)
+        if done is None:
+            return None
+        after, seen, self._any_diverged = done
+        return after, rewards, seen
+
+
+_STOCK_METHODS = Calm.spaces, Calm.act, Calm.reward, LineEngine.advance
 
 
 @dataclass(frozen=True, kw_only=True)

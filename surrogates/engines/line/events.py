@@ -10,7 +10,13 @@ on its company. The pair's nodes are called 1 and 2, and their neighbours 0 and 
 import math
 from typing import Any
 
-from floe_env.runtime.compiler.jit import Pointer, inlined, kernel, out_of_line, pointer, separate
+from floe_env.runtime.compiler.jit import (
+    Pointer,
+    ahead,
+    inlined,
+    pointer,
+    separate,
+)
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
     Lanes,
@@ -26,15 +32,12 @@ from floe_env.runtime.compiler.lanes import (
     load,
     multiply_add,
     scatter,
+    smallest,
     store,
     where,
 )
 from surrogates.engines.line.slots import (
-    JUMP_KICK,
-    JUMP_SHIFT,
-    JUMP_STEPS,
-    PLAN,
-    STEP_KICK,
+    CUT,
     Slots,
     book_run,
     list_events,
@@ -47,12 +50,13 @@ from surrogates.engines.line.tables import (
     CLOSING,
     CONTACTS,
     DEPTH,
+    KIND,
     TabulatedLaw,
     filled_jumps,
     jumps,
     kicks,
+    law_in,
     locate,
-    step_pairs,
 )
 
 # Lines are drawn afresh after a span of steps, which bounds their rounding error, and notices
@@ -60,187 +64,215 @@ from surrogates.engines.line.tables import (
 _FIRST_SPAN, _LONGEST_SPAN = 1024, 16384
 # A pack counts as crowded if this share of its edges touches soon.
 _CROWDED_SHARE = 0.2
+_LAG = 4
 
 
 @inlined
-def _advance_slots(law: TabulatedLaw, slots: Slots, runs: int, steps: int) -> None:
+def _advance_slots(
+    law: TabulatedLaw, slots: Slots, x: Pointer, v: Pointer, length: float, runs: int, steps: int
+) -> None:
     sparse = crowded = events = 0
-    for run in range(runs):
-        slots.sparse[sparse] = slots.crowded[crowded] = slot = run * slots.stride
-        is_crowded = book_run(slots, slot, law.dt) > 2.0 + _CROWDED_SHARE * slots.floes
-        sparse, crowded = sparse + 1 - is_crowded, crowded + is_crowded
+    most_soon = int(2.0 + _CROWDED_SHARE * slots.floes)
+    # A run is booked once its stores have landed, and before it has left the first-level cache.
+    for run in range(runs + _LAG):
+        if run < runs:
+            at = run * slots.floes
+            put_run(slots, run * slots.stride, pointer(x, at), pointer(v, at), length)
+        if run >= _LAG:
+            slots.sparse[sparse] = slots.crowded[crowded] = slot = (run - _LAG) * slots.stride
+            is_crowded = book_run(slots, slot, law.dt) > most_soon
+            sparse, crowded = sparse + 1 - is_crowded, crowded + is_crowded
     if crowded:
         _step_crowds(law, slots, crowded, steps)
     while sparse:
         sparse, events = list_events(slots, sparse, events, float(steps))
-        _play_round(law, slots, events, float(steps))
+        _play_round(law, slots, events)
+    _cut_last_jumps(law, slots, runs, steps)
 
 
-@separate
-def advance_runs(
-    context: tuple[Any, ...],
-    position: Pointer,
-    velocity: Pointer,
-    new_position: Pointer,
-    new_velocity: Pointer,
-    outside: Pointer,
-    begin: int,
-    end: int,
-    n_steps: int,
-) -> None:
-    """Advance runs ``begin`` to ``end`` by one step or more, as ``Standby`` asks.
+@ahead
+def advance_runs(context: tuple[Any, ...], job: tuple[Any, ...], begin: int, end: int) -> None:
+    """Do an ``Advance`` of one step or more for runs ``begin`` to ``end``.
 
-    ``context`` has the tables, the law, and what ``new_slots`` gives. Its ``scalars`` are the
-    domain's length, then the last five fields of ``TabulatedLaw``. If a contact is past the tables,
-    the first row of ``outside`` says so, and row ``begin`` + 1 gets ``TabulatedLaw.extremes``.
+    ``context`` has what ``pack_law`` and ``new_slots`` give. If a contact is past the tables, the
+    first row of the job's own array says so, and row ``begin`` + 1 is ``TabulatedLaw.extremes``.
     """
-    kicks, jumps, network, kinds, scalars = context[:5]
-    extremes, spare, doubles, singles, lists, together, stride, floes = context[5:]
-    slots = slots_in(doubles, singles, lists, stride, floes)
-    extremes[0] = extremes[1] = 0.0
-    law = TabulatedLaw(
-        pointer(kicks, 0),
-        pointer(jumps, 0),
-        pointer(network, 0),
-        pointer(kinds, 0),
-        pointer(extremes, 0),
-        pointer(spare, 0),
-        scalars[1],
-        scalars[2],
-        scalars[3],
-        scalars[4],
-        scalars[5],
-    )
+    position, velocity, new_position, new_velocity, outside, n_steps = job
+    tables, packed, length, parts = context
+    slots, extremes = slots_in(parts), pointer(outside, 2 * begin + 2)
+    law, stride, floes = law_in(tables, packed, extremes, slots.spare), slots.stride, slots.floes
+    # Blocks are of equal size, since the last rounds of each have few events.
+    blocks = (end - begin + slots.count - 1) // slots.count
+    together = (end - begin + blocks - 1) // blocks
     for first in range(begin, end, together):
         count = together if first + together < end else end - first
         x, v = pointer(position, first * floes), pointer(velocity, first * floes)
         done, span = 0, _FIRST_SPAN
         while done < n_steps:
             steps = span if done + span < n_steps else n_steps - done
-            for run in range(count):
-                put_run(
-                    slots,
-                    run * stride,
-                    pointer(x, run * floes),
-                    pointer(v, run * floes),
-                    scalars[0],
-                )
-            _advance_slots(law, slots, count, steps)
+            _advance_slots(law, slots, x, v, length, count, steps)
             x, v = pointer(new_position, first * floes), pointer(new_velocity, first * floes)
             for run in range(count):
-                take_run(
-                    slots,
-                    run * stride,
-                    pointer(x, run * floes),
-                    pointer(v, run * floes),
-                    steps * law.dt,
-                )
+                at = run * floes
+                take_run(slots, run * stride, pointer(x, at), pointer(v, at), steps * law.dt)
             done += steps
             span = done if done < _LONGEST_SPAN else _LONGEST_SPAN
     if extremes[0]:
-        outside[0], outside[2 * begin + 2], outside[2 * begin + 3] = 1.0, extremes[0], extremes[1]
+        outside[0] = 1.0
 
 
-@kernel
-def _play_round(law: TabulatedLaw, slots: Slots, count: int, end: float) -> None:
-    """Deal with the events listed. In three short loops, the processor can overlap their turns."""
-    out_of_line()
-    for first in range(0, count, WIDTH):
-        plan, edges = pointer(slots.plans, first * (PLAN // WIDTH)), pointer(slots.edges, first)
-        _find_contacts(law, slots, floor(load(slots.events, first)), edges, plan)
-    for first in range(0, count, WIDTH):
-        plan = pointer(slots.plans, first * (PLAN // WIDTH))
-        store(plan, STEP_KICK, kicks(law, plan))
-        kick, shift, steps = jumps(law, plan)
-        store(plan, JUMP_KICK, kick)
-        store(plan, JUMP_SHIFT, shift)
-        store(plan, JUMP_STEPS, steps)
-    for first in range(0, count, WIDTH):
-        plan, edges = pointer(slots.plans, first * (PLAN // WIDTH)), pointer(slots.edges, first)
-        _carry_out(slots, floor(load(slots.events, first)), edges, plan, end, law.dt)
+# What the passes of a round hand on about eight events. A plan, in float32, follows the record of
+# their contacts, and the lines are in float64.
+_STEP_KICK, _KICK, _SHIFT, _STEPS, _PAIR_SINCE, _LEFT_NOTE, _RIGHT_NOTE, _SIDES = range(
+    CONTACTS, CONTACTS + 8 * WIDTH, WIDTH
+)
+_LEFT_DEPTH, _RIGHT_DEPTH, _LEFT_BUSY, _RIGHT_BUSY, _LEFT_TOUCH, _RIGHT_TOUCH, _BEYOND, _PLAN = (
+    range(_SIDES, _SIDES + 8 * WIDTH, WIDTH)
+)
+_X1, _X2, _V0, _V1, _V2, _V3, _SHARE, _LINES = range(0, 8 * WIDTH, WIDTH)
+# So many events' plans stay in the first-level cache.
+_BATCH = 64
+
+
+@ahead
+def _play_round(law: TabulatedLaw, slots: Slots, count: int) -> None:
+    """Deal with the events listed. In short passes, the processor can overlap their turns."""
+    start = 0
+    while start < count:
+        events, edges = pointer(slots.events, start), pointer(slots.edges, start)
+        size, busy = _BATCH if start + _BATCH < count else count - start, 0
+        for first in range(0, size, WIDTH):
+            plan, lines = _records(slots, first)
+            now = floor(load(events, first))
+            busy += _look_around(law, slots, now, pointer(edges, first), plan, lines)
+        if busy:
+            _cut_touched_jumps(law, slots, events, edges, size)
+            continue
+        for first in range(0, size, WIDTH):
+            plan = _records(slots, first)[0]
+            store(plan, _STEP_KICK, kicks(law, plan))
+            kick, shift, steps = jumps(law, plan)
+            store(plan, _KICK, kick)
+            store(plan, _SHIFT, shift)
+            store(plan, _STEPS, steps)
+        for first in range(0, size, WIDTH):
+            plan, lines = _records(slots, first)
+            _jump_or_step(floor(load(events, first)), plan, lines, law.dt)
+        for first in range(0, size, WIDTH):
+            plan, lines = _records(slots, first)
+            _draw_lines(
+                slots, floor(load(events, first)), pointer(edges, first), plan, lines, law.dt
+            )
+        for first in range(0, size, WIDTH):
+            plan, lines = _records(slots, first)
+            _book_next(
+                slots, floor(load(events, first)), pointer(edges, first), plan, lines, law.dt
+            )
+        start += size
 
 
 @inlined
-def _find_contacts(
-    law: TabulatedLaw, slots: Slots, now: Lanes, edges: Pointer, plan: Pointer
-) -> None:
-    since1, since2 = gather_pairs(slots.since, edges)
-    if count_true(max(since1, since2) > now + 0.5):
-        _undo_jumps(law, slots, now, edges, plan)
-        since1, since2 = (
-            where(since1 > now + 0.5, 0.0, since1),
-            where(since2 > now + 0.5, 0.0, since2),
-        )
-    x1, x2 = gather_pairs(slots.origin, edges)
-    v1, v2 = gather_pairs(slots.velocity, edges)
-    depth = as_float32(multiply_add(v1 - v2, as_float64(now) * law.dt, x1 - x2))
+def _records(slots: Slots, event: int) -> tuple[Pointer, Pointer]:
+    plan = pointer(slots.plans, event * (_PLAN // WIDTH))
+    return plan, pointer(slots.lines, event * (_LINES // WIDTH))
+
+
+@inlined
+def _look_around(
+    law: TabulatedLaw, slots: Slots, now: Lanes, edges: Pointer, plan: Pointer, lines: Pointer
+) -> int:
+    """Gather all that the events depend on, and count those whose own nodes are busy."""
+    time = as_float64(now) * law.dt
+    x0, x1 = gather_pairs(pointer(slots.origin, -1), edges)
+    v0, v1 = gather_pairs(pointer(slots.velocity, -1), edges)
+    x2, x3 = gather_pairs(pointer(slots.origin, 1), edges)
+    v2, v3 = gather_pairs(pointer(slots.velocity, 1), edges)
+    since0, since1, since2, since3 = gather_fours(pointer(slots.since, -1), edges)
     # All the edges of a solver step see the velocities from before it.
     change1, change2 = gather_pairs(slots.note, edges)
     changed = where(since1 > now, change1, 0.0) - where(since2 > now, change2, 0.0)
+    depth = as_float32(multiply_add(v1 - v2, time, x1 - x2))
     locate(law, plan, gather(slots.kind, edges), depth, as_float32(v1 - v2) - changed)
+    left_touch, _, right_touch, beyond = gather_fours(pointer(slots.touch, -1), edges)
+    store(plan, _LEFT_DEPTH, as_float32(multiply_add(v0 - v1, time, x0 - x1)))
+    store(plan, _RIGHT_DEPTH, as_float32(multiply_add(v2 - v3, time, x2 - x3)))
+    store(plan, _LEFT_BUSY, since0 - now)
+    store(plan, _RIGHT_BUSY, since3 - now)
+    store(plan, _PAIR_SINCE, max(since1, since2))
+    store(plan, _LEFT_TOUCH, left_touch)
+    store(plan, _RIGHT_TOUCH, right_touch)
+    store(plan, _BEYOND, beyond)
+    store(lines, _X1, x1)
+    store(lines, _X2, x2)
+    store(lines, _V0, v0)
+    store(lines, _V1, v1)
+    store(lines, _V2, v2)
+    store(lines, _V3, v3)
+    store(lines, _SHARE, gather(slots.share, edges))
+    return count_true(max(since1, since2) > now + 0.5)
 
 
 @inlined
-def _carry_out(
-    slots: Slots, now: Lanes, edges: Pointer, plan: Pointer, end: float, dt: float
-) -> None:
-    """Jump or step, and book the next events of the edge and of its neighbours."""
-    time = as_float64(now) * dt
-    x0, x1 = gather_pairs(pointer(slots.origin, -1), edges)
-    v0, v1 = gather_pairs(pointer(slots.velocity, -1), edges)
-    left_depth = as_float32(multiply_add(v0 - v1, time, x0 - x1))
-    x2, x3 = gather_pairs(pointer(slots.origin, 1), edges)
-    v2, v3 = gather_pairs(pointer(slots.velocity, 1), edges)
-    right_depth = as_float32(multiply_add(v2 - v3, time, x2 - x3))
-    share = gather(slots.share, edges)
-    left_share = as_float32(share)
-    right_share = 1.0 - left_share
-    since0, since1, since2, since3 = gather_fours(pointer(slots.since, -1), edges)
-    left_touch, _, right_touch, beyond = gather_fours(pointer(slots.touch, -1), edges)
-
+def _jump_or_step(now: Lanes, plan: Pointer, lines: Pointer, dt: float) -> None:
+    """Leave the jump in the plan where the pair stays alone, and put one step elsewhere."""
+    kick, shift, steps = load(plan, _KICK), load(plan, _SHIFT), load(plan, _STEPS)
+    depth, left = load(plan, DEPTH), as_float32(load(lines, _SHARE))
+    right = 1.0 - left
     # While floes repel, the gap to a neighbour is a concave function of time. So if it is open now,
     # and when neither is busy any more, it is open throughout.
-    kick, shift, steps = load(plan, JUMP_KICK), load(plan, JUMP_SHIFT), load(plan, JUMP_STEPS)
-    left_busy, right_busy, depth = since0 - now, since3 - now, load(plan, DEPTH)
-    left_closing, right_closing = (
-        as_float32(v0 - v1) - kick * left_share,
-        as_float32(v2 - v3) - kick * right_share,
+    hit = _touches(
+        load(plan, _LEFT_DEPTH) - shift * left,
+        as_float32(load(lines, _V0) - load(lines, _V1)) - kick * left,
+        max(steps, load(plan, _LEFT_BUSY)),
+        dt,
+    ) | _touches(
+        load(plan, _RIGHT_DEPTH) - shift * right,
+        as_float32(load(lines, _V2) - load(lines, _V3)) - kick * right,
+        max(steps, load(plan, _RIGHT_BUSY)),
+        dt,
     )
-    hit = _touches(left_depth - shift * left_share, left_closing, max(steps, left_busy), dt)
-    hit = hit | _touches(
-        right_depth - shift * right_share, right_closing, max(steps, right_busy), dt
-    )
-    alone = (min(left_touch, right_touch) > now) & (max(since1, since2) <= now)
-    jump = alone & ~hit & (depth > 0.0) & (now + steps <= end)
-    kick = where(jump, kick, load(plan, STEP_KICK))
-    shift, steps = where(jump, shift, 0.0), where(jump, steps, 1.0)
+    alone = min(load(plan, _LEFT_TOUCH), load(plan, _RIGHT_TOUCH)) > now
+    jump = alone & (load(plan, _PAIR_SINCE) <= now) & (depth > 0.0) & (steps < math.inf) & ~hit
+    kick = where(jump, kick, load(plan, _STEP_KICK))
+    store(plan, _KICK, kick)
+    store(plan, _SHIFT, where(jump, shift, 0.0))
+    store(plan, _STEPS, where(jump, steps, 1.0))
+    store(plan, _PAIR_SINCE, now + where(jump, steps, 0.5))
+    store(plan, _LEFT_NOTE, where(jump, depth, kick * left))
+    store(plan, _RIGHT_NOTE, where(jump, load(plan, CLOSING), -kick * right))
 
-    since = now + where(jump, steps, 0.5)
-    scatter(slots.since, edges, (since, since))
-    notes = (
-        where(jump, depth, kick * left_share),
-        where(jump, load(plan, CLOSING), -kick * right_share),
-    )
-    scatter(slots.note, edges, notes)
-    turn = as_float64(kick)
-    move = as_float64(shift) - turn * time
-    scatter(
-        slots.origin, edges, (multiply_add(move, share, x1), multiply_add(move, share - 1.0, x2))
-    )
-    v1, v2 = multiply_add(turn, share, v1), multiply_add(turn, share - 1.0, v2)
+
+@inlined
+def _draw_lines(
+    slots: Slots, now: Lanes, edges: Pointer, plan: Pointer, lines: Pointer, dt: float
+) -> None:
+    turn, share = as_float64(load(plan, _KICK)), load(lines, _SHARE)
+    move = as_float64(load(plan, _SHIFT)) - turn * (as_float64(now) * dt)
+    v1, v2 = _shared_out(turn, share, load(lines, _V1), load(lines, _V2))
+    store(lines, _V1, v1)
+    store(lines, _V2, v2)
+    scatter(slots.origin, edges, _shared_out(move, share, load(lines, _X1), load(lines, _X2)))
     scatter(slots.velocity, edges, (v1, v2))
+    scatter(slots.since, edges, (load(plan, _PAIR_SINCE), load(plan, _PAIR_SINCE)))
+    scatter(slots.note, edges, (load(plan, _LEFT_NOTE), load(plan, _RIGHT_NOTE)))
 
-    left = _next_event(left_depth - shift * left_share, as_float32(v0 - v1), steps, left_busy, dt)
-    own = _next_event(depth + shift, as_float32(v1 - v2), steps, steps, dt)
-    right = _next_event(
-        right_depth - shift * right_share, as_float32(v2 - v3), steps, right_busy, dt
-    )
+
+@inlined
+def _book_next(
+    slots: Slots, now: Lanes, edges: Pointer, plan: Pointer, lines: Pointer, dt: float
+) -> None:
+    """Book the next events of the edge and of its neighbours."""
+    shift, steps, share = load(plan, _SHIFT), load(plan, _STEPS), as_float32(load(lines, _SHARE))
+    v0, v1, v2, v3 = load(lines, _V0), load(lines, _V1), load(lines, _V2), load(lines, _V3)
+    depth = load(plan, _LEFT_DEPTH) - shift * share
+    left = _next_event(depth, as_float32(v0 - v1), steps, load(plan, _LEFT_BUSY), dt)
+    own = _next_event(load(plan, DEPTH) + shift, as_float32(v1 - v2), steps, steps, dt)
+    depth = load(plan, _RIGHT_DEPTH) - shift * (1.0 - share)
+    right = _next_event(depth, as_float32(v2 - v3), steps, load(plan, _RIGHT_BUSY), dt)
     # A neighbour that has yet to take this step stays due.
-    left, right = (
-        where(left_touch > now, now + left, now),
-        where(right_touch > now, now + right, now),
-    )
-    scatter(pointer(slots.touch, -1), edges, (left, now + own, right, beyond))
+    left = where(load(plan, _LEFT_TOUCH) > now, now + left, now)
+    right = where(load(plan, _RIGHT_TOUCH) > now, now + right, now)
+    scatter(pointer(slots.touch, -1), edges, (left, now + own, right, load(plan, _BEYOND)))
 
 
 @inlined
@@ -255,28 +287,74 @@ def _next_event(depth: Lanes, closing: Lanes, fewest: Lanes, busy: Lanes, dt: fl
     return where(_touches(depth, closing, max(fewest, busy), dt), fewest, later)
 
 
+# A jump is cut short where a neighbour touches its pair, or where the span ends.
+
+
 @separate
-def _undo_jumps(
-    law: TabulatedLaw, slots: Slots, steps: Lanes, edges: Pointer, plan: Pointer
+def _cut_touched_jumps(
+    law: TabulatedLaw, slots: Slots, events: Pointer, edges: Pointer, size: int
 ) -> None:
-    """Put each busy pair that an event touches where stepping would have had it by now."""
-    for index in range(2 * WIDTH):
-        now, side = steps[index >> 1], index & 1
-        if slots.since[edges[index >> 1] + side] <= now + 0.5:
-            continue
-        edge = edges[index >> 1] + 2 * side - 1
-        kind = int(slots.kind[edge])
-        depth, closing = as_float64(slots.note[edge]), as_float64(slots.note[edge + 1])
-        locate(law, plan, as_float32(kind), as_float32(depth), as_float32(closing))
-        for _ in range(int(now - slots.since[edge] + filled_jumps(law, plan)[2][0])):
-            depth, closing = step_pairs(law, kind, depth, closing)
-        x, v, share = pointer(slots.origin, edge), pointer(slots.velocity, edge), slots.share[edge]
-        move = depth[0] - closing[0] * now * law.dt - (x[0] - x[1])
-        turn = closing[0] - (v[0] - v[1])
-        x[0], x[1] = x[0] + move * share, x[1] + move * (share - 1.0)
-        v[0], v[1] = v[0] + turn * share, v[1] + turn * (share - 1.0)
-        slots.since[edge] = slots.since[edge + 1] = 0.0
-        slots.touch[edge] = now
+    count = 0
+    for index in range(2 * size):
+        edge, side, now = edges[index >> 1], index & 1, floor(events[index >> 1])
+        slots.cuts[count], slots.cut_steps[count] = edge + 2 * side - 1, now
+        count += slots.since[edge + side] > now + 0.5
+    _cut_jumps(law, slots, count)
+
+
+@inlined
+def _cut_last_jumps(law: TabulatedLaw, slots: Slots, runs: int, end: int) -> None:
+    busy = 0
+    for node in range(0, runs * slots.stride, WIDTH):
+        busy += list_true(pointer(slots.cuts, busy), load(slots.since, node) > end + 0.5, node)
+    # Busy nodes come in pairs, and an edge goes by its left node.
+    for pair in range(busy >> 1):
+        slots.cuts[pair], slots.cut_steps[pair] = slots.cuts[2 * pair], end
+    if busy:
+        _cut_jumps(law, slots, busy >> 1)
+
+
+@separate
+def _cut_jumps(law: TabulatedLaw, slots: Slots, count: int) -> None:
+    """Put each pair in ``slots.cuts`` where stepping from the start of its jump has it by then."""
+    store(slots.cuts, count, slots.cuts[count - 1])
+    store(slots.cut_steps, count, slots.cut_steps[count - 1])
+    longest = as_float32(0.0)
+    for first in range(0, count, WIDTH):
+        plan, edges = pointer(slots.plans, first * (CUT // WIDTH)), pointer(slots.cuts, first)
+        depth, closing = gather_pairs(slots.note, edges)
+        locate(law, plan, gather(slots.kind, edges), depth, closing)
+        began = gather(slots.since, edges) - filled_jumps(law, plan)[2]
+        store(plan, CONTACTS, load(slots.cut_steps, first) - began)
+        longest = max(longest, load(plan, CONTACTS))
+    # A pair's steps wait on each other, so the pairs take turns.
+    for step in range(int(-smallest(-longest))):
+        for first in range(0, count, WIDTH):
+            plan = pointer(slots.plans, first * (CUT // WIDTH))
+            kick = where(load(plan, CONTACTS) > step, kicks(law, plan), 0.0)
+            store(plan, CLOSING, load(plan, CLOSING) + kick)
+        for first in range(0, count, WIDTH):
+            plan = pointer(slots.plans, first * (CUT // WIDTH))
+            depth, closing = load(plan, DEPTH), load(plan, CLOSING)
+            depth = where(load(plan, CONTACTS) > step, multiply_add(closing, law.dt, depth), depth)
+            locate(law, plan, load(plan, KIND), depth, closing)
+    for first in range(0, count, WIDTH):
+        plan, edges = pointer(slots.plans, first * (CUT // WIDTH)), pointer(slots.cuts, first)
+        now, share = load(slots.cut_steps, first), gather(slots.share, edges)
+        x1, x2 = gather_pairs(slots.origin, edges)
+        v1, v2 = gather_pairs(slots.velocity, edges)
+        parting = as_float64(load(plan, CLOSING))
+        move = as_float64(load(plan, DEPTH)) - parting * as_float64(now) * law.dt - (x1 - x2)
+        scatter(slots.origin, edges, _shared_out(move, share, x1, x2))
+        scatter(slots.velocity, edges, _shared_out(parting - (v1 - v2), share, v1, v2))
+        scatter(slots.since, edges, (as_float32(0.0), as_float32(0.0)))
+        scatter(slots.touch, edges, (now,))
+
+
+@inlined
+def _shared_out(change: Lanes, share: Lanes, left: Lanes, right: Lanes) -> tuple[Lanes, Lanes]:
+    """Two nodes' values once their difference has changed, and their centre of mass has not."""
+    return multiply_add(change, share, left), multiply_add(change, share - 1.0, right)
 
 
 # Crowded packs have so many contacts that it is cheaper to take every solver step of every floe.

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import Pointer, kernel, out_of_line, pointer
+from floe_env.runtime.compiler.jit import Pointer, kernel, pointer, separate
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.mlp import pack_mlp, run_mlp, scratch
 
@@ -95,14 +95,13 @@ class ContactLaw:
         return _impulses(self.network, self.edges, *flat).reshape(arrays[0].shape)
 
 
-@kernel
+@separate
 def impulse(network: Pointer, edge: Pointer, overlap: float, closing: float) -> float:
     """The momentum that one solver step passes across an edge. Positive repels.
 
     ``edge`` is a row of ``ContactLaw.edges``, ``overlap`` is minus the gap, and ``closing`` is the
     left end's velocity minus the right end's.
     """
-    out_of_line()
     depth = (overlap + network[0]) / network[1]
     if depth <= 0.0:
         return 0.0

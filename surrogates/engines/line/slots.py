@@ -25,22 +25,25 @@ from floe_env.runtime.compiler.lanes import (
     as_int32,
     count_true,
     floor,
+    gather_fours,
     lane_numbers,
     list_true,
+    listed,
     load,
     multiply_add,
+    right_neighbours,
     smallest,
     store,
     where,
 )
 from surrogates.engines.line.tables import CONTACTS
 
-# A plan is a record of eight contacts, and then what the tables say of them.
-STEP_KICK, JUMP_KICK, JUMP_SHIFT, JUMP_STEPS, PLAN = range(CONTACTS, CONTACTS + 5 * WIDTH, WIDTH)
+# A record of eight contacts that are cut short, and the steps that each is to take.
+CUT = CONTACTS + WIDTH
 
 # One run's events wait on each other, so the processor is given many runs' at once: as many as
 # stay in its second-level cache.
-_NODES = 8192
+_NODES = 10240
 
 
 class Slots(NamedTuple):
@@ -50,39 +53,48 @@ class Slots(NamedTuple):
         origin, velocity: A node in free flight is at origin + velocity·step·dt.
         share: The part of an edge's kick that goes to its left node.
         offset: How far each node of a run has been moved left.
+        fraction: What each edge of a run adds to its step to make a key. Infinite past the last.
         since: The step from which the node is on its line. Until then it is busy with a jump.
             After a solver step of its own, it is that step plus a half.
         note: After a solver step, the node's change of velocity. After a jump, the depth at its
             start for the left node, and the closing speed for the right one.
         touch, minima: The event queue.
         events: A list of keys. Their slots are in ``homes``, and their edges in ``edges``.
-        plans: One for each eight events.
+        cuts, cut_steps: A list of edges whose jumps end early, and the steps at which they do.
+        plans, lines: Room for records of eight events or contacts, in float32 and float64.
         sparse, crowded: Lists of slots. A slot goes by its first node.
-        stride: The distance between slots.
+        spare: For ``TabulatedLaw``.
+        count, stride: The number of slots, and the distance between them.
     """
 
     origin: Pointer
     velocity: Pointer
     share: Pointer
     offset: Pointer
+    lines: Pointer
     kind: Pointer
+    fraction: Pointer
     since: Pointer
     note: Pointer
     touch: Pointer
     minima: Pointer
     events: Pointer
+    cut_steps: Pointer
+    spare: Pointer
     plans: Pointer
     homes: Pointer
     edges: Pointer
     sparse: Pointer
     crowded: Pointer
+    cuts: Pointer
+    count: int
     stride: int
     floes: int
 
 
-_ORIGIN, _VELOCITY, _SHARE, _OFFSET, _DOUBLES = range(5)
-_KIND, _SINCE, _NOTE, _TOUCH, _MINIMA, _EVENTS, _PLANS = range(7)
-_SINGLES, _LISTS = _PLANS + PLAN // WIDTH, 4
+_ORIGIN, _VELOCITY, _SHARE, _OFFSET, _LINES, _DOUBLES = range(6)
+_KIND, _FRACTION, _SINCE, _NOTE, _TOUCH, _MINIMA, _EVENTS, _CUT_STEPS, _SPARE, _PLANS = range(10)
+_SINGLES, _LISTS = _PLANS + CUT // WIDTH, 5
 _LEAD = 2 * WIDTH
 
 
@@ -108,29 +120,22 @@ def new_slots(reach: Array, masses: Array, kind: NDArray[np.intp]) -> tuple[Any,
     width = (count * stride // _LEAD + 5 | 1) * _LEAD
     doubles = _aligned_rows(_DOUBLES, width, np.float64)
     singles = _aligned_rows(_SINGLES, width, np.float32)
-    doubles[_ORIGIN], singles[[_TOUCH, _MINIMA]] = np.nan, np.inf
+    doubles[_ORIGIN], singles[[_TOUCH, _MINIMA, _FRACTION]] = np.nan, np.inf
+    numbers = np.arange(floes + 1) % (_EDGES if floes < _EDGES else _GROUP)
+    singles[_FRACTION, _LEAD : _LEAD + floes + 1] = numbers / _EDGES
     doubles[_OFFSET, _LEAD + 1 : _LEAD + floes + 2] = np.cumsum(reach)
     mobility = np.pad(1 / masses, 1)
     share = mobility[:-1] / (mobility[:-1] + mobility[1:])
     for row, values in (doubles[_SHARE], share), (singles[_KIND], kind):
         row[_LEAD : _LEAD + count * stride].reshape(count, stride)[:, : floes + 1] = values
     lists = _aligned_rows(_LISTS, width, np.int32)
-    return (
-        np.zeros(2),
-        np.zeros(CONTACTS, np.float32),
-        doubles,
-        singles,
-        lists,
-        count,
-        stride,
-        floes,
-    )
+    return doubles, singles, lists, count, stride, floes
 
 
 @inlined
-def slots_in(
-    doubles: Array, singles: NDArray[np.float32], lists: NDArray[np.int32], stride: int, floes: int
-) -> Slots:
+def slots_in(parts: tuple[Any, ...]) -> Slots:
+    """The slots in what ``new_slots`` gave."""
+    doubles, singles, lists, count, stride, floes = parts
     width = lists.shape[1]
     double, single = pointer(doubles, _LEAD), pointer(singles, _LEAD)
     return Slots(
@@ -138,17 +143,23 @@ def slots_in(
         pointer(double, _VELOCITY * width),
         pointer(double, _SHARE * width),
         pointer(double, _OFFSET * width),
+        pointer(double, _LINES * width),
         pointer(single, _KIND * width),
+        pointer(single, _FRACTION * width),
         pointer(single, _SINCE * width),
         pointer(single, _NOTE * width),
         pointer(single, _TOUCH * width),
         pointer(single, _MINIMA * width),
         pointer(single, _EVENTS * width),
+        pointer(single, _CUT_STEPS * width),
+        pointer(single, _SPARE * width),
         pointer(single, _PLANS * width),
         pointer(lists, 0),
         pointer(lists, width),
         pointer(lists, 2 * width),
         pointer(lists, 3 * width),
+        pointer(lists, 4 * width),
+        count,
         stride,
         floes,
     )
@@ -212,13 +223,15 @@ def steps_to_touch(depth: Lanes, closing: Lanes, dt: float) -> Lanes:
 def book_run(slots: Slots, slot: int, dt: float) -> int:
     """Book the first contact of each edge of a fresh slot, and count those that come soon."""
     soon, node = 0, slot
+    x, v = load(slots.origin, node), load(slots.velocity, node)
     while node <= slot + slots.floes:
-        depth = as_float32(load(slots.origin, node) - load(slots.origin, node + 1))
-        closing = as_float32(load(slots.velocity, node) - load(slots.velocity, node + 1))
+        next_x, next_v = load(slots.origin, node + WIDTH), load(slots.velocity, node + WIDTH)
+        depth = as_float32(x - right_neighbours(x, next_x))
+        closing = as_float32(v - right_neighbours(v, next_v))
         step = where(depth > 0.0, 0.0, steps_to_touch(depth, closing, dt))
         store(slots.touch, node, step)
         store(slots.since, node, 0.0)
-        soon, node = soon + count_true(step < _SOON), node + WIDTH
+        soon, node, x, v = soon + count_true(step < _SOON), node + WIDTH, next_x, next_v
     slots.since[slot + slots.floes + 1] = 0.0
     if slots.floes >= _EDGES:
         _group_run(slots, slot)
@@ -232,22 +245,20 @@ def _group_run(slots: Slots, slot: int) -> None:
 
 
 @inlined
-def _least_key(steps: Pointer, count: int, spacing: float) -> float:
-    fractions = as_float32(lane_numbers()) * spacing
-    least, index = load(steps, 0) + fractions, WIDTH
-    while index < count:
-        fractions = fractions + WIDTH * spacing
-        least, index = min(least, load(steps, index) + fractions), index + WIDTH
-    return smallest(least)
+def _group_keys(slots: Slots, slot: int, start: int) -> Lanes:
+    """Eight keys, among which is the least of the group of edges from ``start``."""
+    steps, parts = pointer(slots.touch, slot + start), pointer(slots.fraction, start)
+    return min(
+        min(load(steps, 0) + load(parts, 0), load(steps, 8) + load(parts, 8)),
+        min(load(steps, 16) + load(parts, 16), load(steps, 24) + load(parts, 24)),
+    )
 
 
 @inlined
 def _regroup(slots: Slots, slot: int, edge: int) -> None:
     """An edge past a wall stands for the wall's own, which may be alone in its group."""
     start = (0 if edge < 0 else edge if edge < slots.floes else slots.floes) & -_GROUP
-    count = _GROUP if start + _GROUP <= slots.floes else slots.floes + 1 - start
-    key = _least_key(pointer(slots.touch, slot + start), count, 1 / _EDGES)
-    slots.minima[slot + (start >> 5)] = key
+    slots.minima[slot + (start >> 5)] = smallest(_group_keys(slots, slot, start))
 
 
 @inlined
@@ -258,9 +269,20 @@ def list_events(slots: Slots, runs: int, last_round: int, end: float) -> tuple[i
     """
     kept = count = 0
     if slots.floes < _EDGES:
+        # Each run's eight keys go in a row of ``plans``, and the rows' minima are found together.
+        rows, start = slots.plans, 0
+        while start <= slots.floes:
+            for index in range(runs):
+                keys = _group_keys(slots, slots.sparse[index], start)
+                store(rows, index * WIDTH, min(keys, load(rows, index * WIDTH)) if start else keys)
+            start += _GROUP
+        places = listed(as_int32(lane_numbers() * WIDTH))
+        for first in range(0, runs, WIDTH):
+            a, b, c, d = gather_fours(pointer(rows, first * WIDTH), places)
+            e, f, g, h = gather_fours(pointer(rows, first * WIDTH + 4), places)
+            store(slots.events, first, min(min(min(a, b), min(c, d)), min(min(e, f), min(g, h))))
         for index in range(runs):
-            slots.sparse[kept] = slot = slots.sparse[index]
-            key = _least_key(pointer(slots.touch, slot), slots.floes + 1, 1 / _EDGES)
+            slots.sparse[kept], key = slots.sparse[index], slots.events[index]
             slots.events[kept] = key
             kept += key < end
         count, starts = kept, slots.sparse
@@ -294,7 +316,10 @@ def _list_apart(slots: Slots, slot: int, end: float, count: int) -> int:
     Their edges lie four or more apart, so that no event moves a floe that another one looks at.
     """
     minima, groups, clear = pointer(slots.minima, slot), (slots.floes >> 5) + 1, 0.0
-    now = floor(_least_key(minima, groups, 0.0))
+    least = load(minima, 0)
+    for line in range(WIDTH, groups, WIDTH):
+        least = min(least, load(minima, line))
+    now = floor(smallest(least))
     for line in range(0, groups if now < end else 0, WIDTH):
         due = list_true(slots.crowded, load(minima, line) < now + 1.0, line)
         for index in range(due):

@@ -4,7 +4,8 @@ Depth is the overlap plus the contact range, so a contact is wherever it is posi
 change of closing speed in one step. With depth d and closing speed u as shares of the most trained
 on, a contact has the size s = d + |u| and the direction u/s, and one table holds the kick over s.
 Sizes are spaced like floating-point numbers, evenly within each octave. So slow collisions are as
-accurate as fast ones.
+accurate as fast ones. A network that has learned a law in proportion to s needs only one row,
+which stays in the first-level cache.
 
 The other table holds the rest of a two-floe collision. From any moment of its contact, a lone pair
 leaves on a straight line. Against the line that it is on at that moment, this has its closing speed
@@ -16,10 +17,14 @@ table without locks and no result depends on what ran before.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 from numpy import float64
+from numpy.typing import NDArray
 
+from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import (
     Pointer,
     as_index,
@@ -48,14 +53,20 @@ from floe_env.runtime.compiler.lanes import (
     store,
     where,
 )
-from surrogates.engines.line.law import EDGE_FEATURES, impulse
+from surrogates.engines.line.law import EDGE_FEATURES, ContactLaw, impulse
 
+# Each kind of edge has up to 1.5 MB of tables. Rarer kinds call the network at every step.
+MAX_TABLES = 128
 _OCTAVES = 18
 # The rows in each octave of size, and the columns of direction.
 _KICK_ROWS, _KICK_COLUMNS = 32.0, 256.0
 _KICK_ROW = int(_KICK_COLUMNS) + 1
-KICK_ENTRIES = (_OCTAVES * int(_KICK_ROWS) + 1) * _KICK_ROW
+_JUMP_ROWS, _JUMP_COLUMNS = 8.0, 512.0
+_JUMP_ROW = int(_JUMP_COLUMNS) + 1
 _BELOW_ONE = 1.0 - 2.0**-23
+# One row is enough if the kick over the size varies by less than this share of its greatest value.
+# That row is of contacts of this size.
+_PROPORTIONAL, _TYPICAL_SIZE = 1e-5, 0.125
 
 # The fields of a record of eight contacts. ``TABLE`` is −1 for one that no table holds. ``DOWN`` is
 # the size in octaves from the first row, and ``ALONG`` is the direction, from 0 to 1.
@@ -66,12 +77,14 @@ class TabulatedLaw(NamedTuple):
     """All that a kernel needs to know of the learned law.
 
     Attributes:
-        kicks: ``KICK_ENTRIES`` values for each of the first ``tables`` kinds of edge.
-        jumps: ``JUMP_ENTRIES`` values for each.
+        kicks: ``kick_corners`` values for each of the first ``tables`` kinds of edge.
+        jumps: For each, a kick and a shift at its ``jump_corners``, and then the steps that each
+            cell's contacts may last.
         network, kinds: The weights, and their inputs for each kind of edge.
         extremes: The greatest depth and speed met outside the tables, for the range warning.
         spare: Room for one record of contacts.
         depth_scale, closing_scale: One over the greatest depth and speed in the tables.
+        octaves: Those that the rows cover, which is 0 for one row.
     """
 
     kicks: Pointer
@@ -85,6 +98,61 @@ class TabulatedLaw(NamedTuple):
     depth_scale: float
     closing_scale: float
     dt: float
+    octaves: float
+    kick_corners: int
+    jump_corners: int
+
+
+def pack_law(
+    law: ContactLaw, edges: NDArray[np.intp], dt: float
+) -> tuple[NDArray[np.float32], Array]:
+    """Empty tables, and the constants for ``law_in``. ``edges`` has an edge of each kind."""
+    count = min(len(edges), MAX_TABLES)
+    covered = 0 if all(_is_proportional(law, edge) for edge in edges[:count]) else _OCTAVES
+    kick_rows, jump_rows = (max(covered * int(rows), 1) + 1 for rows in (_KICK_ROWS, _JUMP_ROWS))
+    corners = kick_rows * _KICK_ROW, jump_rows * _JUMP_ROW
+    scales = 1 / (law.max_overlap + law.contact_range), 1 / law.max_closing
+    scalars = count, law.contact_range, *scales, dt, covered, *corners, len(law.network)
+    packed = np.concatenate([scalars, law.network, law.edges[edges].ravel()])
+    return _shared_tables(count * (corners[0] + 3 * corners[1]), packed.tobytes()), packed
+
+
+def _is_proportional(law: ContactLaw, edge: int) -> bool:
+    size = np.append(_TYPICAL_SIZE, 2.0 ** -np.arange(_OCTAVES))[:, None]
+    direction = np.linspace(-0.95, 0.95, 9)
+    depth = size * (1 - abs(direction)) * (law.max_overlap + law.contact_range)
+    slope = law.impulses(edge, depth - law.contact_range, size * direction * law.max_closing) / size
+    return bool(abs(slope - slope[0]).max() <= _PROPORTIONAL * abs(slope).max())
+
+
+@lru_cache(maxsize=4)
+def _shared_tables(size: int, contents: bytes) -> NDArray[np.float32]:
+    """Backends share their tables where ``contents`` says that they would fill alike."""
+    return np.full(size, np.nan, dtype=np.float32)
+
+
+@inlined
+def law_in(
+    tables: NDArray[np.float32], packed: Array, extremes: Pointer, spare: Pointer
+) -> TabulatedLaw:
+    given = pointer(packed, 0)
+    network, kick_corners = pointer(given, 9), int(given[6])
+    return TabulatedLaw(
+        pointer(tables, 0),
+        pointer(tables, int(given[0]) * kick_corners),
+        network,
+        pointer(network, int(given[8])),
+        extremes,
+        spare,
+        given[0],
+        given[1],
+        given[2],
+        given[3],
+        given[4],
+        given[5],
+        kick_corners,
+        int(given[7]),
+    )
 
 
 @inlined
@@ -98,7 +166,7 @@ def locate(law: TabulatedLaw, contacts: Pointer, kind: Lanes, depth: Lanes, clos
     store(contacts, TABLE, where((kind < law.tables) & (max(deep, abs(fast)) < 1.0), kind, -1.0))
     store(contacts, SIZE, size)
     # A smaller contact than the first row's is a scaled copy of it, as it is in the network.
-    store(contacts, DOWN, min(max(octaves(size) + (_OCTAVES - 1), 0.0), _OCTAVES * _BELOW_ONE))
+    store(contacts, DOWN, min(max(octaves(size) + (_OCTAVES - 1), 0.0), law.octaves * _BELOW_ONE))
     along = multiply_add(fast / (size + 1e-37), 0.5, 0.5)
     store(contacts, ALONG, min(max(along, 0.0), _BELOW_ONE))
 
@@ -118,6 +186,8 @@ def _contact_at(law: TabulatedLaw, down: Lanes, along: Lanes) -> tuple[Lanes, La
     size = (down - octave + 1.0) * 2.0 ** (1 - _OCTAVES)
     for passed in range(_OCTAVES):
         size = where(octave > passed, size * 2.0, size)
+    if not law.octaves:
+        size = as_float64(_TYPICAL_SIZE)
     direction = along * 2.0 - 1.0
     # The end columns hold the limit from inside the contact, which need not be zero.
     depth = size * max(1.0 - abs(direction), 1e-9) / law.depth_scale
@@ -133,11 +203,8 @@ def _cell_corners() -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _bilinear(
-    first: Lanes, second: Lanes, third: Lanes, fourth: Lanes, down: Lanes, along: Lanes
-) -> Lanes:
-    upper = multiply_add(along, second - first, first)
-    return multiply_add(down, multiply_add(along, fourth - third, third) - upper, upper)
+def _between(first: Lanes, second: Lanes, share: Lanes) -> Lanes:
+    return multiply_add(share, second - first, first)
 
 
 @inlined
@@ -153,11 +220,14 @@ def kicks(law: TabulatedLaw, contacts: Pointer) -> Lanes:
 def _read_kicks(law: TabulatedLaw, contacts: Pointer) -> tuple[Lanes, Lanes]:
     """The first corner of each contact's cell, and the kick."""
     cell, down, along = _cell_of(contacts, _KICK_ROWS, _KICK_COLUMNS)
-    corner = as_int32(max(load(contacts, TABLE), 0.0)) * KICK_ENTRIES + cell
+    corner = as_int32(max(load(contacts, TABLE), 0.0)) * law.kick_corners + cell
     places = listed(corner)
     first, second = gather_pairs(law.kicks, places)
-    third, fourth = gather_pairs(pointer(law.kicks, _KICK_ROW), places)
-    return corner, _bilinear(first, second, third, fourth, down, along) * load(contacts, SIZE)
+    kick = _between(first, second, along)
+    if law.octaves:
+        first, second = gather_pairs(pointer(law.kicks, _KICK_ROW), places)
+        kick = _between(kick, _between(first, second, along), down)
+    return corner, kick * load(contacts, SIZE)
 
 
 @kernel
@@ -193,8 +263,8 @@ def _kick(law: TabulatedLaw, kind: int, depth: float, closing: float) -> float:
 @kernel
 def _fill_kicks(law: TabulatedLaw, corner: int) -> None:
     kind, row, column = (
-        corner // KICK_ENTRIES,
-        corner % KICK_ENTRIES // _KICK_ROW,
+        corner // law.kick_corners,
+        corner % law.kick_corners // _KICK_ROW,
         corner % _KICK_ROW,
     )
     down, along = _cell_corners()
@@ -206,12 +276,6 @@ def _fill_kicks(law: TabulatedLaw, corner: int) -> None:
         if math.isnan(law.kicks[entry]):
             law.kicks[entry] = _kick(law, kind, depth[lane], closing[lane]) / size[lane]
 
-
-_JUMP_ROWS, _JUMP_COLUMNS = 8.0, 512.0
-_JUMP_ROW = int(_JUMP_COLUMNS) + 1
-_CORNERS = (_OCTAVES * int(_JUMP_ROWS) + 1) * _JUMP_ROW
-# A kick and a shift for each corner, and then the steps that each cell's contacts may last.
-JUMP_ENTRIES = 3 * _CORNERS
 
 _TOLERANCE = 1e-4
 _LONGEST = 4096
@@ -233,14 +297,17 @@ def _read_jumps(law: TabulatedLaw, contacts: Pointer) -> tuple[Lanes, Lanes, Lan
     """Each contact's cell, and what the table says there. The steps are NaN until it is filled."""
     cell, down, along = _cell_of(contacts, _JUMP_ROWS, _JUMP_COLUMNS)
     table, size = load(contacts, TABLE), load(contacts, SIZE)
-    place = as_int32(max(table, 0.0)) * JUMP_ENTRIES + cell
+    place = as_int32(max(table, 0.0)) * (3 * law.jump_corners) + cell
     corners, cells = listed(place + cell), listed(place)
-    upper = gather_fours(law.jumps, corners)
-    lower = gather_fours(pointer(law.jumps, 2 * _JUMP_ROW), corners)
-    kick = _bilinear(upper[0], upper[2], lower[0], lower[2], down, along)
-    shift = _bilinear(upper[1], upper[3], lower[1], lower[3], down, along)
+    row = gather_fours(law.jumps, corners)
+    kick, shift = _between(row[0], row[2], along), _between(row[1], row[3], along)
+    if law.octaves:
+        row = gather_fours(pointer(law.jumps, 2 * _JUMP_ROW), corners)
+        kick = _between(kick, _between(row[0], row[2], along), down)
+        shift = _between(shift, _between(row[1], row[3], along), down)
     # Another thread may be halfway through filling the cell.
-    steps = multiply_add(kick + shift, 0.0, gather(pointer(law.jumps, 2 * _CORNERS), cells))
+    longest = gather(pointer(law.jumps, 2 * law.jump_corners), cells)
+    steps = multiply_add(kick + shift, 0.0, longest)
     return cell, kick * size, shift * size, where(table >= 0.0, steps, math.inf)
 
 
@@ -262,7 +329,7 @@ def filled_jumps(law: TabulatedLaw, contacts: Pointer) -> tuple[Lanes, Lanes, La
 
 
 @kernel
-def step_pairs(law: TabulatedLaw, kind: int, depth: Lanes, closing: Lanes) -> tuple[Lanes, Lanes]:
+def _step_pairs(law: TabulatedLaw, kind: int, depth: Lanes, closing: Lanes) -> tuple[Lanes, Lanes]:
     """The depth and closing speed of lone pairs one step later, in float64."""
     out_of_line()
     locate(law, law.spare, as_float32(kind), as_float32(depth), as_float32(closing))
@@ -281,7 +348,7 @@ def _collide(
         touching = depth > 0.0
         if count_true(touching) == 0:
             break
-        next_depth, next_closing = step_pairs(law, kind, depth, closing)
+        next_depth, next_closing = _step_pairs(law, kind, depth, closing)
         pull = pull + max(next_closing - closing, 0.0)
         depth, closing = where(touching, next_depth, depth), next_closing
         steps = steps + where(touching, 1.0, 0.0)
@@ -304,7 +371,7 @@ def _fill_jumps(law: TabulatedLaw, table: int, cell: int) -> None:
     kick, shift, steps = _collide(law, table, depth, closing)
     law.extremes[0], law.extremes[1] = deepest, fastest
 
-    own = pointer(law.jumps, table * JUMP_ENTRIES)
+    own = pointer(law.jumps, table * 3 * law.jump_corners)
     kick, shift, longest = kick / size, shift / size, steps[4]
     kick_miss, shift_miss = kick[4], shift[4]
     for corner in range(4):
@@ -315,4 +382,4 @@ def _fill_jumps(law: TabulatedLaw, table: int, cell: int) -> None:
     # The bound is a share of the rebound speed, which is small where damping is strong.
     bound = -_TOLERANCE * (closing[4] / size[4] + kick[4])
     sound = abs(kick_miss) <= bound and abs(shift_miss) <= bound * longest * law.dt
-    own[2 * _CORNERS + cell] = longest if sound else math.inf
+    own[2 * law.jump_corners + cell] = longest if sound else math.inf

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from floe_env import Scenario, make_backend, random_starts, use_threads
+from floe_env import FloeError, Scenario, make_backend, random_starts, use_threads
+from floe_env.envs.vector import make_vector_env
 from floe_env.physics.line import standby
 from floe_env.runtime.compiler.jit import separate
 
@@ -50,25 +51,43 @@ def test_helpers_change_no_bit_and_go_back_to_sleep(name, helped):
                 np.testing.assert_array_equal(after.position, alone.position)
     copy = pickle.loads(pickle.dumps(backend))
     np.testing.assert_array_equal(copy.advance(start, 300).position, alone.position)
-    team = backend._standby._team
+    team = backend.standby._team
     for _ in until(lambda: len(team.asleep) == team.size == 2):
         time.sleep(0.01)
 
 
 @separate
-def fail_in_a_helper(context, x, v, new_x, new_v, own, first, last, n_steps) -> None:
-    if context[3]:
+def fail_in_a_helper(context, job, first, last) -> None:
+    if context[0]:
         raise MemoryError
-    for _ in range(n_steps):
+    values, roots, repeats = job
+    for _ in range(repeats):
         for run in range(first, last):
-            new_x[run] = new_v[run] = np.sqrt(x[run])
+            roots[run] = np.sqrt(values[run])
 
 
 def test_the_caller_does_the_job_again_if_a_helper_fails(helped):
     is_helper = iter([False] + [True] * 10**6)
-    threads = standby.Standby(fail_in_a_helper, lambda: (np.eye(2), 0.0, 0.0, next(is_helper)))
-    x = np.arange(64.0)[:, None]
-    threads.advance_in_place(x.copy(), x.copy(), np.zeros(1), 1)
+    threads, values = standby.Standby(fail_in_a_helper, lambda: (next(is_helper),)), np.arange(64.0)
+    threads.run_here((values, np.empty(64), 1), 0, 64)
     with use_threads(2):
         for _ in until(lambda: any(helped)):
-            np.testing.assert_array_equal(threads.advance(x, x, np.zeros(1), 9999, 1e-3)[0], x**0.5)
+            threads.run((values, roots := np.zeros(64), 9999), 2e-5)
+            np.testing.assert_array_equal(roots, values**0.5)
+
+
+@pytest.mark.parametrize("name", ["dem", "cn"])
+def test_helpers_share_a_whole_step_of_the_environment(name, helped):
+    env = make_vector_env(PACK, 101, backend=name, substeps=300, max_episode_steps=None)
+    env.reset(seed=0)
+    start, actions = env.snapshot(), np.random.default_rng(0).uniform(-2, 2, (101, 30))
+    with use_threads(1):
+        alone = env.step(actions)
+    spoiled = np.where(np.arange(101)[:, None] == 100, np.nan, actions)
+    with use_threads(3):
+        for _ in until(lambda: sum(helped) >= 6):
+            env.restore(start)
+            with pytest.raises(FloeError, match="NaN"):
+                env.step(spoiled)
+            for ours, expected in zip(env.step(actions)[:2], alone, strict=False):
+                np.testing.assert_array_equal(ours, expected)

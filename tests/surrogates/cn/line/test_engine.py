@@ -18,7 +18,7 @@ from floe_env import (
     random_starts,
     use_threads,
 )
-from surrogates.engines.line import backend as engine_backend
+from surrogates.engines.line import tables
 
 SPEEDS = np.geomspace(0.01, 800, 96)
 PHASES = np.random.default_rng(0).uniform(0, 2, 96)
@@ -102,8 +102,32 @@ def test_momentum_is_conserved(trained):
     np.testing.assert_allclose((end.velocity - start.velocity) @ scenario.masses, 0, atol=1e-9)
 
 
+def test_only_a_law_in_proportion_to_the_contact_gets_tables_of_one_row(trained):
+    scenario, checkpoint = trained
+    size = make_backend("cn", scenario, checkpoint).standby.new_context()[0].size
+    if checkpoint is None:
+        assert size < 10_000
+    elif scenario.contact == "hertz":
+        assert size > 500_000
+
+
+@pytest.mark.parametrize("steps", [7, 100])
+def test_collisions_cut_by_the_end_of_an_advance_do_not_depend_on_the_batch(
+    steps, assert_identical
+):
+    pack = Scenario(n_floes=30, length=120.0)
+    backend, state = make_backend("cn", pack), random_starts(pack, 300, seed=0)
+    for _ in range(10):
+        parts = [
+            backend.advance(state.select(slice(at, at + 12)), steps) for at in range(0, 300, 12)
+        ]
+        state = backend.advance(state, steps)
+        for at, part in zip(range(0, 300, 12), parts, strict=True):
+            assert_identical(part, state.select(slice(at, at + 12)))
+
+
 def test_edges_without_a_table_call_the_network(trained, monkeypatch):
-    monkeypatch.setattr(engine_backend, "MAX_TABLES", 1)
+    monkeypatch.setattr(tables, "MAX_TABLES", 1)
     probe, start = single_collisions(trained[0])
     found = make_backend("cn", probe, trained[1]).advance(start, 300)
     assert_within_a_thousandth(found, in_torch(probe, trained[1], start, 300))
@@ -117,7 +141,7 @@ def test_a_run_depends_on_neither_its_batch_nor_the_threads(floes, assert_identi
         together = backend.advance(start, 3000)
     assert not scenario.violations(together.position).any()
     assert scenario.energy(together).mean() == pytest.approx(scenario.energy(start).mean(), rel=0.1)
-    engine_backend._shared_tables.cache_clear()
+    tables._shared_tables.cache_clear()
     alone = pickle.loads(pickle.dumps(backend)).advance(start.select([19]), 3000)
     assert_identical(alone, together.select([19]))
 
