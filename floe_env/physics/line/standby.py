@@ -33,7 +33,7 @@ from floe_env.runtime.threads import chosen_threads, thread_count, thread_pool
 
 # A longer advance pays for waking a thread.
 LONGEST_SECONDS = 2e-3
-_SHARE_SECONDS, _SHARE_RUNS = 1.5e-5, 32
+_SHARE_SECONDS, _SHARE_RUNS = 7e-6, 32
 # Advances this close together call for helpers, which wait somewhat longer than that for the next.
 _GAP_SECONDS, _IDLE_PAUSES = 1e-4, 8000
 # On a busy machine helpers come late or hold the caller up. It then does without them for some
@@ -83,7 +83,8 @@ class Standby:
         """Do the job for all its runs, each of which takes roughly ``seconds_each``."""
         runs, team = len(job[0]), self._team
         seconds = runs * seconds_each
-        if seconds < 2 * _SHARE_SECONDS or runs < 2 * _SHARE_RUNS or not team.lock.acquire(False):
+        is_small = seconds < 2 * _SHARE_SECONDS or runs < 2 * _SHARE_RUNS
+        if is_small or chosen_threads() == 1 or not team.lock.acquire(False):
             self.run_here(job, 0, runs)
             return
         try:
