@@ -68,16 +68,20 @@ class EpisodeAccess(PlainSpec):
         An edit leaves the task's memory as it is. A whole state that was read here earlier brings
         back the memory that went with it, and from any other the task begins anew.
         """
-        if self._lent is None:
-            batch = self._episodes.lend()
-            self._lent = batch if self._batched else batch.select((0, ...))
-        return self._lent
+        return self._lend(keep_memory=True)
 
     @state.setter
     def state(self, state: State) -> None:
         if not isinstance(state, State):
             raise FloeError(f"state must be a State(position, velocity), not {state!r:.60}.")
         self._replace(self._as_batch(state))
+
+    def _lend(self, *, keep_memory: bool) -> State:
+        """A filter only edits the state, before every step, so it need not pay for the memory."""
+        if self._lent is None:
+            batch = self._episodes.lend(keep_memory=keep_memory)
+            self._lent = batch if self._batched else batch.select((0, ...))
+        return self._lent
 
     def _replace(self, batch: State) -> None:
         self._episodes.replace(batch)

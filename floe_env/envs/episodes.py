@@ -176,12 +176,13 @@ class Episodes:
             merged[name] = field
         return State.of_arrays(merged)
 
-    def lend(self) -> State:
-        """The batch, for a user who may give it back later."""
+    def lend(self, *, keep_memory: bool) -> State:
+        """The batch. With ``keep_memory``, a user may give it back later."""
         if self._is_shared:
             self.state, self._is_shared = self.current().copy(), False
-        self._memory.keep_for(state := self.current())
-        return state
+        if keep_memory:
+            self._memory.keep_for(self.current())
+        return self.current()
 
     def replace(self, state: State) -> None:
         """Go on from a user's batch, which must be a valid start. The steps count on."""

@@ -73,12 +73,13 @@ class OnePass:
 
 
 def _new_context(engine: Standby, constants: Context) -> Context:
-    return engine.handle, engine.new_context(), *constants
+    # Plain Numba warns of a tuple that begins with a kernel.
+    return *constants, engine.new_context(), engine.handle
 
 
 @ahead
 def _step_runs(context: Context, job: tuple[Any, ...], begin: int, end: int) -> None:
-    advance, engines_own, entries, edges, hertz, scales = context
+    entries, edges, hertz, scales, engines_own, advance = context
     x, v, new_x, new_v, own, n_steps, actions, gain, initial, rewards, seen, faults = job
     floes, pushes, width = edges.shape[1] - 1, len(entries), scales.shape[1]
     block, few = 1 + _BLOCK_FLOES // floes, kernels.FEW_RUNS
