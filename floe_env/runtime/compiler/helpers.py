@@ -51,11 +51,6 @@ class _Board:
                 self._waiting[name] = job
                 self._changed.notify_all()
 
-    def wake(self) -> None:
-        with self._changed:
-            if not self._helpers:
-                self._add_helper()
-
     def claim(self, name: str) -> bytes | None:
         """Wait until no helper has the kernel. While one has, return any job to do meanwhile."""
         me = get_ident()
@@ -160,11 +155,6 @@ def offer(name: str, job: Callable[[], object]) -> None:
     # A class that was defined in a function has no name to go by.
     with suppress(pickle.PicklingError, AttributeError):
         _board.offer(name, pickle.dumps(job))
-
-
-def wake() -> None:
-    """Jobs are on their way, so let a helper start meanwhile."""
-    _board.wake()
 
 
 @contextmanager

@@ -185,7 +185,8 @@ class _Callee(registry.CPUDispatcher):
 class _StandAloneCompiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
         if any(not callee.shared.overloads for callee in _expected_by_handle()):
-            helpers.wake()
+            # So that a helper has started by the time that their arguments are known.
+            helpers.offer("start", _load_numba)
         library = _Library(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         library.stands_alone = True
         library.enable_object_caching()
@@ -222,6 +223,11 @@ class _Kernel(registry.CPUDispatcher):
     @property
     def _numba_type_(self) -> Any:
         return self.twin._numba_type_
+
+
+def _load_numba() -> None:
+    with global_compiler_lock:
+        registry.cpu_target.typing_context.refresh()
 
 
 def _kernel_at(home: Home) -> _Kernel:

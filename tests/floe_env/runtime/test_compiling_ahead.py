@@ -95,7 +95,7 @@ def test_who_waits_for_a_helper_does_other_jobs_and_outlives_it(board, tmp_path)
         (helper,) = board._helpers.values()
         with helpers.claimed("held"):
             assert helper.poll() == 1
-        helpers.wake()
+        helpers.offer("later", print)
     assert not board._helpers
 
 
