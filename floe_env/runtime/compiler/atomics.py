@@ -11,7 +11,7 @@ from numba.core import cgutils
 
 from floe_env.runtime.compiler.jit import intrinsic
 
-_COUNTER, _FLOATS = types.CPointer(types.int64), types.CPointer(types.float64)
+_COUNTER = types.CPointer(types.int64)
 # An instruction that rests the core for some tens of nanoseconds, where one is known.
 _PAUSES = {"x86_64": ("llvm.x86.sse2.pause", ()), "aarch64": ("llvm.aarch64.isb", (15,))}
 _PAUSES["arm64"] = _PAUSES["aarch64"]
@@ -52,21 +52,3 @@ def pause(typing: Any) -> Any:
             builder.call(cgutils.get_or_insert_function(builder.module, kind, known[0]), operands)
 
     return types.void(), generate
-
-
-@intrinsic
-def address_of(typing: Any, values: Any) -> Any:
-    """A float64 pointer as a number, which ``pointer_at`` turns back."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ptrtoint(arguments[0], ir.IntType(64))
-
-    return types.int64(_FLOATS), generate
-
-
-@intrinsic
-def pointer_at(typing: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
-
-    return _FLOATS(types.int64), generate

@@ -20,7 +20,10 @@ from numba.core import (
     typed_passes,
     types,
 )
+from numba.extending import models, register_model
 from numba.np import arrayobj
+
+from floe_env.errors import PACKAGES
 
 _CALL_TYPES: dict[tuple[Any, ...], Any] = {}
 _resolve_call, _analyse = types.Function.get_call_type, postproc.PostProcessor.run
@@ -66,6 +69,25 @@ def _known_member(builder: Any, whole: Any, index: Any, name: str = "") -> Any:
             return whole.value
         whole = whole.aggregate
     return _extract(builder, whole, index, name)
+
+
+class _WholeTuple(models.TupleModel):
+    """Passed as one value. Numba takes it apart for each call, into up to hundreds of arguments."""
+
+    def get_argument_type(self) -> Any:
+        return self.get_value_type()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return value
+
+    from_argument = as_argument
+
+
+@register_model(types.NamedTuple)
+def _tuple_model(manager: Any, kind: Any) -> Any:
+    """This holds for the whole process, since a caller and its callee must agree."""
+    is_ours = kind.instance_class.__module__.partition(".")[0] in PACKAGES
+    return (_WholeTuple if is_ours else models.TupleModel)(manager, kind)
 
 
 class _ArrayFields:

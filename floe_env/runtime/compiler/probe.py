@@ -16,7 +16,8 @@ _PASSED = ("passed",)
 
 
 class _Total(NamedTuple):
-    value: float
+    values: np.ndarray
+    amount: float
 
 
 @compile_kernel
@@ -25,15 +26,15 @@ def _doubled(value: float) -> float:
 
 
 @compile_separately
-def _add(total: np.ndarray, value: float) -> None:
-    total[0] += value
+def _add(total: _Total) -> None:
+    total.values[0] += total.amount
 
 
 @compile_kernel
-def _sample(total: np.ndarray, handle: int) -> _Total:
-    _add(total, _doubled(1.0))
-    call_handle(handle, (total, 3.0))  # type: ignore[call-arg]
-    return _Total(total[0])
+def _sample(values: np.ndarray, handle: int) -> _Total:
+    _add(_Total(values, _doubled(1.0)))
+    call_handle(handle, (_Total(values, 3.0),))  # type: ignore[call-arg]
+    return _Total(values, values[0])
 
 
 def check_patches() -> None:
@@ -46,7 +47,7 @@ def check_patches() -> None:
         return
     # The second is read from the disk, where there is one to write to.
     for sample in (_sample, compile_kernel(_sample.py_func)):
-        if sample(np.ones(1), handle_of(_add)) != _Total(6.0):
+        if sample(np.ones(1), handle_of(_add)).amount != 6.0:
             raise ArithmeticError("a sample kernel gave a wrong result")
     if files:
         files.save(_PASSED, True)
