@@ -158,16 +158,19 @@ _REPLACEMENTS = frontend.REPLACEMENTS | {
 
 
 @contextmanager
-def _quickly() -> Iterator[None]:
+def _quickly(kernel: str) -> Iterator[None]:
     """Take the shorter way inside the block. Other people's functions keep the usual one."""
-    with global_compiler_lock, ExitStack() as undo:
-        for (owner, name), replacement in _REPLACEMENTS.items():
-            undo.callback(setattr, owner, name, vars(owner)[name])
-            setattr(owner, name, replacement)
+    with ExitStack() as undo:
         # The compiler makes millions of objects, and the collector would go over them many times.
+        # It comes back last, since Ctrl-C during its long first round would cut the undoing short.
         if gc.isenabled():
             undo.callback(gc.enable)
             gc.disable()
+        undo.enter_context(helpers.claimed(kernel))
+        undo.enter_context(global_compiler_lock)
+        for (owner, name), replacement in _REPLACEMENTS.items():
+            undo.callback(setattr, owner, name, vars(owner)[name])
+            setattr(owner, name, replacement)
         yield
 
 
@@ -213,7 +216,7 @@ class _Kernel(registry.CPUDispatcher):
             helpers.offer(f"{self.home} {signature}", job)
 
     def compile(self, signature: Any) -> Any:
-        with helpers.claimed(f"{self.home} {signature}"), _quickly():
+        with _quickly(f"{self.home} {signature}"):
             return super().compile(signature)
 
     # Python maps and unmaps a small block of stack whenever a call crosses the end of one, which
