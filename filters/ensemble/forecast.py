@@ -100,7 +100,7 @@ class Forecaster:
         if "diverged" in info:
             self._diverged = max(self._diverged, int(np.count_nonzero(info["diverged"])))
         # The next step edits the environment's own State, and a wrapper may have put lists in it.
-        moved = shallow_copy(self._native.state)
+        moved = shallow_copy(self._native._lend(keep_memory=False))
         moved.position, moved.velocity = np.asarray(moved.position), np.asarray(moved.velocity)
         return moved
 
@@ -134,7 +134,7 @@ def step_from(env: Any, start: State, velocity: Array, steps: int, action: Array
     """What ``env.step`` returns, from ``start`` at this ``velocity``, over ``steps`` substeps."""
     native = env.unwrapped
     # Editing the state skips the setter's checks, which cost as much as a short step.
-    state = native.state
+    state = native._lend(keep_memory=False)
     for name in _FIELDS:
         setattr(state, name, getattr(start, name))
     state.velocity, state.parameters = velocity, dict(start.parameters)
