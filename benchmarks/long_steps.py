@@ -1,8 +1,9 @@
-"""The long-step backends against the stiff and the softened DEM, on one thread.
+"""The long-step backends against the stiff and the softened DEM, and on large packs.
 
 Usage: python benchmarks/long_steps.py [FOLDER [PART ...]]. The stiff DEM's runs take a quarter
 of an hour, and are kept in FOLDER for the next time: empty it when the physics changes. The parts
-are those in ``PARTS``. Exits with 1 if a target is missed.
+are those in ``PARTS``; ``outlines`` and ``million`` run only by name. Exits with 1 if
+a target is missed.
 """
 
 import sys
@@ -14,14 +15,16 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from rollout_memory import peak
 from timing import show, side_by_side
 
 from floe_env import load_scenario, make_backend, random_starts
 from floe_env.physics.plane.ice_fields import ice_fields
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scores import Estimate, error_over_time
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.report import Table
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.threads import use_threads
 
 HOUR, HOURS, MARKS = 3600, 12, (1, 3, 6)
@@ -195,23 +198,63 @@ def rest(folder: Path) -> tuple[Table, bool]:
     return Table(title, (*columns, "worst overlap (m)"), rows), met
 
 
-def size(folder: Path) -> tuple[Table, bool]:
-    counts, calls, steps, hour = (1_000, 10_000, 100_000), [], [], round(HOUR / ZONE.dt)
-    for floes in counts:
-        roomy = ZONE.replace(n_floes=floes, length=1e6, width=1e6, current=None)
-        side = 1e6 * np.sqrt(roomy.concentration / ZONE.concentration)
-        # Whole pairs of eddies fit, as the periodic edges need.
-        eddy = side / (2 * max(1, round(side / 24e3)))
-        current = {"eddy_speed": 0.25, "eddy_size": eddy}
-        scenario = roomy.replace(length=side, width=side, current=current)
-        backend = make_backend("cn", scenario)
-        state = backend.advance(random_starts(scenario, 1, seed=0), hour)
-        calls.append(partial(backend.advance, state, hour))
-        steps.append(float(backend.long_steps(state)[0]))
-    costs = 1e6 * side_by_side(*calls) / counts
-    rows = [(f"{floes:,}", *rest) for floes, *rest in zip(counts, costs, steps, strict=True)]
-    columns = ("floes", "µs per floe and hour", "step (s)")
-    return Table("One run of the CN, in its second hour", columns, rows), costs[-1] < 2 * costs[0]
+def sea(floes: int, shape: str = "disk") -> Scenario2D:
+    """``marginal-ice-zone`` with so many floes, at its concentration, over eddies of 10 km."""
+    roomy = ZONE.replace(n_floes=floes, length=1e7, width=1e7, current=None)
+    side = 1e7 * np.sqrt(roomy.concentration / ZONE.concentration)
+    # Whole pairs of eddies fit, as the periodic edges need.
+    current = {"eddy_speed": 0.25, "eddy_size": side / (2 * round(side / 19e3))}
+    return roomy.replace(length=side, width=side, current=current, shape=shape)
+
+
+def second_hours(name: str, scenario: Scenario2D, runs: int, folder: Path) -> Callable[[int], None]:
+    """A call that takes each of some runs through its second hour, alone, on so many threads."""
+    backend, hour = make_backend(name, scenario), round(HOUR / scenario.dt)
+
+    def packed() -> Array:
+        start = random_starts(scenario, runs, seed=0)
+        return np.dstack([start.position, start.velocity, start.angle])
+
+    start = kept(folder / f"{scenario.shape}-{scenario.n_floes}.npy", packed)
+    state = backend.advance(State(start[..., :2], start[..., 2:4], angle=start[..., 4]), hour)
+
+    def call(threads: int) -> None:
+        with use_threads(threads):
+            for run in range(runs):
+                backend.advance(state.select([run]), hour)
+
+    return call
+
+
+def size(folder: Path, shape: str = "disk") -> tuple[Table, bool]:
+    """Small packs differ much from each other, so their cost is a mean over several."""
+    rows, met, packs = [], True, ((1_000, 16), (100_000, 1))
+    for name in ("rigid", "cn"):
+        small, large = (second_hours(name, sea(n, shape), runs, folder) for n, runs in packs)
+        calls = partial(small, 1), partial(large, 1), partial(large, 2)
+        costs = 1e6 * side_by_side(*calls) / [floes * runs for floes, runs in (*packs, packs[1])]
+        rows.append((name, *costs, costs[1] / costs[0], costs[1] / costs[2]))
+        met &= rows[-1][-2] <= 1.3 and rows[-1][-1] >= 1.4
+    columns = ("method", "1,000", "100,000", "on two threads", "100,000 / 1,000", "speed-up")
+    return Table(f"One run of {shape} floes: µs for each floe and hour", columns, rows), met
+
+
+def outlines(folder: Path) -> tuple[Table, bool]:
+    return size(folder, "natural")
+
+
+def million(folder: Path) -> tuple[Table, bool]:
+    """A day on ``rigid``, an hour to a call. Run it by itself, since the peak is the process's."""
+    scenario, began = sea(1_000_000), time.process_time()
+    backend, state = make_backend("rigid", scenario), random_starts(scenario, 1, seed=0)
+    packed = time.process_time()
+    for _ in range(24):
+        state = backend.advance(state, round(HOUR / scenario.dt))
+    minutes, memory = np.diff([began, packed, time.process_time()]) / 60, peak() / 2**30
+    worst = scenario.overlaps(state.position)[3].max()
+    columns = ("CPU minutes to start", "for the day", "peak memory (GiB)", "worst overlap (m)")
+    met = memory < 4 and not scenario.violations(state.position).any()
+    return Table("A day of a million floes", columns, [(*minutes, memory, worst)]), met
 
 
 class GlancingPairs:
@@ -308,16 +351,14 @@ def elastic(folder: Path) -> tuple[Table, bool]:
     return Table(title, ("concentration", "rigid", "cn"), rows), met
 
 
-PARTS = {
-    part.__name__: part
-    for part in (speed, accuracy, causes, forces, rest, size, pairs, chains, elastic)
-}
+USUAL = (speed, accuracy, causes, forces, rest, size, pairs, chains, elastic)
+PARTS = {part.__name__: part for part in (*USUAL, outlines, million)}
 
 
 def main(folder: str | None = None, *parts: str) -> bool:
     place, all_met = Path(folder or tempfile.mkdtemp()), True
     place.mkdir(parents=True, exist_ok=True)
-    for part in parts or PARTS:
+    for part in parts or [part.__name__ for part in USUAL]:
         with use_threads(1):
             table, met = PARTS[part](place)
         show(table)

@@ -140,24 +140,7 @@ def chipmunk() -> tuple[Table, bool]:
     return Table("400 convex floes that a wind drives on a wall", columns, rows), met
 
 
-def size() -> tuple[Table, bool]:
-    costs: list[float] = []
-    counts, steps = (1_000, 5_000, 20_000), 30
-    for floes in counts:
-        roomy = ZONE.replace(n_floes=floes, length=1e6, width=1e6, current=None, long_step=60.0)
-        side = 1e6 * np.sqrt(roomy.concentration / ZONE.concentration)
-        current = {"eddy_speed": 0.25, "eddy_size": side / (2 * max(1, round(side / 24e3)))}
-        scenario = roomy.replace(length=side, width=side, current=current)
-        backend = make_backend("rigid", scenario)
-        state = backend.advance(random_starts(scenario, 1, seed=0), 6 * steps)
-        best = min(timed(lambda b=backend, s=state: b.advance(s, 6 * steps))[1] for _ in range(2))
-        costs.append(1e6 * best / (steps * floes))
-    rows = [(f"{floes:,}", cost) for floes, cost in zip(counts, costs, strict=True)]
-    columns = ("natural floes", "µs a floe and step")
-    return Table("One run of rigid", columns, rows), costs[-1] < 1.3 * costs[0]
-
-
-PARTS = {part.__name__: part for part in (accuracy, strait, chipmunk, size)}
+PARTS = {part.__name__: part for part in (accuracy, strait, chipmunk)}
 
 
 def main(*parts: str) -> bool:

@@ -71,14 +71,18 @@ def in_parallel(work: Callable[[int, int], object], items: int, seconds: float) 
         other.result()
 
 
-@contextmanager
-def stop_on_error(stop: Event) -> Iterator[None]:
+class stop_on_error:
     """Set ``stop`` if the block is interrupted or fails, so that other threads give up too."""
-    try:
-        yield
-    except BaseException:
-        stop.set()
-        raise
+
+    def __init__(self, stop: Event) -> None:
+        self._stop = stop
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is not None:
+            self._stop.set()
 
 
 def in_slices(

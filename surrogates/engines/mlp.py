@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from floe_env.errors import FloeError
-from floe_env.physics.state import Array
+from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import expanded, inlined, kernel, stack_array
 from floe_env.runtime.compiler.lanes import WIDTH, load, store
 

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from floe_env.errors import FloeError
+from floe_env.ocean.field import Field
 from floe_env.ocean.forcing import Forcing
 from floe_env.physics.parameters import checked_parameters
-from floe_env.physics.plane.bodies import (
-    Batch,
-)
+from floe_env.physics.plane.bodies import Batch
 from floe_env.physics.plane.contacts import rest_tables
 from floe_env.physics.plane.scenario import Scenario2D
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array
 
 # Between so many nodes across a whole ocean, f is linear to one part in ten thousand.
 _CORIOLIS_NODES = 33
+
+# Only their types count, from which a kernel is compiled before there is a state to advance.
+_STILL = Field(0.0, 0.0, 0.0, 1.0, (0, 0, 0), (0.0, 0.0, 0.0), np.empty(0), (0.0, 0.0), (0.0, 0.0))
+NO_FORCING = Forcing((1.0, 0.0, 0.0), np.zeros((1, 1)), _STILL, _STILL)
+NO_RUNS = Batch._make(np.empty((0,) * axes) for axes in (3, 3, 2, 2, 1, 2, 2, 3, 3))
 
 
 class Forcings:
@@ -31,14 +36,18 @@ class Forcings:
         share = np.linspace(0, 1, _CORIOLIS_NODES if scenario.coriolis is None else 1)
         nodes = scenario.origin + np.dstack(np.meshgrid(share, share)) * scenario.extent
         self._coriolis = np.ascontiguousarray(scenario.coriolis_at(nodes))
+        self._steady: Forcing | None = None
 
     def during(self, first: float, last: float) -> Forcing:
         return Forcing(self._ocean, self._coriolis, *self.flows.during(first, last))
 
-    def legs(self, time: Array, n_steps: int) -> Iterator[tuple[int, Forcing]]:
+    def legs(self, time: Array, n_steps: int) -> Iterable[tuple[int, Forcing]]:
         """The steps and the forcing of each leg of ``n_steps`` steps from the runs' clocks."""
-        for steps, current, wind in self.flows.legs(time, n_steps):
-            yield steps, Forcing(self._ocean, self._coriolis, current, wind)
+        if not self.flows.varying:
+            self._steady = self._steady or self.during(0.0, 0.0)
+            return [(n_steps, self._steady)]
+        legs = self.flows.legs(time, n_steps)
+        return ((steps, Forcing(self._ocean, self._coriolis, *flows)) for steps, *flows in legs)
 
 
 def batch_of(scenario: Scenario2D, state: State, obeyed: Collection[str]) -> Batch:

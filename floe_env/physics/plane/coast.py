@@ -8,11 +8,12 @@ start, its end, and the vertex before its start. Spare rows are NaN.
 import numpy as np
 
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import borrowing, inlined, separate
+from floe_env.runtime.compiler.jit import borrowing, inlined, separate, stack_array
 
 NO_COAST = np.empty((0, 6))
 
 _MOST_CONTACTS = 64
+_ROOM = 4 * _MOST_CONTACTS
 _SWEEPS = 64
 
 
@@ -110,15 +111,16 @@ def coast_contacts(
     """
     leaves, reach, nearest, count = len(coast) // 2, radius + margin, np.inf, 1
     # A row for each overlap: its normal, its depth and its share. The nearest shore comes first.
-    found, waiting, top = np.empty((_MOST_CONTACTS, 4)), np.empty(64, np.int64), 1
+    found, waiting, top = stack_array(_ROOM).reshape(_MOST_CONTACTS, 4), stack_array(64), 1
     waiting[0], found[0, 2] = 1, -np.inf
     for side in range(4):
         sides[side, 0], sides[side, 1], sides[side, 2] = 0.0, 0.0, np.inf
     while top:
         top -= 1
-        node = waiting[top]
+        node = int(waiting[top])
         if node < leaves:
-            if _square_to_box(coast, node, x, y) <= max(abs(nearest), reach) ** 2:
+            within = max(abs(nearest), reach)
+            if _square_to_box(coast, node, x, y) <= within * within:
                 left = 2 * node
                 swap = _square_to_box(coast, left, x, y) < _square_to_box(coast, left + 1, x, y)
                 waiting[top], waiting[top + 1] = left + swap, left + 1 - swap
@@ -146,7 +148,7 @@ def coast_contacts(
     return nearest - radius
 
 
-@inlined
+@borrowing
 def _share_out(found: Array, count: int, sides: Array) -> None:
     """Give each overlap what is left of its depth once the others have pushed, and sum by side."""
     for k in range(count):

@@ -13,10 +13,9 @@ from floe_env.physics.plane.domain import (
     WALLS,
     Domain,
     coast_separations,
-    nearest_image,
     separation,
 )
-from floe_env.physics.plane.neighbours import Pairs, near_pairs
+from floe_env.physics.plane.neighbours import Pairs, circles_meet, near_pairs
 from floe_env.physics.plane.polygons import (
     MOST_POINTS,
     Scratch,
@@ -55,7 +54,7 @@ def find_contacts(
     for k in range(len(pairs)):
         i, j = pairs[k, 0], pairs[k, 1]
         contacts[near]["first"], contacts[near]["second"] = i, j
-        near += np.uint64(_circles_meet(domain, bodies.bound, poses[0], i, j, margin))
+        near += np.uint64(circles_meet(domain, bodies.bound, poses[0], i, j, margin))
     count = np.uint64(0)
     for k in range(near):
         contact, j = contacts[count], contacts[k]["second"]
@@ -64,17 +63,6 @@ def find_contacts(
         gap = place_disks(domain, bodies, poses, contact, margin, sides, known)
         count += np.uint64(gap < margin)
     return as_index(count)
-
-
-@borrowing
-def _circles_meet(
-    domain: Domain, bound: Array, position: Array, i: int, j: int, margin: float
-) -> bool:
-    """It is true of a boundary, and false of a floe that has gone."""
-    other = i if j >= len(bound) else j
-    dx, dy = position[other, 0] - position[i, 0], position[other, 1] - position[i, 1]
-    dx, dy = nearest_image(dx, dy, domain)
-    return dx * dx + dy * dy < (bound[i] + bound[other] + margin) ** 2
 
 
 @separate
@@ -105,7 +93,7 @@ def _place_all(
     count = 0
     for k in range(len(pairs)):
         i, j = pairs[k, 0], pairs[k, 1]
-        if not _circles_meet(domain, bodies.bound, poses[0], i, j, margin):
+        if not circles_meet(domain, bodies.bound, poses[0], i, j, margin):
             continue
         # An outline meets all of the coast under its first side.
         known, pair = j > len(bodies.bound) + WALLS, (as_index(i), as_index(j))

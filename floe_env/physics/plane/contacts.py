@@ -168,6 +168,8 @@ def memory_table(memory: Array | None, runs: int, rows: int) -> Array:
         return np.zeros((runs, rows, COLUMNS))
     if len(table) != runs:
         raise FloeError(f"memory has shape {table.shape}, but the batch has {runs} runs.")
+    if table.shape[1] >= rows:
+        return np.array(table, np.float64, order="C")
     return with_rows(table, rows)
 
 

@@ -13,7 +13,7 @@ from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.plane.soft import SoftFloes
 from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array
-from floe_env.runtime.compiler.jit import separate
+from floe_env.runtime.compiler.jit import ahead
 
 
 class PlaneDEM(SoftFloes):
@@ -33,14 +33,16 @@ class PlaneDEM(SoftFloes):
         constants = np.array([scenario.dt, scenario.contact == "hertz", scenario.shear_ratio])
         floes = np.column_stack([scenario.youngs_modulus * scenario.thicknesses, scenario.radii])
         super().__init__(scenario, _spring_impulses, constants, floes)
+        self._damping = float(damping_ratio(scenario.restitution))
 
     def _unpack(self, state: State, rows: int) -> tuple[World, Batch, Array]:
         world, batch, memory = super()._unpack(state, rows)
-        batch.material[:, 0] = damping_ratio(batch.material[:, 0])
+        own, column = state.named_parameters().get("restitution"), batch.material[:, 0]
+        column[:] = self._damping if own is None else damping_ratio(column)
         return world, batch, memory
 
 
-@separate
+@ahead
 def _spring_impulses(
     constants: Array, floes: Array, material: tuple[float, float], contacts: Records
 ) -> None:

@@ -48,6 +48,12 @@ def wrapped(x: float, y: float, domain: Domain) -> tuple[float, float]:
     return x, y
 
 
+def into_box(points: Array, domain: Domain) -> Array:
+    """``wrapped``, for (..., 2) points."""
+    corner, extent = np.array(domain[:2]), np.array(domain[2:4])
+    return corner + (points - corner) % extent if domain.periodic else points
+
+
 @borrowing
 def towards_wall(x: float, y: float, side: int, domain: Domain) -> tuple[float, float, float]:
     """The unit vector from a point to a wall, and the distance, which is negative past it."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from floe_env.ocean.forcing import accelerate
 from floe_env.physics.backends import Traits
 from floe_env.physics.plane.batch import Forcings, batch_of, state_of
 from floe_env.physics.plane.bodies import Batch, World, bodies_of, surfaces_of
@@ -17,10 +18,12 @@ from floe_env.physics.plane.contacts import (
     memory_rows,
     memory_table,
 )
+from floe_env.physics.plane.neighbours import expect_search
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.state import State
 from floe_env.runtime import limits
 from floe_env.runtime.arrays import Array, Indices, Mask
+from floe_env.runtime.compiler.jit import expect
 
 
 class ContactForces(NamedTuple):
@@ -58,6 +61,9 @@ class Engine(ABC):
         )
         self._forcings = Forcings(scenario)
         self._rows = memory_rows(scenario.n_floes, scenario.polygons is not None)
+        if scenario.forced:
+            expect(accelerate)
+        expect_search(scenario.n_floes, self._world.domain)
 
     def advance(self, state: State, n_steps: int) -> State:
         n_steps = limits.check_count("n_steps", n_steps, limits.MAX_STEPS, least=0)

@@ -8,14 +8,14 @@ import numpy as np
 
 from floe_env.errors import FloeError
 from floe_env.physics.backends import Backend, make_backend, scenario_of
-from floe_env.physics.plane.domain import WALLS
+from floe_env.physics.plane.domain import WALLS, into_box
 from floe_env.physics.plane.engine import ContactForces, ReportsForces
 from floe_env.physics.plane.outlines import placed
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scenario import BaseScenario
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
 from floe_env.runtime import limits
-from floe_env.runtime.arrays import Indices
+from floe_env.runtime.arrays import Array, Indices
 
 _WALL_NAMES = ("left", "right", "bottom", "top")
 _MOST_CELLS = 4096
@@ -184,9 +184,7 @@ def _boundary_forces(
     if land and ashore.any():
         import shapely
 
-        points = (position[run, first] + arm)[ashore]
-        if scenario.periodic:
-            points = scenario.origin + (points - scenario.origin) % scenario.extent
+        points = into_box((position[run, first] + arm)[ashore], scenario.domain)
         nearest = shapely.STRtree(land).nearest(shapely.points(points))
         np.add.at(load, (run[ashore], count - len(land) + nearest), force[ashore])
     return load

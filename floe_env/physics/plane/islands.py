@@ -16,7 +16,7 @@ symmetric system for the floes' velocities, by elimination in the order of minim
 import numpy as np
 
 from floe_env.physics.plane.contacts import Records
-from floe_env.physics.plane.sweeps import speeds_at, strike
+from floe_env.physics.plane.sweeps import apply_impulse, speeds_at
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import borrowing, kernel, separate
 
@@ -110,7 +110,7 @@ def _solve(
     for row in range(len(rows)):
         contact = contacts[rows[row]]
         first, second = motion[contact["first"]], motion[contact["second"]]
-        strike(contact, first, second, -contact["normal"], -contact["tangential"])
+        apply_impulse(contact, first, second, -contact["normal"], -contact["tangential"])
         for edge in (2 * row, 2 * row + 1):
             slope = targets[rows[row]]["grip"] * (1 - 2 * (edge % 2))
             x, y = contact["nx"] - slope * contact["ny"], contact["ny"] + slope * contact["nx"]
@@ -194,7 +194,7 @@ def _solve(
             contact["normal"] = one + other
             contact["tangential"] = targets[rows[row]]["grip"] * (one - other)
         first, second = motion[contact["first"]], motion[contact["second"]]
-        strike(contact, first, second, contact["normal"], contact["tangential"])
+        apply_impulse(contact, first, second, contact["normal"], contact["tangential"])
     return solved
 
 

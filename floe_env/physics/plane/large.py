@@ -26,8 +26,8 @@ from floe_env.physics.plane.contacts import (
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.neighbours import (
     Pairs,
-    in_order,
     near_pairs,
+    put_in_order,
     search_cells,
     sort_into_cells,
     with_coast,
@@ -37,8 +37,8 @@ from floe_env.physics.plane.springs import (
     Blocks,
     SpringLaw,
     choose_margin,
-    drift_blocks,
     push_blocks,
+    step_blocks,
 )
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.lockstep import ALONE, Team, in_lockstep, team_size
@@ -50,6 +50,12 @@ LARGE = 8_000
 _FLOES_PER_THREAD = 20_000
 # Floes wander, so their numbers slowly stop saying where they are.
 _STEPS_PER_ORDER = 500
+# Python hears Ctrl-C between two calls of a kernel, each of which steps about this many floes.
+_FLOE_STEPS_PER_CALL = 1_000_000
+
+
+def steps_per_call(floes: int) -> int:
+    return max(1, _FLOE_STEPS_PER_CALL // floes)
 
 
 def in_rows(world: World, position: Array) -> Indices:
@@ -120,7 +126,9 @@ def shared_near_pairs(world: World, position: Array, margin: float, threads: int
         return search_cells(cells, domain, margin, len(bound), first, last)
 
     found = np.concatenate(in_lockstep(search, threads))
-    return in_order(with_coast(found, position, bound, domain, margin), len(bound))
+    found = with_coast(found, position, bound, domain, margin)
+    put_in_order(found, len(bound), pairs := np.empty_like(found))
+    return pairs
 
 
 def advance_in_blocks(
@@ -137,7 +145,7 @@ def advance_in_blocks(
     (runs, floes), stop = batch.spin.shape, Event()
 
     def advance(run: int, threads: int) -> None:
-        held = rows_of(memory[run], SPRING)
+        held, used = rows_of(memory[run], SPRING), np.count_nonzero(memory[run]["kind"])
         for done in range(0, n_steps, _STEPS_PER_ORDER):
             order = in_rows(world, batch.position[run])
             with reordered(batch, run, order) as pack:
@@ -159,7 +167,8 @@ def advance_in_blocks(
             held, batch.time[run] = renumbered(blocked.held, order), blocked.time
         needed[run] = max(needed[run], len(held))
         table, values = as_table(memory[run]), as_table(held[: memory.shape[1]])
-        table[: len(values)], table[len(values) :] = values, 0.0
+        table[:used] = 0.0
+        table[: len(values)] = values
 
     share_out(advance, runs, floes // _FLOES_PER_THREAD, runs * n_steps * seconds_each, stop)
 
@@ -171,9 +180,10 @@ def next_contacts(world: World, law: SpringLaw, batch: Batch, memory: Records, r
     rows = len(pairs) * rows_per_pair(world.bodies)
     spans = np.zeros((-(-len(pack.spin) // BLOCK_FLOES), 1, 2), np.intp)
     room = np.empty(rows, CONTACT), np.empty(rows, MEMORY)
-    push_blocks(
-        world, law, pack, Blocks(pairs, *room, held, np.array([[0, len(held)]]), spans), ALONE
+    blocks = Blocks(
+        pairs, pairs, np.array([len(pairs)]), *room, held, np.array([[0, len(held)]]), spans
     )
+    push_blocks(world, law, pack, blocks, held, ALONE)
     return room[0][: spans.max()]
 
 
@@ -198,22 +208,22 @@ class _BlockedRun:
 
     def use_one_list(self) -> None:
         """Make a neighbour list, and step until it is stale."""
-        world, pack, anchor = self.world, self.pack, self.pack.position.copy()
+        world, pack, anchors = self.world, self.pack, np.stack([self.pack.position] * 2)
         margin = choose_margin(world.bodies.bound, pack.velocity, world.dt, self.steps_left)
-        start = self._blocks(shared_near_pairs(world, pack.position, margin, self.threads))
+        blocks = self._blocks(shared_near_pairs(world, pack.position, margin, self.threads))
 
         def step(team: Team) -> tuple[float, int]:
-            blocks, time, steps_left, stale = start, self.time, self.steps_left, False
-            while steps_left and not stale and not self.stop.is_set():
-                push_blocks(world, self.law, pack, blocks, team)
-                stale = drift_blocks(world, self.forcing, time, pack, blocks, anchor, margin, team)
-                blocks = blocks._replace(held=blocks.written)
-                time, steps_left = time + world.dt, steps_left - 1
-            return time, steps_left
+            listed = blocks, (anchors, margin)
+            return step_blocks(world, self.forcing, self.law, pack, *listed, team, self.time, steps)
 
-        self.time, self.steps_left = in_lockstep(step, self.threads)[0]
-        rows = as_table(start.written)
-        held = np.concatenate([rows[low:high] for low, high in start.held_spans])
+        unused = 0
+        while self.steps_left and not unused and not self.stop.is_set():
+            steps = min(self.steps_left, steps_per_call(len(pack.spin)))
+            self.time, unused = in_lockstep(step, self.threads)[0]
+            self.steps_left -= steps - unused
+            blocks = blocks._replace(held=blocks.written)
+        rows = as_table(blocks.held)
+        held = np.concatenate([rows[low:high] for low, high in blocks.held_spans])
         self.held = as_records(held)
 
     def _blocks(self, pairs: Pairs) -> Blocks:
@@ -228,4 +238,5 @@ class _BlockedRun:
             rows[:] = np.searchsorted(self.held["pair"], np.append(keys, np.inf))
         held_spans = np.column_stack([rows[:-1], rows[1:]])
         spans = np.zeros((count, count, 2), np.intp)
-        return Blocks(pairs, self._contacts, self._written, self.held, held_spans, spans)
+        inner = np.empty_like(pairs), np.zeros(count, np.intp)
+        return Blocks(pairs, *inner, self._contacts, self._written, self.held, held_spans, spans)

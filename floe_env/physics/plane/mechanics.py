@@ -23,8 +23,8 @@ from floe_env.physics.plane.contacts import (
 from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.plane.neighbours import coast_overlaps
 from floe_env.physics.plane.settings import PlaneSettings
-from floe_env.physics.state import Array, State
-from floe_env.runtime.arrays import Indices
+from floe_env.physics.state import State
+from floe_env.runtime.arrays import Array, Indices
 
 
 class Neighbours(NamedTuple):

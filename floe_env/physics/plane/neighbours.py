@@ -1,11 +1,11 @@
-"""Which floes are near each other, from a grid of cells.
+"""Which floes are near each other, from a grid of cells (cell lists).
 
 A list of pairs is (pairs, 2), the lower index first, in ascending order. That order does not
 depend on the grid or the margin, so neither does any sum over the list. ``domain`` numbers the
 boundaries. A floe near the coast is listed with all four of its sides.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,15 +21,17 @@ from floe_env.physics.plane.domain import (
 )
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import (
+    ahead,
     as_index,
     borrowing,
+    expect,
     inlined,
     kernel,
     out_of_line,
     separate,
 )
 
-Pairs = NDArray[np.uint32]
+Pairs = Annotated[NDArray[np.uint32], np.uint32, 2]
 
 # Disks that do not overlap have at most three contacts each, so only a pile-up comes near this.
 MAX_PAIRS = 50_000_000
@@ -38,6 +40,10 @@ _TOO_MANY = (
     "Check the start, or use a smaller dt."
 )
 _CELLS_PER_FLOE = 4
+# Up to so many floes, trying every pair is quicker than a grid.
+_FEW_FLOES = 48
+# Room that nearly always holds a list.
+_PAIRS_PER_FLOE = 8
 
 
 class Cells(NamedTuple):
@@ -166,6 +172,7 @@ def _fill(
         across, up = x - domain.left, y - domain.bottom
         left, right = _span(across * per_x, reach * per_x, columns, domain.periodic)
         bottom, top = _span(up * per_y, reach * per_y, rows, domain.periodic)
+        inside = min(across, domain.length - across, up, domain.width - up)
         for row in range(bottom, top + 1):
             base = (row - rows if row >= rows else row) * columns
             for lap in range(1 + (right >= columns)):
@@ -176,13 +183,14 @@ def _fill(
                 if np.int64(count) + np.int64(high) - np.int64(low) > len(pairs):
                     return slot, at
                 for other in range(low, high):
-                    dx, dy = nearest_image(disks[other, 0] - x, disks[other, 1] - y, domain)
+                    dx, dy = disks[other, 0] - x, disks[other, 1] - y
+                    if inside < reach:
+                        dx, dy = nearest_image(dx, dy, domain)
                     size = disks[other, 2]
                     smaller = (size < radius) | ((size == radius) & (other > slot))
                     pairs[count, 0], pairs[count, 1] = floe[slot], floe[other]
-                    near = dx * dx + dy * dy < (radius + size + margin) ** 2
+                    near = dx * dx + dy * dy < (radius + size + margin) * (radius + size + margin)
                     count += np.uint64(smaller & near)
-        inside = min(across, domain.length - across, up, domain.width - up)
         if domain.walled and inside < radius + margin:
             if np.int64(count) + 4 > len(pairs):
                 return slot, at
@@ -194,7 +202,7 @@ def _fill(
 
 
 @kernel
-def in_order(found: Pairs, floes: int) -> Pairs:
+def put_in_order(found: Pairs, floes: int, pairs: Pairs) -> None:
     """A counting sort by the lower index, then an insertion sort of each floe's few partners."""
     out_of_line()
     starts = np.zeros(floes + 1, np.uint32)
@@ -202,17 +210,15 @@ def in_order(found: Pairs, floes: int) -> Pairs:
         starts[min(found[pair, 0], found[pair, 1]) + 1] += 1
     for floe in range(floes):
         starts[floe + 1] += starts[floe]
-    pairs = np.empty_like(found)
     for pair in range(len(found)):
         low, high = min(found[pair, 0], found[pair, 1]), max(found[pair, 0], found[pair, 1])
         pairs[starts[low], 0], pairs[starts[low], 1] = low, high
         starts[low] += 1
-    for pair in range(1, len(pairs)):
+    for pair in range(1, len(found)):
         at = pair
         while at and (pairs[at - 1, 0] == pairs[at, 0]) & (pairs[at - 1, 1] > pairs[at, 1]):
             pairs[at - 1, 1], pairs[at, 1] = pairs[at, 1], pairs[at - 1, 1]
             at -= 1
-    return pairs
 
 
 @kernel
@@ -240,19 +246,89 @@ def _add_coast(
     return count
 
 
-@separate
+def expect_search(floes: int, domain: Domain) -> None:
+    """Have the search compiled that ``near_pairs`` will use."""
+    expect(_try_all if floes <= _FEW_FLOES and not len(domain.coast) else _search_grid)
+
+
+@ahead
 def near_pairs(position: Array, radius: Array, domain: Domain, margin: float) -> Pairs:
     """Every pair of floes, or of a floe and a boundary, whose gap may be under ``margin``."""
+    floes = len(radius)
+    if floes <= _FEW_FLOES and not len(domain.coast):
+        pairs = np.empty((floes * (floes // 2 + WALLS) + 1, 2), np.uint32)
+        return pairs[: _try_all(position, radius, domain, margin, pairs)]
+    count = _PAIRS_PER_FLOE * floes
+    while True:
+        pairs = np.empty((count, 2), np.uint32)
+        count = _search_grid(position, radius, domain, margin, pairs)
+        if count <= len(pairs):
+            return pairs[:count]
+
+
+@separate
+def _try_all(position: Array, radius: Array, domain: Domain, margin: float, pairs: Pairs) -> int:
+    floes, count = len(radius), np.uint64(0)
+    for i in range(floes):
+        x, y, own = position[i, 0], position[i, 1], radius[i]
+        for j in range(np.uint64(i + 1), np.uint64(floes)):
+            dx, dy = nearest_image(position[j, 0] - x, position[j, 1] - y, domain)
+            pairs[count, 0], pairs[count, 1], reach = i, j, own + radius[j] + margin
+            count += np.uint64(dx * dx + dy * dy < reach * reach)
+        for side in range(WALLS if domain.walled and np.isfinite(x + y) else 0):
+            pairs[count, 0], pairs[count, 1] = i, floes + side
+            count += np.uint64(towards_wall(x, y, side, domain)[2] < own + margin)
+    return as_index(count)
+
+
+@separate
+def _search_grid(
+    position: Array, radius: Array, domain: Domain, margin: float, pairs: Pairs
+) -> int:
+    """Returns how many there are, and lists them only if they fit."""
     cells = sort_into_cells(position, radius, domain, margin)
     found = search_cells(cells, domain, margin, len(radius), as_index(0), len(cells.floe))
-    return in_order(with_coast(found, position, radius, domain, margin), len(radius))
+    found = with_coast(found, position, radius, domain, margin)
+    if len(found) <= len(pairs):
+        put_in_order(found, len(radius), pairs)
+    return len(found)
+
+
+@borrowing
+def circles_meet(
+    domain: Domain, bound: Array, position: Array, i: int, j: int, margin: float
+) -> bool:
+    """It is true of a boundary, and false of a floe that has gone."""
+    other = i if j >= len(bound) else j
+    dx, dy = position[other, 0] - position[i, 0], position[other, 1] - position[i, 1]
+    (dx, dy), reach = nearest_image(dx, dy, domain), bound[i] + bound[other] + margin
+    return dx * dx + dy * dy < reach * reach
+
+
+@borrowing
+def keep_near(
+    domain: Domain, bound: Array, position: Array, pairs: Pairs, margin: float, kept: Pairs
+) -> int:
+    """Copy the pairs whose gap may be under a narrower ``margin``, and count them."""
+    count = np.uint64(0)
+    for k in range(len(pairs)):
+        i, j = pairs[k, 0], pairs[k, 1]
+        kept[count, 0], kept[count, 1] = i, j
+        count += np.uint64(circles_meet(domain, bound, position, i, j, margin))
+    return as_index(count)
+
+
+@borrowing
+def note_anchor(position: Array, anchor: Array) -> None:
+    for i in range(len(position)):
+        anchor[i, 0], anchor[i, 1] = position[i, 0], position[i, 1]
 
 
 @borrowing
 def strayed(position: Array, anchor: Array, margin: float) -> bool:
     """Whether a list made at ``anchor`` with this margin may now miss a contact."""
     # Just under half, so that rounding cannot hide a contact.
-    allowed = (0.499 * margin) ** 2
+    allowed = 0.499 * margin * (0.499 * margin)
     count = 0
     for i in range(len(position)):
         dx, dy = position[i, 0] - anchor[i, 0], position[i, 1] - anchor[i, 1]

@@ -13,10 +13,11 @@ from floe_env.physics.plane.domain import (
     WALLS,
     Domain,
     coast_separations,
+    into_box,
     nearest_image,
     separation,
 )
-from floe_env.physics.plane.neighbours import mean_of, near_pairs, strayed
+from floe_env.physics.plane.neighbours import mean_of, near_pairs, note_anchor, strayed
 from floe_env.physics.plane.outlines import Outlines
 from floe_env.runtime.arrays import Array, Indices, Mask
 from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel
@@ -89,7 +90,7 @@ def random_positions(
             position[stranded] = scatter()[stranded]
         jammed = push_apart(position, radius, domain, _SWEEPS)
         if not jammed.any():
-            return inside(position, domain)
+            return into_box(position, domain)
         fewest = min(fewest, int(jammed.sum()))
         if attempt and len(radius) >= 200 and fewest >= _HOPELESS:
             break
@@ -104,7 +105,7 @@ def packed_largest_first(radius: Array, domain: Domain, rng: np.random.Generator
         place_largest_first(position, radius, domain, rng)
         jammed = push_apart(position, radius, domain, _SWEEPS // 2)
         if not jammed.any():
-            return inside(position, domain)
+            return into_box(position, domain)
         if _is_whole_pack(jammed):
             break
         position[jammed] = np.nan
@@ -129,7 +130,7 @@ def packed_shapes(
             bodies, np.where(jammed, radius / bodies.bound, 1.0), domain, position, angle
         )
         if not jammed.any():
-            return inside(position, domain), angle
+            return into_box(position, domain), angle
         if _is_whole_pack(jammed):
             break
         position[jammed] = np.nan
@@ -193,12 +194,6 @@ def place_largest_first(
     _add_in_order(position, radius, domain, order, rng.random(position.shape), cells, links)
 
 
-def inside(position: Array, domain: Domain) -> Array:
-    """The same places, within the box if that is periodic."""
-    corner, extent = np.array(domain[:2]), np.array(domain[2:4])
-    return corner + (position - corner) % extent if domain.periodic else position
-
-
 @inlined
 def _cells_along(centre: float, radius: float, side: float, count: int) -> tuple[int, int]:
     """The range of cells that a disk covers on one axis. They wrap round its ends."""
@@ -255,15 +250,23 @@ def _add_in_order(
 
 def push_apart(position: Array, radius: Array, domain: Domain, sweeps: int) -> Mask:
     """Move overlapping disks apart in place, the smaller one further. Returns those that jam."""
-    return _sweep(position, radius, domain, domain._replace(coast=NO_COAST), sweeps)
+    moved = np.zeros(len(radius), np.intp)
+    clear = _sweep(position, radius, domain, domain._replace(coast=NO_COAST), sweeps, moved)
+    return (moved >= sweeps - 1) & (not clear)
 
 
 @kernel
-def _sweep(position: Array, radius: Array, domain: Domain, box: Domain, sweeps: int) -> Mask:
-    """A disk that was found clear stays so until it or a neighbour moves, and is passed over."""
+def _sweep(
+    position: Array, radius: Array, domain: Domain, box: Domain, sweeps: int, moved: Indices
+) -> bool:
+    """Returns whether all came clear. ``moved`` gets each disk's last sweep with a push.
+
+    A disk that was found clear stays so until it or a neighbour moves, and is passed over.
+    """
     floes, margin, sides = len(radius), mean_of(radius), np.empty((WALLS, 3))
-    pairs, anchor = near_pairs(position, radius, box, margin), position.copy()
-    inshore, moved = np.zeros(floes, np.bool_), np.zeros(floes, np.int64)
+    pairs, anchor = near_pairs(position, radius, box, margin), np.empty((floes, 2))
+    note_anchor(position, anchor)
+    inshore = np.zeros(floes, np.bool_)
     # The sweeps after which the pairs were last listed, and before which the coast was measured.
     listed = measured = 0
     for sweep in range(1, sweeps + 1):
@@ -286,24 +289,14 @@ def _sweep(position: Array, radius: Array, domain: Domain, box: Domain, sweeps: 
                 for side in range(WALLS):
                     if sides[side, 2] < 0:
                         clear, moved[i] = False, sweep
-                        _push(
-                            position,
-                            radius,
-                            i,
-                            floes,
-                            sides[side, 0],
-                            sides[side, 1],
-                            sides[side, 2],
-                        )
+                        nx, ny, gap = sides[side, 0], sides[side, 1], sides[side, 2]
+                        _push(position, radius, i, floes, nx, ny, gap)
         if strayed(position, anchor, margin):
-            pairs, anchor, listed = (
-                near_pairs(position, radius, box, margin),
-                position.copy(),
-                sweep,
-            )
+            pairs, listed = near_pairs(position, radius, box, margin), sweep
+            note_anchor(position, anchor)
         elif clear:
-            return moved < 0
-    return moved >= sweeps - 1
+            return True
+    return False
 
 
 @borrowing
@@ -314,7 +307,7 @@ def _push(position: Array, radius: Array, i: int, j: int, nx: float, ny: float, 
         position[i, 1] += push * ny
         return
     push = _OVERSHOOT * gap - _CLEARANCE * min(radius[i], radius[j])
-    share = radius[j] ** 2 / (radius[i] ** 2 + radius[j] ** 2)
+    share = radius[j] * radius[j] / (radius[i] * radius[i] + radius[j] * radius[j])
     position[i, 0] += share * push * nx
     position[i, 1] += share * push * ny
     position[j, 0] -= (1 - share) * push * nx

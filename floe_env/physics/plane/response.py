@@ -23,15 +23,24 @@ pull. A lasting contact has a load and no closing speed, and only its grip count
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from floe_env.runtime.arrays import Array
-from floe_env.runtime.compiler.jit import separate
+from floe_env.runtime.compiler.jit import Handle, separate
 
 GAP, CLOSING, LOAD, SLIP, BOUNDARY = range(5)
 LIFT, REBOUND, MEAN_SLIP, END_SLIP, GRIP = range(5)
 
 Respond = Callable[[Array, float, float, Array, Array], None]
+
+
+class CompiledLaw(NamedTuple):
+    """A ``rigid.ImpulseLaw`` as kernels take it. ``revise`` is called only if it ``revises``."""
+
+    respond: Handle
+    revise: Handle
+    revises: bool
+    constants: Array
 
 
 @separate

@@ -12,24 +12,23 @@ import numpy as np
 from floe_env.errors import FloeError, warn
 from floe_env.physics.backends import Traits
 from floe_env.physics.parameters import FORCING_PARAMETERS
+from floe_env.physics.plane.batch import NO_FORCING, NO_RUNS
 from floe_env.physics.plane.bodies import Batch, World
-from floe_env.physics.plane.contacts import RUN_SUMMARY, SUMMARY, Records, as_records
+from floe_env.physics.plane.contacts import RUN_SUMMARY, SUMMARY, Records, as_records, memory_table
 from floe_env.physics.plane.engine import Engine
 from floe_env.physics.plane.impulses import PROGRESS, AdvancePlan, advance_runs
-from floe_env.physics.plane.large import LARGE, share_out
-from floe_env.physics.plane.response import Respond, no_revision, textbook
+from floe_env.physics.plane.large import LARGE, share_out, steps_per_call
+from floe_env.physics.plane.response import CompiledLaw, Respond, no_revision, textbook
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.plane.step_length import MOST_STEPS, StepLimits, StepTuning
 from floe_env.physics.plane.tiles import TiledRun
 from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array
-from floe_env.runtime.compiler.jit import handle_of
+from floe_env.runtime.compiler.jit import expect, handle_of
 from floe_env.runtime.threads import in_parallel, stop_on_error
 
 TUNING = StepTuning()
 _SECONDS_PER_FLOE_STEP = 3e-7
-# Python hears Ctrl-C between two calls of a kernel, each of which steps about this many floes.
-_FLOE_STEPS_PER_CALL = 1_000_000
 # One floe in so many may be too fast for the step, and as many too small.
 _FLOES_PER_OUTLIER = 1000
 # Such a floe's size counts as no more than this many times itself.
@@ -84,7 +83,16 @@ class RigidFloes(Engine):
         bodies, outliers = self._world.bodies, scenario.n_floes // _FLOES_PER_OUTLIER
         typical = np.partition(bodies.size, outliers)[outliers]
         typical = min(typical, _OUTLIER_GROWTH * bodies.size.min())
-        self._scales = outliers, float(typical), float(1 / bodies.mobility.min())
+        scales = outliers, float(typical), float(1 / bodies.mobility.min())
+        given, tuning = scenario.long_step, TUNING._replace(travel=law.travel)
+        self._step_limits = [
+            StepLimits(given or longest_step(scenario, forced), not given, *scales, tuning)
+            for forced in (False, True)
+        ]
+        if scenario.n_floes < LARGE:
+            plan, tables = self._plan(self._world, 0.0), _tables(memory_table(None, 0, 1))
+            shared = self._world, NO_FORCING, plan, NO_RUNS, tables, np.zeros(0, PROGRESS)
+            expect(advance_runs, *shared, (0, 0), 0.0, 0)
 
     def long_steps(self, state: State) -> Array:
         """(runs,) the length of the step that each run would take next."""
@@ -99,7 +107,7 @@ class RigidFloes(Engine):
                 f"{plan.limits.longest:g}. Use a larger long_step, or advance by less."
             )
         progress, tables, stop = np.zeros(runs, PROGRESS), _tables(memory), Event()
-        budget, done = max(1, _FLOE_STEPS_PER_CALL // floes), 0
+        budget, done = steps_per_call(floes), 0
         shared = plan, batch, tables, progress
         tiled = [
             TiledRun(world, *shared, run, budget, stop) for run in range(runs * (floes >= LARGE))
@@ -125,7 +133,7 @@ class RigidFloes(Engine):
                 with stop_on_error(stop):
                     in_parallel(advance_whole, runs, seconds)
         batch.time[:] += plan.duration
-        if not self._warned and progress["deepest_overlap"].max(initial=0) > _DEEP:
+        if not self._warned and max(progress["deepest_overlap"].tolist(), default=0) > _DEEP:
             self._warn_if_deeper(progress)
         return 0
 
@@ -147,7 +155,7 @@ class RigidFloes(Engine):
     def _next_step(
         self, world: World, batch: Batch, memory: Array, run: int
     ) -> tuple[Records, float]:
-        _, forcing = next(self._forcings.legs(batch.time, 1))
+        _, forcing = next(iter(self._forcings.legs(batch.time, 1)))
         plan, progress = self._plan(world, _FAR_AHEAD * world.dt), np.zeros(len(memory), PROGRESS)
         tables, span = _tables(memory), (run, run + 1)
         _, found = advance_runs(
@@ -156,12 +164,10 @@ class RigidFloes(Engine):
         return found[(found["normal"] > 0) & (found["normal"] < np.inf)], progress[run]["elapsed"]
 
     def _plan(self, world: World, duration: float) -> AdvancePlan:
-        scenario, law = self.scenario, self._law
-        longest = scenario.long_step or longest_step(scenario, world.forced)
-        tuning = StepTuning(law.travel, *TUNING[1:])
-        limits = StepLimits(longest, not scenario.long_step, *self._scales, tuning)
-        respond, revise = handle_of(law.respond), handle_of(law.revise or no_revision)
-        return AdvancePlan(respond, revise, bool(law.revise), law.constants, duration, limits)
+        respond, constants, _, revise = self._law
+        handles = handle_of(respond), handle_of(revise or no_revision)
+        law = CompiledLaw(*handles, revise is not None, constants)
+        return AdvancePlan(law, self._step_limits[world.forced], duration)
 
 
 def longest_step(scenario: Scenario2D, forced: bool) -> float:
@@ -172,8 +178,7 @@ def longest_step(scenario: Scenario2D, forced: bool) -> float:
 
 def _tables(memory: Array) -> tuple[Records, Records]:
     """``memory`` as ``advance_runs`` takes it. That of short steps is a fresh start."""
-    tables = as_records(memory)
-    if (fresh := tables[:, 0]["kind"] != SUMMARY).any():
-        memory[fresh] = 0.0
-        tables[:, 0]["kind"] = SUMMARY
-    return as_records(memory, RUN_SUMMARY), tables
+    if (kinds := memory[:, 0, 0]).tolist().count(SUMMARY) < len(memory):
+        memory[kinds != SUMMARY] = 0.0
+        kinds[:] = SUMMARY
+    return as_records(memory, RUN_SUMMARY), as_records(memory)

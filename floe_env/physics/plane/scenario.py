@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from floe_env.errors import FloeError, warn
-from floe_env.physics.plane.domain import WALLS, Domain
+from floe_env.physics.plane.domain import WALLS, Domain, into_box
 from floe_env.physics.plane.mechanics import PlaneMechanics
 from floe_env.physics.plane.outlines import covered, placed
 from floe_env.physics.plane.packing import (
-    inside,
     packed_largest_first,
     packed_shapes,
     random_positions,
 )
-from floe_env.physics.state import Array, State
+from floe_env.physics.state import State
+from floe_env.report import counted
+from floe_env.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from shapely import Polygon
@@ -57,7 +58,7 @@ class Scenario2D(PlaneMechanics):
             cells, places = self._cells()
             if cells.is_like(self.outlines):
                 can_shift = self.periodic and self.coast is None
-                return inside(
+                return into_box(
                     places + can_shift * rng.random(2) * self.extent, self.domain
                 ), upright
         if self.polygons is not None:
@@ -83,9 +84,9 @@ class Scenario2D(PlaneMechanics):
         if len(ashore):
             floe, point = ashore[0, -1], position[*ashore[0]]
             warn(
-                f"{len(set(ashore[:, -1])):,} floe(s) start on land, such as floe "
-                f"{names[floe] if names else floe} at {self.region.describe(point)}. They "
-                "can drift over it towards the sea. Check the positions, and that the "
+                f"Found {counted(len(set(ashore[:, -1])), 'floe')} on land at the start, such as "
+                f"floe {names[floe] if names else floe} at {self.region.describe(point)}. A floe "
+                "can drift over land towards the sea. Check the positions, and that the "
                 "coast's polygons are the land and fine enough."
             )
 
@@ -147,9 +148,7 @@ class Scenario2D(PlaneMechanics):
         """Refuse shaped floes of which one lies mostly on another, unless they are at rest so."""
         if self.polygons is None or start.rest is not None:
             return
-        position = start.position.reshape(-1, *self.floe_shape)
-        if self.periodic:
-            position = self.origin + (position - self.origin) % self.extent
+        position = into_box(start.position.reshape(-1, *self.floe_shape), self.domain)
         angles = np.reshape(np.asarray(start.angle), (len(position), -1))
         for places, angle in zip(position, angles, strict=True):
             for pair in zip(

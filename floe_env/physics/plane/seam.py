@@ -8,7 +8,7 @@ from floe_env.physics.plane.bodies import Pack
 from floe_env.physics.plane.contacts import displace
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.step_length import LongStep
-from floe_env.physics.plane.sweeps import MOTION, speeds_at, strike, weigh_anew
+from floe_env.physics.plane.sweeps import MOTION, apply_impulse, speeds_at, update_masses
 from floe_env.physics.plane.workspace import Workspace
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import Handle, borrowing, call_handle, separate
@@ -24,7 +24,7 @@ def widen(work: Workspace, seam: Any) -> None:
     Blocks hear from each other only between turns. Were a light floe's contacts in no one block, it
     would pass a load on far more slowly than it does elsewhere (overlapping Schwarz method).
     """
-    chosen, _, taken, near, ends = work.agenda
+    chosen, _, taken, near, ends = work.worklist
     marked, listed = seam["row"], seam["row"] + seam["chosen"]
     for place in range(marked, listed):
         contact = work.contacts[chosen[place]]
@@ -48,9 +48,9 @@ def widen(work: Workspace, seam: Any) -> None:
 @separate
 def disturb_tiles(work: Workspace, seam: Any) -> None:
     """Have the tiles' next sweeps visit the contacts beside those that the seam has borrowed."""
-    for k in work.agenda.chosen[seam["row"] + seam["chosen"] : seam["row"] + seam["listed"]]:
+    for k in work.worklist.chosen[seam["row"] + seam["chosen"] : seam["row"] + seam["listed"]]:
         for body in (work.contacts[k]["first"], work.contacts[k]["second"]):
-            work.agenda.disturbed[body] = body < len(work.saved)
+            work.worklist.disturbed[body] = body < len(work.saved)
 
 
 @separate
@@ -60,7 +60,7 @@ def rewind_tiles(pack: Pack, work: Workspace, seam: Any, dt: float) -> None:
     ``pack`` holds that, and gets what the sweeps have added. The seam's contacts also follow the
     blows that a law has struck in the tiles.
     """
-    rows, done = range(seam["row"], seam["row"] + seam["count"]), work.agenda.disturbed
+    rows, done = range(seam["row"], seam["row"] + seam["count"]), work.worklist.disturbed
     for k in rows:
         for i in (work.contacts[k]["first"], work.contacts[k]["second"]):
             if not done[i]:
@@ -100,7 +100,7 @@ def revise_apart(
     rows, floes = slice(block["row"], block["row"] + block["count"]), len(pack.spin)
     contacts, names = work.contacts[rows], np.empty(2 * block["count"] + BOUNDARIES, np.uint32)
     # Each floe's number in the block, plus 1.
-    number, size = work.agenda.disturbed, 0
+    number, size = work.worklist.disturbed, 0
     for contact in contacts:
         for body in (contact["first"], contact["second"]):
             if body < floes and not number[body]:
@@ -131,11 +131,11 @@ def revise_apart(
         pack.angle[floe] += turn[i]
     for place in range(block["row"] + block["chosen"], block["row"] + block["listed"]):
         i, j = (
-            np.int64(number[work.agenda.ends[place, 0]]) - 1,
-            np.int64(number[work.agenda.ends[place, 1]]) - 1,
+            np.int64(number[work.worklist.ends[place, 0]]) - 1,
+            np.int64(number[work.worklist.ends[place, 1]]) - 1,
         )
         ends = (shift[i, 0], shift[i, 1], turn[i]), (shift[j, 0], shift[j, 1], turn[j])
-        _follow(work, np.int64(work.agenda.chosen[place]), ends[0], ends[1], step.dt)
+        _follow(work, np.int64(work.worklist.chosen[place]), ends[0], ends[1], step.dt)
     for i in range(size):
         number[names[i]] = 0
 
@@ -155,11 +155,11 @@ def _follow(work: Workspace, k: int, one: Any, other: Any, dt: float) -> None:
     first, second = work.start[contact["first"]], work.start[contact["second"]]
     # Its impulses move too, which keeps the angular momentum.
     ends = work.motion[contact["first"]], work.motion[contact["second"]]
-    strike(contact, ends[0], ends[1], -contact["normal"], -contact["tangential"])
+    apply_impulse(contact, ends[0], ends[1], -contact["normal"], -contact["tangential"])
     opened = displace(contact, one, other, len(work.saved))
-    strike(contact, ends[0], ends[1], contact["normal"], contact["tangential"])
+    apply_impulse(contact, ends[0], ends[1], contact["normal"], contact["tangential"])
     # A shifted start is no place that the floe has been in, and so makes no overlap.
     contact["gap"] = max(contact["gap"] + opened, min(contact["gap"], 0.0))
     contact["closing"], contact["slip"] = speeds_at(contact, first, second)
     target["closing"] += opened / dt
-    weigh_anew(contact, target, first, second)
+    update_masses(contact, target, first, second)

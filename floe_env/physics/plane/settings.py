@@ -16,12 +16,9 @@ from floe_env.errors import FloeError, warn
 from floe_env.ocean.flows import Flow, Flows, flow_settings, map_scale
 from floe_env.ocean.projection import Projection, Region, projection_of, suited_crs
 from floe_env.physics.plane.coast import NO_COAST
-from floe_env.physics.plane.domain import Domain
+from floe_env.physics.plane.domain import Domain, into_box
 from floe_env.physics.plane.outlines import Outlines, natural_outlines
-from floe_env.physics.plane.packing import (
-    count_covering,
-    power_law_radii,
-)
+from floe_env.physics.plane.packing import count_covering, power_law_radii
 from floe_env.physics.plane.readers import readers
 from floe_env.physics.scenario import BaseScenario, NonNegative, Positive
 from floe_env.runtime import limits
@@ -197,8 +194,8 @@ class PlaneSettings(BaseScenario):
             )
         if abs((cover := self._ice_area() / self._sea_area()) - self.concentration) > 0.05:
             raise FloeError(
-                f"concentration = {self.concentration:g} cannot be met: {self.n_floes} floe(s) of "
-                f"these sizes cover {cover:.0%} of the sea. Use smaller floes or a larger box."
+                f"concentration = {self.concentration:g} cannot be met: with floes of these sizes "
+                f"the nearest is {cover:.0%} of the sea. Use smaller floes or a larger box."
             )
 
     def _check_cover(self) -> None:
@@ -229,8 +226,7 @@ class PlaneSettings(BaseScenario):
         shaped, stated = outlines.areas > 0, self.radii
         radii = np.where(shaped, np.sqrt(outlines.areas / np.pi), stated)
         if shaped.all() and "radius" in self.model_fields_set and not np.allclose(radii, stated):
-            text = "radius has no effect, since the outlines give every floe its size."
-            warn(text)
+            warn("radius has no effect, since the outlines give every floe its size.")
         vars(self)["radius"] = tuple(radii.tolist())
 
     def _default(self, **values: Any) -> None:
@@ -441,8 +437,7 @@ class PlaneSettings(BaseScenario):
             return np.zeros(points.shape[:-1], dtype=bool)
         import shapely
 
-        if self.periodic:
-            points = self.origin + (points - self.origin) % self.extent
+        points = into_box(points, self.domain)
         return np.asarray(shapely.contains_xy(self.land, points[..., 0], points[..., 1]))
 
     @property

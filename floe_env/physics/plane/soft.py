@@ -9,15 +9,16 @@ from functools import partial
 import numpy as np
 
 from floe_env.errors import warn
+from floe_env.physics.plane.batch import NO_FORCING, NO_RUNS
 from floe_env.physics.plane.bodies import Batch, World
-from floe_env.physics.plane.contacts import Records, as_records
+from floe_env.physics.plane.contacts import Records, as_records, memory_table
 from floe_env.physics.plane.engine import Engine
 from floe_env.physics.plane.large import LARGE, advance_in_blocks, next_contacts
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.plane.springs import SpringLaw, advance_runs
 from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import handle_of
+from floe_env.runtime.compiler.jit import expect, handle_of
 from floe_env.runtime.threads import in_slices
 
 _SECONDS_PER_FLOE_STEP = 2e-8
@@ -36,6 +37,9 @@ class SoftFloes(Engine):
         super().__init__(scenario)
         self._impulses, self._constants, self._floes = impulses, constants, floes
         self._overlaps = _OverlapWatch(scenario)
+        if scenario.n_floes < LARGE:
+            tables = as_records(memory_table(None, 0, 1)), np.zeros(0, np.intp)
+            expect(advance_runs, self._world, NO_FORCING, self._law(), NO_RUNS, *tables, 0, 0, 0)
 
     def advance(self, state: State, n_steps: int) -> State:
         after = super().advance(state, n_steps)
@@ -55,7 +59,7 @@ class SoftFloes(Engine):
                 in_slices(partial(advance_runs, *shared), runs, steps, each)
             else:
                 advance_in_blocks(*shared, steps, each)
-        return int(needed.max(initial=0))
+        return max(needed.tolist(), default=0)
 
     def _next_step(
         self, world: World, batch: Batch, memory: Array, run: int

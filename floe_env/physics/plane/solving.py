@@ -7,9 +7,9 @@ import numpy as np
 from floe_env.physics.plane.bodies import Bodies
 from floe_env.physics.plane.islands import solve_islands
 from floe_env.physics.plane.step_length import LongStep, StepLimits
-from floe_env.physics.plane.sweeps import settle, speeds_at
+from floe_env.physics.plane.sweeps import gauss_seidel, speeds_at
 from floe_env.physics.plane.workspace import Workspace
-from floe_env.runtime.compiler.jit import as_index, borrowing, out_of_line
+from floe_env.runtime.compiler.jit import ahead, as_index, borrowing
 
 # An island is solved directly where the sweeps leave a contact sinking past this share of its
 # smaller floe's size.
@@ -22,35 +22,26 @@ _DIRECT_SOLVES = 2
 
 @borrowing
 def sweep(work: Workspace, block: Any, waiting: int, step: LongStep, sweeps: int) -> int:
-    """``settle`` over the block's listed contacts."""
+    """``gauss_seidel`` over the block's listed contacts."""
     span = block["row"], block["row"] + block["listed"]
-    upcoming = block["next_row"], block["next_floe"], block["count"]
-    tables = work.motion, work.contacts, work.targets, work.agenda
-    return settle(*tables, span, waiting, step.tolerance, sweeps, upcoming)
+    upcoming = block["next_row"], block["next_floe"], block["count"] * (len(work.blocks) > 1)
+    tables = work.motion, work.contacts, work.targets, work.worklist
+    return gauss_seidel(*tables, span, waiting, step.tolerance, sweeps, upcoming)
 
 
-@borrowing
+@ahead
 def solve(
     bodies: Bodies, limits: StepLimits, work: Workspace, block: Any, step: LongStep, sweeps: int
 ) -> None:
     """Bring about the targets of the block's listed contacts."""
-    out_of_line()
-    rows = slice(block["row"], block["row"] + block["listed"])
-    chosen, queue = work.agenda.chosen[rows], work.agenda.queue[rows]
     for solves in range(_DIRECT_SOLVES + 1):
-        for place in range(len(chosen)):
-            queue[place] = chosen[place]
-        waiting = sweep(work, block, len(chosen), step, sweeps)
+        for place in range(np.uint64(block["row"]), np.uint64(block["row"] + block["listed"])):
+            work.worklist.queue[place] = work.worklist.chosen[place]
+        waiting = sweep(work, block, block["listed"], step, sweeps)
         if not waiting or solves == _DIRECT_SOLVES:
             return
-        troubled = _keep_troubled(bodies, limits.heaviest, work, chosen, queue[:waiting], step)
-        if not troubled:
+        if not _solve_directly(bodies, limits, work, block, waiting, step):
             return
-        tables, tolerance = (
-            (work.motion, work.contacts, work.targets),
-            limits.tuning.tolerance * step.pace,
-        )
-        solve_islands(*tables, chosen, queue[:troubled], step.pace, tolerance)
 
 
 @borrowing
@@ -62,11 +53,15 @@ def smaller_floe(bodies: Bodies, contact: Any) -> int:
 
 
 @borrowing
-def _keep_troubled(
-    bodies: Bodies, heaviest: float, work: Workspace, chosen: Any, queue: Any, step: LongStep
-) -> int:
-    """Move to the front of the queue the contacts that sweeps would not settle, and count them."""
-    motion, contacts, overlap = work.motion, work.contacts, work.overlap
+def _solve_directly(
+    bodies: Bodies, limits: StepLimits, work: Workspace, block: Any, waiting: int, step: LongStep
+) -> bool:
+    """Solve the islands of the waiting contacts that sweeps would not settle, if there are any."""
+    motion, contacts, overlap, row = work.motion, work.contacts, work.overlap, block["row"]
+    chosen, queue = (
+        work.worklist.chosen[row : row + block["listed"]],
+        work.worklist.queue[row : row + waiting],
+    )
     # A squeezed floe's overlap passes from one of its contacts to another, so each counts.
     for k in queue:
         overlap[smaller_floe(bodies, contacts[k])] = 0.0
@@ -83,5 +78,10 @@ def _keep_troubled(
         sinking = excess * horizon > max(limit - overlap[smaller], limit / 100)
         off = max(excess, -excess if contact["normal"] else 0.0) > _UNSETTLED * step.pace
         queue[troubled] = k
-        troubled += sinking | (off & (heaviest > _MASS_RATIO * contact["mass"]))
-    return troubled
+        troubled += sinking | (off & (limits.heaviest > _MASS_RATIO * contact["mass"]))
+    if troubled:
+        tolerance = limits.tuning.tolerance * step.pace
+        solve_islands(
+            motion, contacts, work.targets, chosen, queue[:troubled], step.pace, tolerance
+        )
+    return troubled > 0

@@ -2,8 +2,8 @@
 
 A step has two halves. ``push`` finds the contacts and asks the law for their impulses. ``drift``
 applies those, adds the forcing and moves the floes. The DEM and the learned backend differ only in
-the law. ``advance_runs`` takes each half for a whole run, and ``push_blocks`` and ``drift_blocks``
-for blocks that fit the cache and that threads can share. The results are the same, bit for bit.
+the law. ``advance_runs`` takes each half for a whole run, and ``step_blocks`` for blocks
+that fit the cache and that threads can share. The results are the same, bit for bit.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,14 @@ from floe_env.physics.plane.contacts import (
     rows_in_use,
 )
 from floe_env.physics.plane.domain import WALLS
-from floe_env.physics.plane.neighbours import Pairs, mean_of, near_pairs, strayed
+from floe_env.physics.plane.neighbours import (
+    Pairs,
+    keep_near,
+    mean_of,
+    near_pairs,
+    note_anchor,
+    strayed,
+)
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import (
     Handle,
@@ -38,7 +45,9 @@ from floe_env.runtime.compiler.jit import (
 from floe_env.runtime.compiler.lockstep import Team, meet
 
 BLOCK_FLOES = 4096
-_STEPS_PER_LIST = 25
+_STEPS_PER_LIST = 35
+# Steps search a shorter list, drawn from the whole one with this share of its margin.
+_INNER = 0.25
 # A floe's kicks add up exactly while their sum is under about half this many times the largest.
 _HEADROOM = 1024.0
 
@@ -59,6 +68,7 @@ class Blocks(NamedTuple):
     """A neighbour list cut into as many blocks as the floes are, and the tables that go with it.
 
     Attributes:
+        inner, counts: Each block's shorter list, from the place of its first pair, and its length.
         contacts, written: Room for each pair. A block fills that of its pairs from the first on.
         held: The memory of the step before, which after one step is ``written``.
         held_spans: (blocks, 2) the rows of ``held`` that belong to each block of pairs.
@@ -67,6 +77,8 @@ class Blocks(NamedTuple):
     """
 
     pairs: Pairs
+    inner: Pairs
+    counts: Indices
     contacts: Records
     written: Records
     held: Records
@@ -189,11 +201,11 @@ def choose_margin(radius: Array, velocity: Array, dt: float, steps_left: int) ->
     out_of_line()
     fastest = 0.0
     for i in range(len(velocity)):
-        square = velocity[i, 0] ** 2 + velocity[i, 1] ** 2
+        square = velocity[i, 0] * velocity[i, 0] + velocity[i, 1] * velocity[i, 1]
         fastest = square if square > fastest else fastest
     travel = 2.2 * np.sqrt(fastest) * dt * min(steps_left, _STEPS_PER_LIST)
     typical = mean_of(radius)
-    return max(travel, 0.2 * typical) if travel < 1.5 * typical else 1.5 * typical
+    return max(travel, 0.2 * typical) if travel < 2 * typical else 2 * typical
 
 
 @kernel
@@ -215,6 +227,7 @@ def advance_runs(
     """
     bound, floes = world.bodies.bound, len(world.bodies.bound)
     contacts, held = np.empty(0, CONTACT), np.empty(memory.shape[1], MEMORY)
+    anchors, inner = np.empty((2, floes, 2)), np.empty((0, 2), np.uint32)
     kicks, spans, sides = np.zeros((floes, 4)), np.zeros((1, 2), np.intp), np.empty((WALLS, 3))
     for run in range(first, last):
         pack, own = pack_of(batch, run), memory[run]
@@ -222,13 +235,14 @@ def advance_runs(
         position, time, steps_left = pack.position, batch.time[run], n_steps
         while steps_left:
             margin = choose_margin(bound, pack.velocity, world.dt, steps_left)
-            pairs, anchor = near_pairs(position, bound, world.domain, margin), position.copy()
+            pairs = near_pairs(position, bound, world.domain, margin)
             rows = len(pairs) * rows_per_pair(world.bodies)
             if rows > len(contacts):
                 contacts, before = np.empty(2 * rows, CONTACT), held
+                inner = np.empty((2 * rows, 2), np.uint32)
                 held = np.empty(max(2 * rows, len(held)), MEMORY)
                 _copy(before, held, springs)
-            listed, tables = (pairs, anchor, margin), (contacts, held, spans, kicks, sides)
+            listed, tables = (pairs, inner, anchors, margin), (contacts, held, spans, kicks, sides)
             time, steps_left, springs = _use_list(
                 world, forcing, law, pack, listed, tables, time, steps_left, springs
             )
@@ -242,21 +256,28 @@ def _use_list(
     forcing: Forcing,
     law: SpringLaw,
     pack: Pack,
-    listed: tuple[Pairs, Array, float],
+    listed: tuple[Pairs, Pairs, Array, float],
     tables: tuple[Records, Records, Indices, Array, Array],
     time: float,
     steps_left: int,
     springs: int,
 ) -> tuple[float, int, int]:
     """Step until the neighbour list is stale. Returns its last three arguments as they then are."""
-    (pairs, anchor, margin), (contacts, held, spans, kicks, sides) = listed, tables
-    everyone = as_index(0), len(anchor)
-    while True:
-        spans[0, 1], springs = push(world, law, pack, pairs, held[:springs], contacts, held, sides)
-        drift(world, forcing, pack, everyone, contacts, spans, kicks, time)
-        time, steps_left = time + world.dt, steps_left - 1
-        if not steps_left or strayed(pack.position, anchor, margin):
-            return time, steps_left, springs
+    (pairs, inner, anchors, margin), (contacts, held, spans, kicks, sides) = listed, tables
+    position, narrow, everyone = pack.position, _INNER * margin, (as_index(0), len(pack.spin))
+    note_anchor(position, anchors[0])
+    while steps_left and not strayed(position, anchors[0], margin - narrow):
+        count = keep_near(world.domain, world.bodies.bound, position, pairs, narrow, inner)
+        note_anchor(position, anchors[1])
+        while True:
+            spans[0, 1], springs = push(
+                world, law, pack, inner[:count], held[:springs], contacts, held, sides
+            )
+            drift(world, forcing, pack, everyone, contacts, spans, kicks, time)
+            time, steps_left = time + world.dt, steps_left - 1
+            if not steps_left or strayed(position, anchors[1], narrow):
+                break
+    return time, steps_left, springs
 
 
 @borrowing
@@ -267,25 +288,62 @@ def _copy(source: Records, target: Records, rows: int) -> int:
 
 
 @kernel
-def push_blocks(world: World, law: SpringLaw, pack: Pack, blocks: Blocks, team: Team) -> None:
-    pairs, contacts, written, held, held_spans, spans = blocks
-    floes, sides, shares = len(pack.spin), np.empty((WALLS, 3)), len(held_spans)
-    found = np.empty((len(spans), 2), np.intp)
-    for block in _share_of(team, shares):
-        low, high = len(pairs) * block // shares, len(pairs) * (block + 1) // shares
+def step_blocks(
+    world: World,
+    forcing: Forcing,
+    law: SpringLaw,
+    pack: Pack,
+    blocks: Blocks,
+    listed: tuple[Array, float],
+    team: Team,
+    time: float,
+    steps: int,
+) -> tuple[float, int]:
+    """Take up to so many ``steps`` with a list. Returns the time, and how many are left.
+
+    ``listed`` has where the floes were when the list was made, room for as much, and its margin.
+    The memory is then in ``blocks.written``.
+    """
+    (anchors, margin), own = listed, _share_of(team, len(blocks.spans))
+    floes = slice(own.start * BLOCK_FLOES, own.stop * BLOCK_FLOES)
+    position, narrow, held = pack.position[floes], _INNER * margin, blocks.held
+    kicks = np.zeros((BLOCK_FLOES, 4))
+    while steps and not meet(team, 1.0 * strayed(position, anchors[0, floes], margin - narrow)):
+        for block in own:
+            low, high = _pairs_of(blocks, block)
+            pairs, inner, bound = blocks.pairs[low:high], blocks.inner[low:], world.bodies.bound
+            blocks.counts[block] = keep_near(
+                world.domain, bound, pack.position, pairs, narrow, inner
+            )
+        note_anchor(position, anchors[1, floes])
+        stale = False
+        while steps and not stale:
+            push_blocks(world, law, pack, blocks, held, team)
+            for block in own:
+                low, high = block * BLOCK_FLOES, min((block + 1) * BLOCK_FLOES, len(pack.spin))
+                contacts, spans = blocks.contacts, blocks.spans[block]
+                drift(world, forcing, pack, (low, high), contacts, spans, kicks, time)
+            stale = meet(team, 1.0 * strayed(position, anchors[1, floes], narrow)) > 0
+            time, steps, held = time + world.dt, steps - 1, blocks.written
+    return time, steps
+
+
+@kernel
+def push_blocks(
+    world: World, law: SpringLaw, pack: Pack, blocks: Blocks, held: Records, team: Team
+) -> None:
+    out_of_line()
+    _, inner, counts, contacts, written, _, held_spans, spans = blocks
+    floes, sides, found = len(pack.spin), np.empty((WALLS, 3)), np.empty((len(spans), 2), np.intp)
+    for block in _share_of(team, len(held_spans)):
+        low = _pairs_of(blocks, block)[0]
+        pairs = inner[low : low + counts[block]]
         start, own = (
             low * rows_per_pair(world.bodies),
             held[held_spans[block, 0] : held_spans[block, 1]],
         )
         count, springs = push(
-            world,
-            law,
-            pack,
-            pairs[low:high],
-            own,
-            contacts[start:],
-            written[start:],
-            sides,
+            world, law, pack, pairs, own, contacts[start:], written[start:], sides
         )
         held_spans[block, 0], held_spans[block, 1] = start, start + springs
         for target in range(len(spans)):
@@ -302,24 +360,10 @@ def push_blocks(world: World, law: SpringLaw, pack: Pack, blocks: Blocks, team: 
     meet(team, 0.0)
 
 
-@kernel
-def drift_blocks(
-    world: World,
-    forcing: Forcing,
-    time: float,
-    pack: Pack,
-    blocks: Blocks,
-    anchor: Array,
-    margin: float,
-    team: Team,
-) -> bool:
-    """Returns whether a floe has outrun the list that was made at ``anchor``."""
-    kicks, stale = np.zeros((BLOCK_FLOES, 4)), False
-    for block in _share_of(team, len(blocks.spans)):
-        low, high = block * BLOCK_FLOES, min((block + 1) * BLOCK_FLOES, len(anchor))
-        drift(world, forcing, pack, (low, high), blocks.contacts, blocks.spans[block], kicks, time)
-        stale |= strayed(pack.position[low:high], anchor[low:high], margin)
-    return meet(team, 1.0 * stale) > 0
+@borrowing
+def _pairs_of(blocks: Blocks, block: int) -> tuple[int, int]:
+    count, shares = len(blocks.pairs), len(blocks.held_spans)
+    return count * block // shares, count * (block + 1) // shares
 
 
 @borrowing

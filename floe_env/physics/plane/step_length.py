@@ -206,4 +206,5 @@ def _pace(speed: float, acceleration: float, dt: float) -> float:
 def _square_speed(bodies: Bodies, floe: int, vx: float, vy: float, spin: float) -> float:
     if not is_shaped(bodies, floe):
         return vx * vx + vy * vy
-    return (np.sqrt(vx * vx + vy * vy) + abs(spin) * bodies.bound[floe]) ** 2
+    speed = np.sqrt(vx * vx + vy * vy) + abs(spin) * bodies.bound[floe]
+    return speed * speed

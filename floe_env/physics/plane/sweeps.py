@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from floe_env.physics.plane.contacts import Records, relative_motion
-from floe_env.runtime.compiler.jit import as_index, inlined, kernel, out_of_line, separate
+from floe_env.runtime.compiler.jit import ahead, as_index, inlined, kernel, out_of_line
 from floe_env.runtime.compiler.prefetch import prefetch
 
 # A record for each floe, so that a visit reads little. Those of the boundaries follow, as zeros.
@@ -41,7 +41,7 @@ TARGET = np.dtype(
 _AHEAD = 16
 
 
-class Agenda(NamedTuple):
+class Worklist(NamedTuple):
     """Working room that says which contacts need another visit. The counts rest at zero.
 
     Attributes:
@@ -60,9 +60,9 @@ class Agenda(NamedTuple):
 
 
 @kernel
-def new_agenda(contacts: int, bodies: int) -> Agenda:
+def new_worklist(contacts: int, bodies: int) -> Worklist:
     out_of_line()
-    return Agenda(
+    return Worklist(
         np.empty(contacts, np.uint32),
         np.empty(contacts, np.uint32),
         np.zeros(contacts, np.uint32),
@@ -79,7 +79,7 @@ def speeds_at(contact: Any, first: Any, second: Any) -> tuple[float, float]:
 
 
 @inlined
-def strike(contact: Any, first: Any, second: Any, normal: float, tangential: float) -> None:
+def apply_impulse(contact: Any, first: Any, second: Any, normal: float, tangential: float) -> None:
     x = normal * contact["nx"] - tangential * contact["ny"]
     y = normal * contact["ny"] + tangential * contact["nx"]
     moment = tangential * contact["first_along"] - normal * contact["first_across"]
@@ -93,7 +93,7 @@ def strike(contact: Any, first: Any, second: Any, normal: float, tangential: flo
 
 
 @inlined
-def weigh(contact: Any, target: Any, first: Any, second: Any) -> None:
+def set_masses(contact: Any, target: Any, first: Any, second: Any) -> None:
     """Set a target's masses from the contact's arms."""
     one, other = (
         first["turning"] * contact["first_along"],
@@ -106,12 +106,12 @@ def weigh(contact: Any, target: Any, first: Any, second: Any) -> None:
 
 
 @inlined
-def weigh_anew(contact: Any, target: Any, first: Any, second: Any) -> None:
-    """As ``weigh``, once the arms have changed."""
-    turning = first["turning"] * contact["first_across"] ** 2
-    turning += second["turning"] * contact["second_across"] ** 2
+def update_masses(contact: Any, target: Any, first: Any, second: Any) -> None:
+    """As ``set_masses``, once the arms have changed."""
+    turning = first["turning"] * (contact["first_across"] * contact["first_across"])
+    turning += second["turning"] * (contact["second_across"] * contact["second_across"])
     contact["mass"] = 1 / (first["mobility"] + second["mobility"] + turning)
-    weigh(contact, target, first, second)
+    set_masses(contact, target, first, second)
 
 
 @inlined
@@ -123,23 +123,86 @@ def _coupled(
     coupling, grip = target["coupling"], target["grip"]
     closing += along * normal + coupling * tangential
     slip += coupling * normal + across * tangential
-    pushing, rubbing = across * closing - coupling * slip, along * slip - coupling * closing
+    pushing, shear = across * closing - coupling * slip, along * slip - coupling * closing
     divisor = along * across - coupling * coupling
     # Choices of values and not branches, which would be mispredicted.
-    slides, slope = abs(rubbing) >= grip * pushing, np.copysign(grip, rubbing)
+    slides, slope = abs(shear) >= grip * pushing, np.copysign(grip, shear)
     divisor = along + slope * coupling if slides else divisor
-    pushing, rubbing = closing if slides else pushing, slope * closing if slides else rubbing
+    pushing, shear = closing if slides else pushing, slope * closing if slides else shear
     scale = 1 / divisor
     scale = scale if closing > 0 else 0.0
-    return pushing * scale, rubbing * scale
+    return pushing * scale, shear * scale
 
 
-@separate
-def settle(
+@inlined
+def _uncoupled(
+    target: Any, normal: float, tangential: float, closing: float, slip: float
+) -> tuple[float, float]:
+    """As ``_coupled``, where each impulse changes only its own speed."""
+    normal += closing * target["normal_mass"]
+    normal = normal if normal > 0.0 else 0.0
+    limit = target["grip"] * normal
+    tangential += slip * target["tangential_mass"]
+    tangential = tangential if tangential < limit else limit
+    return normal, tangential if tangential > -limit else -limit
+
+
+@inlined
+def _visit(contact: Any, target: Any, first: Any, second: Any) -> float:
+    """Meet one contact's targets. Returns how much its impulses have changed."""
+    closing, slip = speeds_at(contact, first, second)
+    closing, slip = closing - target["closing"], slip - target["slip"]
+    had_normal, had_tangential = contact["normal"], contact["tangential"]
+    if target["coupling"]:
+        normal, tangential = _coupled(target, had_normal, had_tangential, closing, slip)
+    else:
+        normal, tangential = _uncoupled(target, had_normal, had_tangential, closing, slip)
+    contact["normal"], contact["tangential"] = normal, tangential
+    apply_impulse(contact, first, second, normal - had_normal, tangential - had_tangential)
+    return abs(normal - had_normal) + abs(tangential - had_tangential)
+
+
+@inlined
+def _visit_disks(contact: Any, target: Any, first: Any, second: Any) -> float:
+    """``_visit`` for arms that lie along the normal, in two thirds of the time.
+
+    It reads all before it writes, since the compiler cannot tell that the records are distinct.
+    """
+    nx, ny, arm, other_arm = (
+        contact["nx"],
+        contact["ny"],
+        contact["first_along"],
+        contact["second_along"],
+    )
+    vx, vy, spin = first["vx"], first["vy"], first["spin"]
+    other_vx, other_vy, other_spin = second["vx"], second["vy"], second["spin"]
+    mobility, turning = first["mobility"], first["turning"]
+    other_mobility, other_turning = second["mobility"], second["turning"]
+    dx, dy, had_normal, had_tangential = (
+        vx - other_vx,
+        vy - other_vy,
+        contact["normal"],
+        contact["tangential"],
+    )
+    closing = dx * nx + dy * ny - target["closing"]
+    slip = dy * nx - dx * ny + (arm * spin - other_arm * other_spin) - target["slip"]
+    normal, tangential = _uncoupled(target, had_normal, had_tangential, closing, slip)
+    contact["normal"], contact["tangential"] = normal, tangential
+    normal, tangential = normal - had_normal, tangential - had_tangential
+    x, y = normal * nx - tangential * ny, normal * ny + tangential * nx
+    first["vx"], first["vy"] = vx - x * mobility, vy - y * mobility
+    first["spin"] = spin - tangential * arm * turning
+    second["vx"], second["vy"] = other_vx + x * other_mobility, other_vy + y * other_mobility
+    second["spin"] = other_spin + tangential * other_arm * other_turning
+    return abs(normal) + abs(tangential)
+
+
+@ahead
+def gauss_seidel(
     motion: Records,
     contacts: Records,
     targets: Records,
-    agenda: Agenda,
+    worklist: Worklist,
     span: tuple[int, int],
     waiting: int,
     tolerance: float,
@@ -153,49 +216,40 @@ def settle(
     one visit, and a settled pack one sweep. Returns how many are still waiting in the queue.
 
     Sweeps leave the memory idle, so they fetch what the caller needs next. ``upcoming`` is the
-    first contact and the first floe of that, and how many of each.
+    first contact and the first floe of that, and how many of each: none in a small run.
     """
-    own, visited, disturbed = slice(span[0], span[1]), agenda.visited, agenda.disturbed
-    chosen, queue, ends = agenda.chosen[own], agenda.queue[own], agenda.ends[own]
+    own, visited, disturbed = slice(span[0], span[1]), worklist.visited, worklist.disturbed
+    chosen, queue, ends = worklist.chosen[own], worklist.queue[own], worklist.ends[own]
     for place in range(len(chosen)):
-        later, contact = chosen[min(place + _AHEAD, len(chosen) - 1)], contacts[chosen[place]]
-        prefetch(contacts, later)
-        prefetch(targets, later)
+        contact = contacts[chosen[place]]
         ends[place, 0], ends[place, 1] = contact["first"], contact["second"]
-        prefetch(motion, contact["first"])
-        prefetch(motion, contact["second"])
+        if upcoming[2]:
+            later = chosen[min(place + _AHEAD, len(chosen) - 1)]
+            prefetch(contacts, later)
+            prefetch(targets, later)
+            prefetch(motion, contact["first"])
+            prefetch(motion, contact["second"])
     clock = np.uint32(1)
     for _ in range(sweeps):
         for place in range(waiting):
-            k, fetched = queue[place], min(as_index(clock) >> 1, upcoming[2])
-            prefetch(contacts, upcoming[0] + fetched)
-            prefetch(targets, upcoming[0] + fetched)
-            prefetch(motion, upcoming[1] + fetched)
+            k, fetched = queue[place], as_index(clock) >> 1
+            if fetched < upcoming[2]:
+                prefetch(contacts, upcoming[0] + fetched)
+                prefetch(targets, upcoming[0] + fetched)
+                prefetch(motion, upcoming[1] + fetched)
             contact, target = contacts[k], targets[k]
             i, j = contact["first"], contact["second"]
             first, second = motion[i], motion[j]
-            closing, slip = speeds_at(contact, first, second)
-            had_normal, had_tangential = contact["normal"], contact["tangential"]
-            closing, slip = closing - target["closing"], slip - target["slip"]
-            if target["coupling"]:
-                normal, tangential = _coupled(target, had_normal, had_tangential, closing, slip)
+            mobilities = first["mobility"], second["mobility"]
+            if contact["feature"]:
+                change = _visit(contact, target, first, second)
             else:
-                normal = had_normal + closing * target["normal_mass"]
-                normal = normal if normal > 0.0 else 0.0
-                limit = target["grip"] * normal
-                tangential = had_tangential + slip * target["tangential_mass"]
-                tangential = tangential if tangential < limit else limit
-                tangential = tangential if tangential > -limit else -limit
-            contact["normal"], contact["tangential"] = normal, tangential
-            normal, tangential = normal - had_normal, tangential - had_tangential
-            strike(contact, first, second, normal, tangential)
-
+                change = _visit_disks(contact, target, first, second)
             visited[k] = clock = np.uint32(clock + np.uint32(1))
-            change = abs(normal) + abs(tangential)
             # Products and not branches, which would be mispredicted half the time.
-            felt = clock * np.uint32(change * first["mobility"] > tolerance)
+            felt = clock * np.uint32(change * mobilities[0] > tolerance)
             disturbed[i] = max(disturbed[i], felt)
-            felt = clock * np.uint32(change * second["mobility"] > tolerance)
+            felt = clock * np.uint32(change * mobilities[1] > tolerance)
             disturbed[j] = max(disturbed[j], felt)
         count = np.uint64(0)
         for place in range(len(chosen)):

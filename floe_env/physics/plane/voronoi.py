@@ -22,10 +22,10 @@ from shapely.affinity import translate
 from floe_env.errors import FloeError
 from floe_env.ocean.projection import Region
 from floe_env.physics.plane.coast import NO_COAST
-from floe_env.physics.plane.domain import Domain
+from floe_env.physics.plane.domain import Domain, into_box
 from floe_env.physics.plane.land import Land, box_of, polygons_in
 from floe_env.physics.plane.outlines import Outlines
-from floe_env.physics.plane.packing import inside, packed_largest_first, place_largest_first
+from floe_env.physics.plane.packing import packed_largest_first, place_largest_first
 from floe_env.runtime.arrays import Array, Indices, Mask
 
 # The sites start as the centres of disks that cover these shares of the sea: the first that fit.
@@ -150,7 +150,7 @@ class _Tiling:
     def _lloyd_step(self, now: Diagram) -> Diagram:
         move = shapely.get_coordinates(shapely.centroid(now.cells)) - now.sites
         for share in 0.5 ** np.arange(_HALVINGS):
-            after = self._diagram(inside(now.sites + share * move, self._domain), now.weights)
+            after = self._diagram(into_box(now.sites + share * move, self._domain), now.weights)
             if after is not None and (after.areas > now.areas / 4).all():
                 return after
         return now

@@ -12,7 +12,7 @@ import numpy as np
 from floe_env.physics.plane.bodies import Pack
 from floe_env.physics.plane.contacts import CONTACT, Records
 from floe_env.physics.plane.domain import BOUNDARIES, WALLS
-from floe_env.physics.plane.sweeps import MOTION, TARGET, Agenda, new_agenda
+from floe_env.physics.plane.sweeps import MOTION, TARGET, Worklist, new_worklist
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import borrowing, kernel, out_of_line
 from floe_env.runtime.compiler.lockstep import Team, meet
@@ -59,7 +59,7 @@ class Workspace(NamedTuple):
     targets: Records
     approach: Array
     response: Array
-    agenda: Agenda
+    worklist: Worklist
     blocks: Records
     sides: Array
     team: Team
@@ -79,7 +79,7 @@ def new_workspace(floes: int, rows: int, blocks: Records, team: Team) -> Workspa
         np.empty((rows, 5)),
         np.empty((rows, 5)),
         # The seam comes last, and may list any contact.
-        new_agenda(rows if len(blocks) == 1 else 2 * rows, floes + BOUNDARIES),
+        new_worklist(rows if len(blocks) == 1 else 2 * rows, floes + BOUNDARIES),
         blocks,
         np.empty((WALLS, 3)),
         team,

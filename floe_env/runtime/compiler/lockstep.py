@@ -97,7 +97,10 @@ def wait_for_all(team: Team, value: float) -> float:
             if atomic_load(pointer(board, member * _ROW + _FAILED)):
                 raise BrokenBarrierError
             spins += 1
-            pause() if spins < _SPINS else _nap()
+            if spins < _SPINS:
+                pause()
+            else:
+                _nap()
         theirs = np.int64(board[member, _VALUES + turn % 2]).view(np.float64)
         largest = theirs if theirs > largest else largest
     return largest

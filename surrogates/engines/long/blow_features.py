@@ -22,7 +22,7 @@ _TINY = 1e-30
 
 
 @inlined
-def own_stir(closing: Any, settled: Any, push: Any) -> Any:
+def squared_scale(closing: Any, settled: Any, push: Any) -> Any:
     """The square of how much a blow stirs a contact, from a first solution with no rebound.
 
     That leaves ``settled`` of its ``closing`` speed, by an impulse of ``push`` times its mass.
@@ -41,16 +41,16 @@ def link_strength(nt: Any, tn: Any, nn: Any, tt: Any) -> Any:
 
 @inlined
 def coupled(total: Any) -> Any:
-    """From 0 for a lone contact to 1, by Σ strength·(heavier + 1/heavier) over its links."""
+    """From 0 for a lone contact to 1, by Σ strength·(mass_ratio + 1/mass_ratio) over its links."""
     return total / (total + 0.1)
 
 
 @inlined
 def link_inputs(
-    coupling: tuple[Any, Any, Any, Any], squared: Any, heavier: Any, livelier: Any
+    coupling: tuple[Any, Any, Any, Any], squared: Any, mass_ratio: Any, scale_ratio: Any
 ) -> tuple[Any, Any, Any, Any, Any, Any, Any, Any, Any]:
     """After the ``link_strength`` come the sender's mass and scale over the receiver's."""
-    (nt, tn, nn, tt), strength, slower = coupling, squared**0.5, heavier**0.5
+    (nt, tn, nn, tt), strength, slower = coupling, squared**0.5, mass_ratio**0.5
     return (
         nt / strength,
         tn / strength,
@@ -59,8 +59,8 @@ def link_inputs(
         3 * strength * slower - 1,
         3 * strength / slower - 1,
         2 * (slower - 1) / (slower + 1),
-        2 * (livelier - 1) / (livelier + 1),
-        3 * strength * slower * livelier - 1,
+        2 * (scale_ratio - 1) / (scale_ratio + 1),
+        3 * strength * slower * scale_ratio - 1,
     )
 
 
@@ -74,7 +74,7 @@ def row_inputs(
     restitution: Any,
     friction: Any,
 ) -> tuple[Any, Any, Any, Any, Any, Any, Any, Any, Any, Any, Any, Any, Any, Any]:
-    """The first three are each along the normal and across it, as in ``own_stir``."""
+    """The first three are each along the normal and across it, as in ``squared_scale``."""
 
     def squashed(value: Any, unit: Any) -> Any:
         return value / (value * value + unit * unit) ** 0.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from floe_env.physics.plane.contacts import Records
 from floe_env.physics.plane.domain import BOUNDARIES
-from floe_env.physics.plane.sweeps import Agenda, settle, speeds_at
+from floe_env.physics.plane.sweeps import Worklist, gauss_seidel, speeds_at
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel, out_of_line, pointer
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
@@ -41,7 +41,7 @@ _ROW = np.dtype(
 _LINK = np.dtype(
     [
         *((name, np.int64) for name in ("receiver", "sender")),
-        *((name, np.float64) for name in ("nt", "tn", "nn", "tt", "strength", "heavier")),
+        *((name, np.float64) for name in ("nt", "tn", "nn", "tt", "strength", "mass_ratio")),
     ]
 )
 
@@ -84,7 +84,7 @@ def resolve(
     contacts: Records,
     targets: Records,
     cluster: Indices,
-    agenda: Agenda,
+    worklist: Worklist,
 ) -> None:
     """Set the impulses of ``contacts``, which hold the closing speeds and slips before a blow.
 
@@ -105,8 +105,8 @@ def resolve(
         contact["slip"] /= rows[cluster[k]]["unit"]
         contact["normal"] = contact["tangential"] = 0.0
         target["closing"], target["slip"] = -contact["closing"], -contact["slip"]
-        target["grip"], agenda.chosen[k], agenda.queue[k] = friction, k, k
-    settle(still, contacts, targets, agenda, everything, count, tolerance, sweeps, nothing)
+        target["grip"], worklist.chosen[k], worklist.queue[k] = friction, k, k
+    gauss_seidel(still, contacts, targets, worklist, everything, count, tolerance, sweeps, nothing)
 
     links = _links(still, contacts, targets)
     row_inputs, link_inputs, links = _inputs(
@@ -123,8 +123,8 @@ def resolve(
         contact, target, row = contacts[k], targets[k], rows[k]
         closing = contact["closing"]
         target["closing"] = -restitution * max(closing, 0.0) - row["kick"] - closing
-        target["slip"], agenda.queue[k] = row["slip"] / _as_disks(target) - contact["slip"], k
-    settle(still, contacts, targets, agenda, everything, count, tolerance, sweeps, nothing)
+        target["slip"], worklist.queue[k] = row["slip"] / _as_disks(target) - contact["slip"], k
+    gauss_seidel(still, contacts, targets, worklist, everything, count, tolerance, sweeps, nothing)
 
     for k in range(count):
         contact, whole = contacts[k], rows[cluster[k]]
@@ -231,7 +231,7 @@ def _couple(link: Any, bodies: Records, contacts: Records, targets: Records) -> 
     nn = link["nn"] = nn * np.sqrt(first["normal_mass"] * second["normal_mass"])
     tt = link["tt"] = tt * np.sqrt(first["tangential_mass"] * second["tangential_mass"])
     link["strength"] = features.link_strength(nt, tn, nn, tt)
-    link["heavier"] = second["normal_mass"] / first["normal_mass"]
+    link["mass_ratio"] = second["normal_mass"] / first["normal_mass"]
 
 
 @kernel
@@ -254,11 +254,11 @@ def _inputs(
         closing, slip = speeds_at(contact, settled[contact["first"]], settled[contact["second"]])
         row["settled"], row["settled_slip"] = contact["closing"] + closing, contact["slip"] + slip
         push = contact["normal"] / targets[k]["normal_mass"]
-        row["own"] = row["scale"] = features.own_stir(contact["closing"], row["settled"], push)
+        row["own"] = row["scale"] = features.squared_scale(contact["closing"], row["settled"], push)
     for link in links:
-        row, strength, heavier = rows[link["receiver"]], link["strength"], link["heavier"]
-        row["scale"] += strength * heavier * rows[link["sender"]]["own"]
-        row["coupled"] += strength * (heavier + 1 / heavier)
+        row, strength, mass_ratio = rows[link["receiver"]], link["strength"], link["mass_ratio"]
+        row["scale"] += strength * mass_ratio * rows[link["sender"]]["own"]
+        row["coupled"] += strength * (mass_ratio + 1 / mass_ratio)
 
     row_inputs, shown = np.empty((2 * len(rows), ROW_INPUTS)), 0
     for k in range(len(rows)):
@@ -283,9 +283,9 @@ def _inputs(
         receiver, sender = rows[link["receiver"]], rows[link["sender"]]
         if receiver["scale"] < features.FAINT or sender["scale"] < features.FAINT:
             continue
-        livelier = sender["scale"] / receiver["scale"]
+        scale_ratio = sender["scale"] / receiver["scale"]
         coupling = link["nt"], link["tn"], link["nn"], link["tt"]
-        linked = features.link_inputs(coupling, link["strength"], link["heavier"], livelier)
+        linked = features.link_inputs(coupling, link["strength"], link["mass_ratio"], scale_ratio)
         _write_both(link_inputs, heard, linked, ODD_LINK_INPUTS)
         links[heard]["receiver"], links[heard]["sender"] = receiver["place"], sender["place"]
         heard += 1

@@ -26,15 +26,22 @@ from floe_env.physics.plane.contacts import (
 )
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.step_length import LongStep
-from floe_env.physics.plane.sweeps import MOTION, TARGET, new_agenda, speeds_at, strike, weigh_anew
+from floe_env.physics.plane.sweeps import (
+    MOTION,
+    TARGET,
+    apply_impulse,
+    new_worklist,
+    speeds_at,
+    update_masses,
+)
 from floe_env.runtime.arrays import Array, Indices
 from floe_env.runtime.compiler.jit import (
+    ahead,
     as_index,
     borrowing,
     inlined,
     kernel,
     out_of_line,
-    separate,
 )
 from surrogates.engines.long.blow_network import resolve
 
@@ -93,7 +100,7 @@ def rebound_of(closing: Any, load: Any, restitution: Any) -> Any:
     return (speed + abs(speed)) * (0.5 - 1.0 * (closing > 0))
 
 
-@separate
+@ahead
 def strike_blows(
     constants: Array,
     material: tuple[float, float],
@@ -113,10 +120,10 @@ def strike_blows(
         course = courses[k]
         course["distance"] = max(contacts[k]["gap"], 0.0)
         course["slowest"] = slowest_blow(targets[k]["load"], material[0], step.pace)
-        _foresee(course, contacts[k], start, motion, floes, n_floes, step)
+        _time_of_impact(course, contacts[k], start, motion, floes, n_floes, step)
         impacts |= course["time"] < 1
     if impacts:
-        _take_passes(
+        _resolve_in_order(
             constants, material, step, pack, start, motion, contacts, targets, courses, floes
         )
     for k in range(count):
@@ -128,8 +135,8 @@ def strike_blows(
         target["impact"] = stopped * target["normal_mass"]
 
 
-@separate
-def _take_passes(
+@ahead
+def _resolve_in_order(
     constants: Array,
     material: tuple[float, float],
     step: LongStep,
@@ -142,7 +149,7 @@ def _take_passes(
     floes: Records,
 ) -> None:
     count, n_floes, near = len(contacts), len(pack.spin), TOUCHING * step.smallest / step.dt
-    claims, agenda = _new_claims(contacts, n_floes), new_agenda(count, len(motion))
+    claims, worklist = _new_claims(contacts, n_floes), new_worklist(count, len(motion))
     impacting, aims, still = np.empty(count, CONTACT), np.empty(count, TARGET), _at_rest(motion)
     rows, cluster = claims.chosen, claims.cluster
     for _ in range(PASSES):
@@ -153,7 +160,7 @@ def _take_passes(
             impacting[place] = contacts[rows[place]]
             time = courses[rows[cluster[place]]]["time"]
             _at_impact(impacting[place], aims[place], start, motion, n_floes, time, step.dt)
-        resolve(constants, material, still, impacting[:taken], aims, cluster, agenda)
+        resolve(constants, material, still, impacting[:taken], aims, cluster, worklist)
         for place in range(taken):
             time = courses[rows[cluster[place]]]["time"]
             _strike_at(impacting[place], targets[rows[place]], start, motion, floes, time, step.dt)
@@ -196,7 +203,7 @@ def _at_rest(motion: Records) -> Records:
 
 
 @borrowing
-def _foresee(
+def _time_of_impact(
     course: Any,
     contact: Any,
     start: Records,
@@ -323,7 +330,7 @@ def _at_impact(
     i, j = contact["first"], contact["second"]
     first, second = (start[i], motion[i], time), (start[j], motion[j], time)
     displace(contact, _motion_at(*first, time * dt), _motion_at(*second, time * dt), n_floes)
-    weigh_anew(contact, target, start[i], start[j])
+    update_masses(contact, target, start[i], start[j])
     speeds = relative_motion(contact, _motion_at(*first, 1.0), _motion_at(*second, 1.0))
     contact["closing"], contact["slip"] = speeds
 
@@ -337,8 +344,8 @@ def _strike_at(
     target["blow_tangential"] += tangential
     for body in (i, j):
         _shift(floes[body], start[body], time * dt)
-    strike(blow, start[i], start[j], normal, tangential)
-    strike(blow, motion[i], motion[j], normal, tangential)
+    apply_impulse(blow, start[i], start[j], normal, tangential)
+    apply_impulse(blow, motion[i], motion[j], normal, tangential)
     for body in (i, j):
         _shift(floes[body], start[body], -time * dt)
         if start[body]["mobility"]:
@@ -382,8 +389,8 @@ def _start_anew(
                     (second["shift_x"], second["shift_y"], second["turn"]),
                     n_floes,
                 )
-                weigh_anew(contact, targets[k], start[i], start[j])
-                _foresee(courses[k], contact, start, motion, floes, n_floes, step)
+                update_masses(contact, targets[k], start[i], start[j])
+                _time_of_impact(courses[k], contact, start, motion, floes, n_floes, step)
     for floe in range(n_floes):
         shift = floes[floe]
         if shift["struck"]:

@@ -19,7 +19,7 @@ from floe_env.physics.plane.soft import SoftFloes
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import State
 from floe_env.runtime.arrays import Array, Indices, Mask
-from floe_env.runtime.compiler.jit import inlined, kernel, separate
+from floe_env.runtime.compiler.jit import ahead, inlined, kernel
 from surrogates.checkpoint import Checkpoint
 from surrogates.coverage import RangeWatch, covered_scenario, too_fast
 from surrogates.engines.line.law import LOG_SCALE, SIZE_FEATURES
@@ -130,7 +130,7 @@ def pair_sizes(floes: Array, first: Indices, second: Indices) -> Array:
     return sizes
 
 
-@separate
+@ahead
 def _pass_messages(
     constants: Array, floes: Array, material: tuple[float, float], contacts: Records
 ) -> None:

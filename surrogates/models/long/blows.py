@@ -132,10 +132,12 @@ class Blows:
         receiver, sender = links.T
         coupling = _coupling(rows.select(receiver), rows.select(sender))
         strength = unwrap(features.link_strength)(*coupling)
-        heavier = self.masses[sender, 0] / self.masses[receiver, 0]
-        own = unwrap(features.own_stir)(self.before[:, 0], settled[:, 0], push[:, 0])
-        self.scale = own.index_add(0, receiver, strength * heavier * own[sender]).sqrt()
-        total = torch.zeros_like(own).index_add(0, receiver, strength * (heavier + 1 / heavier))
+        mass_ratio = self.masses[sender, 0] / self.masses[receiver, 0]
+        own = unwrap(features.squared_scale)(self.before[:, 0], settled[:, 0], push[:, 0])
+        self.scale = own.index_add(0, receiver, strength * mass_ratio * own[sender]).sqrt()
+        total = torch.zeros_like(own).index_add(
+            0, receiver, strength * (mass_ratio + 1 / mass_ratio)
+        )
         self.coupled = unwrap(features.coupled)(total)
         seen = unwrap(features.row_inputs)(
             (self.before * self._as_disks).T,
@@ -146,8 +148,8 @@ class Blows:
             restitution,
             self._shown_friction,
         )
-        livelier = self.scale[sender] / self.scale[receiver]
-        linked = unwrap(features.link_inputs)(coupling, strength, heavier, livelier)
+        scale_ratio = self.scale[sender] / self.scale[receiver]
+        linked = unwrap(features.link_inputs)(coupling, strength, mass_ratio, scale_ratio)
         heard = (self.scale[links] >= features.FAINT).all(dim=1)
         self.graph = ContactGraph(
             torch.stack(seen, dim=1), torch.stack(linked, dim=1)[heard], links[heard]

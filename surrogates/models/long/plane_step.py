@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from floe_env.errors import FloeError
 from floe_env.physics.plane.contacts import COLUMNS, LOAD, SUMMARY, memory_rows
 from floe_env.physics.plane.domain import BOUNDARIES
-from floe_env.physics.plane.impulses import ALLOWED, ALLOWED_IN_A_JAM, JAMMED, PARTING
+from floe_env.physics.plane.phases import ALLOWED, ALLOWED_IN_A_JAM, JAMMED, PARTING
 from floe_env.physics.plane.rigid import TUNING, longest_step
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.plane.step_length import JOLT_TRAVELS, MOST_STEPS, SURPRISE, UNFORESEEN

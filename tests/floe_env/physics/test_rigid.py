@@ -19,7 +19,7 @@ from floe_env import (
     random_starts,
     use_threads,
 )
-from floe_env.physics.plane import engine, rigid
+from floe_env.physics.plane import engine, large
 
 ICE = {"density": 910.0, "youngs_modulus": 1e9, "restitution": 0.3, "dt": 10.0, "speed": (0, 0.2)}
 PACK = Scenario2D(**ICE, n_floes=40, radius_range=(40.0, 160.0), length=1100.0)
@@ -203,7 +203,7 @@ def test_a_run_is_the_same_whatever_its_batch_threads_and_calls(
         together = advance(forced, start, 300, backend)
     assert_identical(start, before)
     assert forced.violations(together.position).astype(bool).tolist() == [False, True, False, False]
-    monkeypatch.setattr(rigid, "_FLOE_STEPS_PER_CALL", 1)
+    monkeypatch.setattr(large, "_FLOE_STEPS_PER_CALL", 1)
     assert_identical(advance(forced, start.select([2]), 300, backend), together.select([2]))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from floe_env import Scenario2D, State, ice_fields, make_backend, random_starts, use_threads
-from floe_env.physics.plane import rigid, tiles
+from floe_env.physics.plane import large, rigid, tiles
 
 ICE = {"density": 910.0, "youngs_modulus": 1e9, "restitution": 0.3, "dt": 10.0, "speed": (0, 0.2)}
 PACK = Scenario2D(**ICE, n_floes=120, radius_range=(40.0, 160.0), length=1900.0)
@@ -46,7 +46,7 @@ def test_a_run_is_the_same_whatever_its_threads_calls_and_batch(
     assert np.abs(alone.spin[np.isfinite(alone.spin)]).max() > 0 or not scenario.friction
     assert_identical(tiled(scenario, start, 40, backend, threads=2), alone)
     assert_identical(tiled(scenario, pair, 40, backend, threads=2).select([1]), alone)
-    monkeypatch.setattr(rigid, "_FLOE_STEPS_PER_CALL", 1)
+    monkeypatch.setattr(large, "_FLOE_STEPS_PER_CALL", 1)
     assert_identical(tiled(scenario, start, 40, backend, threads=3), alone)
 
 
