@@ -79,7 +79,7 @@ class Episodes:
         # Only a user writes to a state, so one that a snapshot holds is copied when it is lent.
         self._is_shared = False
         # A step in one pass brings its observation, which is good once and for that state.
-        self._calm = task if isinstance(task, Calm) and task.has_one_pass else None
+        self._calm = task if isinstance(task, Calm) and task._one_pass else None
         self._seen: NDArray[Any] = np.empty(0)
         self._seen_in: State | None = None
         self._clock = 0
@@ -239,7 +239,7 @@ class Episodes:
         The task may reuse the array of rewards.
         """
         task, state = self.task, self.state or self.current()
-        if self._calm and (done := self._calm.in_one_pass(state, self.actions.view(actions))):
+        if self._calm and (done := self._calm._in_one_pass(state, self.actions.view(actions))):
             state, rewards, self._seen = done
             self._seen_in = state
         else:

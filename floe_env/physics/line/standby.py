@@ -44,7 +44,8 @@ _MOST_UNHELPED, _STALL_SECONDS, _REST_OVER_LOSS, _LONGEST_REST = 30, 1e-3, 10, 0
 _RUNS, _SHARES = MOST_FIELDS, MOST_FIELDS + 1
 _OPEN, _FINISHED, _FAILED, _BOARD = range(32, 96, 16)
 
-Context = Job = tuple[Any, ...]
+Context = tuple[Any, ...]
+Job = tuple[Any, ...]
 
 
 class _Team:

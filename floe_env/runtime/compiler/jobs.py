@@ -50,5 +50,5 @@ def posted(typing: Any, memory: Any, like: Any) -> Any:
 
 if INTERPRETED:
 
-    def as_pointers(job: tuple[Any, ...]) -> tuple[Any, ...]:  # type: ignore[misc]
+    def as_pointers(job: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(pointer(part, 0) if isinstance(part, np.ndarray) else part for part in job)

@@ -121,20 +121,14 @@ def measure_runs(
                 at = run * floes + k
                 distance, speed = load(x, at) - load(x, at - 1), load(v, at)
                 twice = _twice_stored(touching - distance, spring, hertz) + weight * speed * speed
-                store(
-                    sums,
-                    run * WIDTH,
-                    where(distance >= 0.0, load(sums, run * WIDTH) + twice, np.nan),
-                )
+                added = load(sums, run * WIDTH) + twice
+                store(sums, run * WIDTH, where(distance >= 0.0, added, np.nan))
         for run in range(count):
             at, total, left = run * floes, _total(load(sums, run * WIDTH)), 0.0
             for k in range(floes - in_lanes + 1):
                 distance, speed, left = x[at + k] - left, v[at + k], x[at + k]
-                twice = (
-                    _twice_stored(reach[k] - distance, stiffness[k], hertz)
-                    + mass[k] * speed * speed
-                )
-                total = total + twice if distance >= 0.0 else np.nan
+                stored = _twice_stored(reach[k] - distance, stiffness[k], hertz)
+                total = total + (stored + mass[k] * speed * speed) if distance >= 0.0 else np.nan
             room = length - x[at + floes - 1]
             total += _twice_stored(reach[floes] - room, stiffness[floes], hertz)
             energy[first + run] = 0.5 * total if room >= 0.0 else np.nan
@@ -143,9 +137,8 @@ def measure_runs(
 @inlined
 def _twice_stored(overlap: Lanes, stiffness: Lanes, hertz: bool) -> Lanes:
     depth = max(overlap, 0.0)
-    return (
-        stiffness * depth * depth * math.sqrt(depth) * 0.8 if hertz else stiffness * depth * depth
-    )
+    stored = stiffness * depth * depth
+    return stored * math.sqrt(depth) * 0.8 if hertz else stored
 
 
 @kernel

@@ -89,8 +89,8 @@ class Calm(Task):
         self._one_pass = self._stock_methods = None
         if isinstance(backend, LineEngine) and self._meter.edges is not None:
             kind = type(self)
-            methods = kind.spaces, kind.act, kind.reward, type(backend).advance
-            if self.observes_state_alone and methods == _STOCK_METHODS:
+            methods = kind.spaces, kind.act, kind.reward, kind.observe, type(backend).advance
+            if not settings.observation_noise and methods == _STOCK_METHODS:
                 constants = self._meter.edges, self._meter.hertz, self._observer.scales
                 self._one_pass = OnePass(backend, self._entries, *constants)
                 self._stock_methods = self.act, self.reward, self.observe, backend.advance
@@ -135,11 +135,7 @@ class Calm(Task):
         # The meter has looked already, and left no finite reward where a run has diverged.
         return ~np.isfinite(self._rewards) if self._any_diverged else None
 
-    @property
-    def has_one_pass(self) -> bool:
-        return self._one_pass is not None
-
-    def in_one_pass(self, state: State, actions: Array) -> tuple[State, Array, Observation] | None:
+    def _in_one_pass(self, state: State, actions: Array) -> tuple[State, Array, Observation] | None:
         """What ``act``, ``advance``, ``reward`` and ``observe`` would give, where that is quicker.
 
         It is ``None`` if a user has replaced any of them. ``actions`` are only read.
@@ -156,7 +152,7 @@ class Calm(Task):
         return after, rewards, seen
 
 
-_STOCK_METHODS = Calm.spaces, Calm.act, Calm.reward, LineEngine.advance
+_STOCK_METHODS = Calm.spaces, Calm.act, Calm.reward, Calm.observe, LineEngine.advance
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -84,7 +84,7 @@ class LineCN(LineEngine):
 
 
 def _new_context(
-    scenario: Scenario, law: ContactLaw, examples: NDArray[np.intp], kind: NDArray[np.intp]
+    scenario: Any, law: ContactLaw, examples: NDArray[np.intp], kind: NDArray[np.intp]
 ) -> tuple[Any, ...]:
     """What a thread keeps between calls: the tables, and slots with the pack's constants."""
     slots = new_slots(scenario.reach + law.contact_range, scenario.masses, kind)

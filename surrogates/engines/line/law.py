@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from floe_env.errors import FloeError
 from floe_env.physics.scenario import BaseScenario
 from floe_env.physics.state import Array
-from floe_env.runtime.compiler.jit import Pointer, kernel, pointer, separate
+from floe_env.runtime.compiler.jit import Pointer, ahead, kernel, pointer
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.mlp import pack_mlp, run_mlp, scratch
 
@@ -95,7 +95,7 @@ class ContactLaw:
         return _impulses(self.network, self.edges, *flat).reshape(arrays[0].shape)
 
 
-@separate
+@ahead
 def impulse(network: Pointer, edge: Pointer, overlap: float, closing: float) -> float:
     """The momentum that one solver step passes across an edge. Positive repels.
 

@@ -64,7 +64,7 @@ class Slots(NamedTuple):
         plans, lines: Room for records of eight events or contacts, in float32 and float64.
         sparse, crowded: Lists of slots. A slot goes by its first node.
         spare: For ``TabulatedLaw``.
-        count, stride: The number of slots, and the distance between them.
+        runs, stride: The number of slots, and the distance between them.
     """
 
     origin: Pointer
@@ -87,7 +87,7 @@ class Slots(NamedTuple):
     sparse: Pointer
     crowded: Pointer
     cuts: Pointer
-    count: int
+    runs: int
     stride: int
     floes: int
 
@@ -200,6 +200,12 @@ def take_run(slots: Slots, slot: int, x: Pointer, v: Pointer, time: float) -> No
             store(x, at, multiply_add(speed, time, load(origin, at)) + load(offset, at))
             store(v, at, speed)
             floe += WIDTH
+
+
+@inlined
+def shared_out(change: Lanes, share: Lanes, left: Lanes, right: Lanes) -> tuple[Lanes, Lanes]:
+    """Two nodes' values once their difference has changed, and their centre of mass has not."""
+    return multiply_add(change, share, left), multiply_add(change, share - 1.0, right)
 
 
 # The event queue

@@ -27,12 +27,12 @@ from numpy.typing import NDArray
 from floe_env.physics.state import Array
 from floe_env.runtime.compiler.jit import (
     Pointer,
+    ahead,
     as_index,
     inlined,
     kernel,
     out_of_line,
     pointer,
-    separate,
 )
 from floe_env.runtime.compiler.lanes import (
     WIDTH,
@@ -254,7 +254,7 @@ def _filled_kicks(law: TabulatedLaw, contacts: Pointer) -> Lanes:
     return where(tabulated, _read_kicks(law, contacts)[1], found)
 
 
-@separate
+@ahead
 def _kick(law: TabulatedLaw, kind: int, depth: float, closing: float) -> float:
     edge = pointer(law.kinds, kind * EDGE_FEATURES)
     return -impulse(law.network, edge, depth - law.contact_range, closing) / edge[0]
@@ -358,7 +358,7 @@ def _collide(
     return where(parted, kick, 0.0), where(parted, shift, 0.0), where(parted, steps, math.inf)
 
 
-@separate
+@ahead
 def _fill_jumps(law: TabulatedLaw, table: int, cell: int) -> None:
     down, along = _cell_corners()
     down, along = (

@@ -21,7 +21,7 @@ def pair(runs, floes, backend="dem", scenario=None, **settings):
         make_vector_env(pack, runs, task=kind(**settings), backend=backend)
         for kind in (Calm, ByParts)
     ]
-    assert [env.task.has_one_pass for env in envs] == [True, False]
+    assert [env.task._one_pass is not None for env in envs] == [True, False]
     for env in envs:
         env.reset(seed=3)
     return envs
