@@ -8,7 +8,8 @@ from functools import partial
 
 import pytest
 
-from floe_env import use_threads
+from floe_env import Scenario2D, make_backend, random_starts, use_threads
+from floe_env.physics.plane import rigid, soft
 from floe_env.runtime.compiler import helpers
 
 KERNELS = """
@@ -113,3 +114,18 @@ def test_there_may_be_no_helper(cause, board, monkeypatch, tmp_path):
             with helpers.claimed(name):
                 pass
     assert len(started) == (cause in ("missing", "noisy"))
+
+
+@pytest.mark.parametrize(("name", "module"), [("dem", soft), ("rigid", rigid)])
+def test_a_backend_expects_the_kernel_that_it_then_calls(name, module, monkeypatch):
+    kernel, signatures = module.advance_runs, []
+
+    def note(*arguments):
+        signatures.append([kernel.typeof_pyval(each) for each in arguments])
+
+    monkeypatch.setattr(module, "expect", lambda _, *arguments: note(*arguments))
+    monkeypatch.setattr(module, "advance_runs", lambda *given: note(*given) or kernel(*given))
+    scenario = Scenario2D()
+    make_backend(name, scenario).advance(random_starts(scenario, 1, seed=0), 1)
+    expected, called = signatures
+    assert expected == called
