@@ -15,6 +15,7 @@ from numba.core import (
     ir,
     lowering,
     postproc,
+    registry,
     targetconfig,
     transforms,
     typed_passes,
@@ -68,26 +69,44 @@ def _known_member(builder: Any, whole: Any, index: Any, name: str = "") -> Any:
         if whole.indices[0] == index:
             return whole.value
         whole = whole.aggregate
+    if (address := getattr(whole, "in_argument", None)) and type(index) is int:
+        return _read_argument(builder, cgutils.gep_inbounds(builder, address, 0, index))
     return _extract(builder, whole, index, name)
 
 
-class _WholeTuple(models.TupleModel):
-    """Passed as one value. Numba takes it apart for each call, into up to hundreds of arguments."""
+class _TupleByReference(models.TupleModel):
+    """Passed by its address. Numba takes it apart for each call, into hundreds of arguments."""
 
     def get_argument_type(self) -> Any:
-        return self.get_value_type()
+        return self.get_value_type().as_pointer()
 
     def as_argument(self, builder: Any, value: Any) -> Any:
-        return value
+        if address := getattr(value, "in_argument", None):
+            return address
+        with builder.goto_entry_block():
+            address = builder.alloca(value.type)
+        builder.store(value, address)
+        return address
 
-    from_argument = as_argument
+    def from_argument(self, builder: Any, address: Any) -> Any:
+        # Nothing writes to it during the call, so LLVM may read a member once, before any loop.
+        set.update(address.attributes, ("noalias", "readonly"))
+        layout = registry.cpu_target.target_context.target_data
+        address.attributes.dereferenceable = self.get_value_type().get_abi_size(layout)
+        return _read_argument(builder, address)
+
+
+def _read_argument(builder: Any, address: Any) -> Any:
+    value = builder.load(address)
+    value.in_argument = address
+    return value
 
 
 @register_model(types.NamedTuple)
 def _tuple_model(manager: Any, kind: Any) -> Any:
     """This holds for the whole process, since a caller and its callee must agree."""
     is_ours = kind.instance_class.__module__.partition(".")[0] in PACKAGES
-    return (_WholeTuple if is_ours else models.TupleModel)(manager, kind)
+    return (_TupleByReference if is_ours else models.TupleModel)(manager, kind)
 
 
 class _ArrayFields:

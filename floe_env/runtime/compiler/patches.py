@@ -369,21 +369,40 @@ def _asked_once(context: Any, builder: Any, find: Any, slot: Any, slots: int) ->
     table.linkage, table.initializer = "internal", row(None)
     kept = builder.gep(table, [slot.type(0), slot])
     with builder.if_then(cgutils.is_null(builder, builder.load(kept)), likely=False):
-        python = context.get_python_api(builder)
+        pickled = context.get_python_api(builder).serialize_object(find)
+        asker = _asker(context, builder.module, pickled.type)
+        builder.store(found := builder.call(asker, (pickled, slot)), kept)
+        with builder.if_then(cgutils.is_null(builder, found)):
+            context.call_conv.return_exc(builder)
+    return builder.load(kept)
+
+
+def _asker(context: Any, module: Any, pickled: Any) -> Any:
+    """One function for all such questions. It gives null if Python raised an error."""
+    kind = ir.FunctionType(cgutils.voidptr_t, (pickled, ir.IntType(64)))
+    asker = cgutils.get_or_insert_function(module, kind, "floe_ask_for_address")
+    if asker.is_declaration:
+        asker.linkage = "linkonce_odr"
+        asker.attributes.add("noinline")
+        asker.attributes.add("cold")
+        builder = ir.IRBuilder(asker.append_basic_block())
+        python, found = (
+            context.get_python_api(builder),
+            cgutils.alloca_once(builder, kind.return_type),
+        )
         lock = python.gil_ensure()
-        finder = python.unserialize(python.serialize_object(find))
+        finder = python.unserialize(asker.args[0])
         with builder.if_then(cgutils.is_not_null(builder, finder)):
-            number = python.long_from_longlong(slot)
+            number = python.long_from_longlong(asker.args[1])
             address = python.call_function_objargs(finder, (number,))
             with builder.if_then(cgutils.is_not_null(builder, address)):
-                builder.store(python.long_as_voidptr(address), kept)
+                builder.store(python.long_as_voidptr(address), found)
             python.decref(address)
             python.decref(number)
         python.decref(finder)
         python.gil_release(lock)
-        with builder.if_then(cgutils.is_null(builder, builder.load(kept))):
-            context.call_conv.return_exc(builder)
-    return builder.load(kept)
+        builder.ret(builder.load(found))
+    return asker
 
 
 # The cache
