@@ -4,7 +4,7 @@ A step starts each contact from its last impulse, applies the forcing, and sweep
 sweeps settle the floes' mean velocities, with which they move. The second settle their velocities
 at the end. So a collision in mid-step leaves both right, and undoing an overlap adds no speed.
 
-Every thread of a run takes the whole step, on its own blocks of the ``workspace``.
+Every thread of a run takes the whole step, on its share of the blocks of the ``workspace``.
 """
 
 from typing import Any, NamedTuple
@@ -43,9 +43,10 @@ from floe_env.physics.plane.workspace import (
     SPARE_ROWS,
     Workspace,
     await_turn,
+    first_block,
     new_workspace,
+    next_block,
     own_blocks,
-    seam_first,
     store_motion,
 )
 from floe_env.runtime.arrays import Array
@@ -198,8 +199,10 @@ def _take_step(
     (summary, held, progress), bodies, limits = records, world.bodies, plan.limits
     blocks, team, dt, time = work.blocks, work.team, step.dt, clock + progress["elapsed"]
     deepest = gain = contacts = 0.0
-    # Drag must see all the lasting impulses, the seam's too, and so a jammed floe at rest.
-    for number in seam_first(work):
+
+    # The mean motion. Drag must see all lasting impulses, and so a jammed floe at rest.
+    number = first_block(work)
+    while number >= 0:
         block, own_gain = blocks[number], 0.0
         deepest = max(deepest, gather(world, pack, pairs, held, work, block, step))
         await_turn(work, block)
@@ -213,6 +216,7 @@ def _take_step(
         if block["solved"] and (block["count"] or len(blocks) > 1):
             solve_for_the_move(bodies, plan.law, limits, pack, work, block, step)
         gain, contacts = max(gain, own_gain), contacts + block["count"]
+        number = next_block(work, number)
     deepest = meet(team, deepest)
     if progress["elapsed"] == 0:
         progress["first_overlap"] = deepest
@@ -230,7 +234,9 @@ def _take_step(
         progress["jolt"] = jolt
         return False
 
-    for number in seam_first(work):
+    # The move.
+    number = first_block(work)
+    while number >= 0:
         block = blocks[number]
         floes = block["first"], block["last"]
         part_overlaps(work, block, step, limits.tuning.sweeps[1])
@@ -241,8 +247,12 @@ def _take_step(
         move(world.domain, pack, floes, dt)
         if block["count"] and not block["seam"]:
             deepest = max(deepest, aim_for_the_end(world, pack, work, block, step))
+        number = next_block(work, number)
     meet(team, 0.0)
-    for number in seam_first(work):
+
+    # The motion at the end.
+    number = first_block(work)
+    while number >= 0:
         block = blocks[number]
         if block["count"] and block["seam"]:
             deepest = max(deepest, aim_for_the_end(world, pack, work, block, step))
@@ -252,6 +262,7 @@ def _take_step(
         remember_loads(work, block, dt, held)
         if world.forced:
             store_motion(pack, work.motion, block)
+        number = next_block(work, number)
     progress["deepest_overlap"] = max(progress["deepest_overlap"], meet(team, deepest))
     if not world.forced and meet(team, contacts):
         summary["lost_energy"] = _limit_energy(pack, work, summary["lost_energy"])

@@ -11,7 +11,7 @@ from floe_env.physics.plane.step_length import LongStep
 from floe_env.physics.plane.sweeps import MOTION, apply_impulse, speeds_at, update_masses
 from floe_env.physics.plane.workspace import Workspace
 from floe_env.runtime.arrays import Array
-from floe_env.runtime.compiler.jit import Handle, borrowing, call_handle, separate
+from floe_env.runtime.compiler.jit import Handle, as_index, borrowing, call_handle, separate
 
 # The seam's sweeps take in the tiles' contacts up to so many floes away.
 _OVERLAP = 2
@@ -129,13 +129,12 @@ def revise_apart(
         pack.position[floe, 0] += shift[i, 0]
         pack.position[floe, 1] += shift[i, 1]
         pack.angle[floe] += turn[i]
-    for place in range(block["row"] + block["chosen"], block["row"] + block["listed"]):
-        i, j = (
-            np.int64(number[work.worklist.ends[place, 0]]) - 1,
-            np.int64(number[work.worklist.ends[place, 1]]) - 1,
-        )
-        ends = (shift[i, 0], shift[i, 1], turn[i]), (shift[j, 0], shift[j, 1], turn[j])
-        _follow(work, np.int64(work.worklist.chosen[place]), ends[0], ends[1], step.dt)
+    # The tiles' contacts that the seam has borrowed.
+    for k in work.worklist.chosen[block["row"] + block["chosen"] : block["row"] + block["listed"]]:
+        i = as_index(number[work.contacts[k]["first"]]) - 1
+        j = as_index(number[work.contacts[k]["second"]]) - 1
+        one, other = (shift[i, 0], shift[i, 1], turn[i]), (shift[j, 0], shift[j, 1], turn[j])
+        _follow(work, as_index(k), one, other, step.dt)
     for i in range(size):
         number[names[i]] = 0
 

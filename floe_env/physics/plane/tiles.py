@@ -123,7 +123,7 @@ class TiledRun:
         self._deal(blocks, "first_pair", "last_pair", bounds)
         rows = bounds * rows_per_pair(self.world.bodies) + SPARE_ROWS * np.arange(len(bounds))
         blocks["row"][self._filled], threads = rows[:-1], len(blocks) - self._tiles
-        # A thread takes its tiles backwards.
+        # Threads take the tiles backwards, and mostly in turns.
         blocks["next_row"][threads:] = blocks["row"][:-threads]
         blocks["next_floe"][threads:] = blocks["first"][:-threads]
         return pairs.take(places, axis=0), int(rows[-1])

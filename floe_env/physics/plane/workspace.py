@@ -15,7 +15,7 @@ from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.plane.sweeps import MOTION, TARGET, Worklist, new_worklist
 from floe_env.runtime.arrays import Array
 from floe_env.runtime.compiler.jit import borrowing, kernel, out_of_line
-from floe_env.runtime.compiler.lockstep import Team, meet
+from floe_env.runtime.compiler.lockstep import Team, meet, take_ticket
 
 BLOCK = np.dtype(
     [
@@ -25,7 +25,10 @@ BLOCK = np.dtype(
             *("first_pair", "last_pair"),  # its part of the neighbour list
             *("first_held", "last_held"),  # its rows of the memory
             "row",  # where its part of each table of contacts starts
-            *("next_row", "next_floe"),  # where the block starts that its thread takes after it
+            *(
+                "next_row",
+                "next_floe",
+            ),  # where the block starts that its thread is likely to take next
             "count",  # how many contacts it has in this step
             "chosen",  # how many of them take part in the sweeps
             "listed",  # those, and the ones that the seam borrows from tiles
@@ -45,8 +48,7 @@ class Workspace(NamedTuple):
         saved: (floes, 6) each floe's position, angle, velocity and spin before the step.
         squares: (2, floes) the squares of its speed, and of what the forcing added to that.
         overlap: (floes,) working room for its deepest one.
-        blocks: The tiles, and then a block of the seam's turn for each thread. Member m of the
-            ``team`` takes every ``team.size``-th block from the m-th.
+        blocks: The tiles, and then a block of the seam's turn for each thread.
         sides: (4, 3) working room. This and ``team`` are each thread's own.
     """
 
@@ -88,14 +90,24 @@ def new_workspace(floes: int, rows: int, blocks: Records, team: Team) -> Workspa
 
 @borrowing
 def own_blocks(work: Workspace) -> range:
+    """A thread's share in the light phases. Its last block is of the seam's turn."""
     return range(work.team.member, len(work.blocks), work.team.size)
 
 
 @borrowing
-def seam_first(work: Workspace) -> range:
-    """``own_blocks``, backwards."""
-    member, size = work.team.member, work.team.size
-    return range(member + (len(work.blocks) - 1 - member) // size * size, -1, -size)
+def first_block(work: Workspace) -> int:
+    """Where a thread starts on the heavy phases: with its block of the seam's turn."""
+    return len(work.blocks) - work.team.size + work.team.member
+
+
+@borrowing
+def next_block(work: Workspace, number: int) -> int:
+    """The last tile that no thread has taken, so that a quick core takes more. Negative if none.
+
+    Each thread goes on until it is refused, so a phase takes as many tickets as there are blocks.
+    """
+    blocks, size = len(work.blocks), work.team.size
+    return number - 1 if size == 1 else blocks - size - 1 - take_ticket(work.team) % blocks
 
 
 @borrowing

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import suppress
 from threading import BrokenBarrierError
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from floe_env.runtime.compiler.atomics import atomic_load, atomic_store, pause
+from floe_env.runtime.compiler.atomics import atomic_add, atomic_load, atomic_store, pause
 from floe_env.runtime.compiler.jit import INTERPRETED, borrowing, pointer, separate
 from floe_env.runtime.threads import thread_pool
 
@@ -18,18 +18,18 @@ Result = TypeVar("Result")
 
 # Each member has a row of the board, on cache lines of its own. Values alternate between two
 # columns, so that a quick member never overwrites one that a slow member has yet to read.
-_ARRIVALS, _FAILED, _VALUES, _ROW = 0, 1, 2, 16
+_ARRIVALS, _FAILED, _VALUES, _TICKETS, _ROW = 0, 1, 2, 8, 16
 # A thread spins for about a tenth of a millisecond, and then naps, so that it gives way on a busy
 # machine. It is never woken by another, which often puts it on that one's core.
 _SPINS, _NAP_MICROSECONDS = 4000, 10
 
 # Python's locks need no GIL, and a timed wait for one is a sleep on every platform.
-_new_lock = types.ExternalFunction("PyThread_allocate_lock", types.voidptr())
-_acquire = types.ExternalFunction(
+_new_lock: Any = types.ExternalFunction("PyThread_allocate_lock", types.voidptr())
+_acquire: Any = types.ExternalFunction(
     "PyThread_acquire_lock_timed", types.intc(types.voidptr, types.longlong, types.intc)
 )
-_release = types.ExternalFunction("PyThread_release_lock", types.void(types.voidptr))
-_free_lock = types.ExternalFunction("PyThread_free_lock", types.void(types.voidptr))
+_release: Any = types.ExternalFunction("PyThread_release_lock", types.void(types.voidptr))
+_free_lock: Any = types.ExternalFunction("PyThread_free_lock", types.void(types.voidptr))
 
 
 class Team(NamedTuple):
@@ -104,6 +104,12 @@ def wait_for_all(team: Team, value: float) -> float:
         theirs = np.int64(board[member, _VALUES + turn % 2]).view(np.float64)
         largest = theirs if theirs > largest else largest
     return largest
+
+
+@separate
+def take_ticket(team: Team) -> int:
+    """How many tickets the members of a team of several have taken before this one."""
+    return atomic_add(pointer(team.board, _TICKETS), 1)
 
 
 @borrowing
