@@ -117,16 +117,22 @@ class TiledRun:
             as_table(held)[start : start + len(rows)] = rows
         return held
 
-    def _deal_pairs(self, pairs: Pairs, blocks: Records) -> tuple[Pairs, int]:
-        """The pairs block by block, and the rows that their contacts need."""
-        places, bounds = self._by_block(*pairs.T.copy())
+    def _deal_pairs(self, pairs: Pairs, work: Workspace) -> tuple[Pairs, Workspace]:
+        """The pairs block by block, and a workspace in which each block has room for its own."""
+        (places, bounds), blocks = self._by_block(*pairs.T.copy()), work.blocks
         self._deal(blocks, "first_pair", "last_pair", bounds)
-        rows = bounds * rows_per_pair(self.world.bodies) + SPARE_ROWS * np.arange(len(bounds))
-        blocks["row"][self._filled], threads = rows[:-1], len(blocks) - self._tiles
-        # Threads take the tiles backwards, and mostly in turns.
-        blocks["next_row"][threads:] = blocks["row"][:-threads]
-        blocks["next_floe"][threads:] = blocks["first"][:-threads]
-        return pairs.take(places, axis=0), int(rows[-1])
+        needed = np.diff(bounds) * rows_per_pair(self.world.bodies) + SPARE_ROWS
+        # Blocks stay where they are while they can, since most of their rows are never touched.
+        if (needed > np.diff(blocks["row"][self._filled], append=len(work.contacts))).any():
+            rows, threads = np.cumsum([0, *needed * 3 // 2]), len(blocks) - self._tiles
+            blocks["row"][self._filled] = rows[:-1]
+            # Threads take the tiles backwards, and mostly in turns.
+            blocks["next_row"][threads:] = blocks["row"][:-threads]
+            blocks["next_floe"][threads:] = blocks["first"][:-threads]
+            work = new_workspace(self._floes, int(rows[-1]), blocks, ALONE)._replace(
+                **{name: getattr(work, name) for name in ("motion", "start", "saved", "squares")}
+            )
+        return pairs.take(places, axis=0), work
 
     def _step(
         self,
@@ -159,9 +165,7 @@ class TiledRun:
             self._steps_left -= budget - left
             if left and self._goes_on(until):
                 found = shared_near_pairs(world, pack.position, progress[0]["margin"], threads)
-                (pairs, rows), anchor[:] = self._deal_pairs(found, blocks), pack.position
-                if rows > len(work.contacts):
-                    work = new_workspace(self._floes, rows + rows // 4, blocks, ALONE)
+                (pairs, work), anchor[:] = self._deal_pairs(found, work), pack.position
 
 
 @kernel
