@@ -10,8 +10,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -207,36 +209,38 @@ def sea(floes: int, shape: str = "disk") -> Scenario2D:
     return roomy.replace(length=side, width=side, current=current, shape=shape)
 
 
-def second_hours(name: str, scenario: Scenario2D, runs: int, folder: Path) -> Callable[[int], None]:
-    """A call that takes each of some runs through its second hour, alone, on so many threads."""
-    backend, hour = make_backend(name, scenario), round(HOUR / scenario.dt)
+def after_an_hour(name: str, scenario: Scenario2D, runs: int, folder: Path) -> tuple[Any, State]:
+    """The backend and its state. The start is kept, since a large one is slow to pack."""
 
     def packed() -> Array:
         start = random_starts(scenario, runs, seed=0)
         return np.dstack([start.position, start.velocity, start.angle])
 
     start = kept(folder / f"{scenario.shape}-{scenario.n_floes}.npy", packed)
-    state = backend.advance(State(start[..., :2], start[..., 2:4], angle=start[..., 4]), hour)
+    backend, state = make_backend(name, scenario), State(start[..., :2], start[..., 2:4])
+    return backend, backend.advance(replace(state, angle=start[..., 4]), round(HOUR / ZONE.dt))
 
-    def call(threads: int) -> None:
-        with use_threads(threads):
-            for run in range(runs):
-                backend.advance(state.select([run]), hour)
 
-    return call
+def second_hour(backend: Any, state: State, threads: int) -> None:
+    with use_threads(threads):
+        backend.advance(state, round(HOUR / ZONE.dt))
 
 
 def size(folder: Path, shape: str = "disk") -> tuple[Table, bool]:
-    """Small packs differ much from each other, so their cost is a mean over several."""
+    """Small packs differ much from each other, so their cost is a mean over 16 runs.
+
+    Those share nothing, so their speed-up shows what the machine's second core gives at best.
+    """
     rows, met, packs = [], True, ((1_000, 16), (100_000, 1))
     for name in ("rigid", "cn"):
-        small, large = (second_hours(name, sea(n, shape), runs, folder) for n, runs in packs)
-        calls = partial(small, 1), partial(large, 1), partial(large, 2)
-        costs = 1e6 * side_by_side(*calls) / [floes * runs for floes, runs in (*packs, packs[1])]
-        rows.append((name, *costs, costs[1] / costs[0], costs[1] / costs[2]))
-        met &= rows[-1][-2] <= 1.3 and rows[-1][-1] >= 1.4
-    columns = ("method", "1,000", "100,000", "on two threads", "100,000 / 1,000", "speed-up")
-    return Table(f"One run of {shape} floes: µs for each floe and hour", columns, rows), met
+        starts = [after_an_hour(name, sea(floes, shape), runs, folder) for floes, runs in packs]
+        calls = [partial(second_hour, *start, threads) for start in starts for threads in (1, 2)]
+        seconds = side_by_side(*calls, budget=25).reshape(2, 2)
+        costs, speed_ups = 1e6 * seconds[:, 0] / np.prod(packs, axis=1), np.divide(*seconds.T)
+        rows.append((name, *costs, costs[1] / costs[0], *speed_ups[::-1]))
+        met &= costs[1] <= 1.3 * costs[0] and speed_ups[1] >= 1.4
+    columns = ("method", "1,000", "100,000", "ratio", "its speed-up on 2 threads", "the 16 runs'")
+    return Table(f"Floes of the shape {shape}: µs for each floe and hour", columns, rows), met
 
 
 def outlines(folder: Path) -> tuple[Table, bool]:

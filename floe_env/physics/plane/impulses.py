@@ -225,9 +225,11 @@ def _take_step(
         if outpaces(summary["acceleration"], step):
             return False
     for number in own_blocks(work):
-        await_turn(work, blocks[number])
-        if not blocks[number]["solved"] and (blocks[number]["count"] or blocks[number]["last"]):
+        if not blocks[number]["solved"]:
             solve_for_the_move(bodies, plan.law, limits, pack, work, blocks[number], step)
+    await_turn(work, blocks[-1])
+    if blocks[-1]["seam"] and blocks[-1]["count"] and team.member == team.size - 1:
+        solve_for_the_move(bodies, plan.law, limits, pack, work, blocks[-1], step)
     meet(team, 0.0)
     jolt = largest_jolt(bodies, work)
     if outreaches(jolt, limits, step):

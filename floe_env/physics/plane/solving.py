@@ -34,6 +34,8 @@ def solve(
     bodies: Bodies, limits: StepLimits, work: Workspace, block: Any, step: LongStep, sweeps: int
 ) -> None:
     """Bring about the targets of the block's listed contacts."""
+    # The seam is a few floes wide, and so needs fewer.
+    sweeps = sweeps // 2 if block["seam"] else sweeps
     for solves in range(_DIRECT_SOLVES + 1):
         for place in range(np.uint64(block["row"]), np.uint64(block["row"] + block["listed"])):
             work.worklist.queue[place] = work.worklist.chosen[place]

@@ -42,7 +42,7 @@ from floe_env.runtime.compiler.jit import (
     kernel,
     out_of_line,
 )
-from floe_env.runtime.compiler.lockstep import Team, meet
+from floe_env.runtime.compiler.lockstep import Team, meet, share_of
 
 BLOCK_FLOES = 4096
 _STEPS_PER_LIST = 35
@@ -304,7 +304,7 @@ def step_blocks(
     ``listed`` has where the floes were when the list was made, room for as much, and its margin.
     The memory is then in ``blocks.written``.
     """
-    (anchors, margin), own = listed, _share_of(team, len(blocks.spans))
+    (anchors, margin), own = listed, share_of(team, team.member, len(blocks.spans))
     floes = slice(own.start * BLOCK_FLOES, own.stop * BLOCK_FLOES)
     position, narrow, held = pack.position[floes], _INNER * margin, blocks.held
     kicks = np.zeros((BLOCK_FLOES, 4))
@@ -335,7 +335,7 @@ def push_blocks(
     out_of_line()
     _, inner, counts, contacts, written, _, held_spans, spans = blocks
     floes, sides, found = len(pack.spin), np.empty((WALLS, 3)), np.empty((len(spans), 2), np.intp)
-    for block in _share_of(team, len(held_spans)):
+    for block in share_of(team, team.member, len(held_spans)):
         low = _pairs_of(blocks, block)[0]
         pairs = inner[low : low + counts[block]]
         start, own = (
@@ -364,8 +364,3 @@ def push_blocks(
 def _pairs_of(blocks: Blocks, block: int) -> tuple[int, int]:
     count, shares = len(blocks.pairs), len(blocks.held_spans)
     return count * block // shares, count * (block + 1) // shares
-
-
-@borrowing
-def _share_of(team: Team, blocks: int) -> range:
-    return range(blocks * team.member // team.size, blocks * (team.member + 1) // team.size)

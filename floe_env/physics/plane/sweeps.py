@@ -229,10 +229,11 @@ def gauss_seidel(
             prefetch(targets, later)
             prefetch(motion, contact["first"])
             prefetch(motion, contact["second"])
-    clock = np.uint32(1)
+    # The fetching is spread over about as many visits as so many sweeps take.
+    clock, rate = np.uint32(1), 2048 // max(sweeps, 1)
     for _ in range(sweeps):
         for place in range(waiting):
-            k, fetched = queue[place], as_index(clock) >> 1
+            k, fetched = queue[place], (clock * rate) >> 8
             if fetched < upcoming[2]:
                 prefetch(contacts, upcoming[0] + fetched)
                 prefetch(targets, upcoming[0] + fetched)

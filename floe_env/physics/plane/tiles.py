@@ -124,11 +124,12 @@ class TiledRun:
         needed = np.diff(bounds) * rows_per_pair(self.world.bodies) + SPARE_ROWS
         # Blocks stay where they are while they can, since most of their rows are never touched.
         if (needed > np.diff(blocks["row"][self._filled], append=len(work.contacts))).any():
-            rows, threads = np.cumsum([0, *needed * 3 // 2]), len(blocks) - self._tiles
+            rows = np.cumsum([0, *needed * 3 // 2])
             blocks["row"][self._filled] = rows[:-1]
-            # Threads take the tiles backwards, and mostly in turns.
-            blocks["next_row"][threads:] = blocks["row"][:-threads]
-            blocks["next_floe"][threads:] = blocks["first"][:-threads]
+            blocks["next_row"][1:], blocks["next_floe"][1:] = (
+                blocks["row"][:-1],
+                blocks["first"][:-1],
+            )
             work = new_workspace(self._floes, int(rows[-1]), blocks, ALONE)._replace(
                 **{name: getattr(work, name) for name in ("motion", "start", "saved", "squares")}
             )

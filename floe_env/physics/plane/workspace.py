@@ -14,8 +14,8 @@ from floe_env.physics.plane.contacts import CONTACT, Records
 from floe_env.physics.plane.domain import BOUNDARIES, WALLS
 from floe_env.physics.plane.sweeps import MOTION, TARGET, Worklist, new_worklist
 from floe_env.runtime.arrays import Array
-from floe_env.runtime.compiler.jit import borrowing, kernel, out_of_line
-from floe_env.runtime.compiler.lockstep import Team, meet, take_ticket
+from floe_env.runtime.compiler.jit import borrowing, kernel, out_of_line, separate
+from floe_env.runtime.compiler.lockstep import Team, meet, share_of, take_ticket
 
 BLOCK = np.dtype(
     [
@@ -28,7 +28,7 @@ BLOCK = np.dtype(
             *(
                 "next_row",
                 "next_floe",
-            ),  # where the block starts that its thread is likely to take next
+            ),  # where the tile starts that is taken after it
             "count",  # how many contacts it has in this step
             "chosen",  # how many of them take part in the sweeps
             "listed",  # those, and the ones that the seam borrows from tiles
@@ -90,24 +90,41 @@ def new_workspace(floes: int, rows: int, blocks: Records, team: Team) -> Workspa
 
 @borrowing
 def own_blocks(work: Workspace) -> range:
-    """A thread's share in the light phases. Its last block is of the seam's turn."""
-    return range(work.team.member, len(work.blocks), work.team.size)
+    """A thread's share of the tiles, or the one block of a small run."""
+    if len(work.blocks) == 1:
+        return range(1)
+    return share_of(work.team, work.team.member, len(work.blocks) - work.team.size)
 
 
 @borrowing
 def first_block(work: Workspace) -> int:
-    """Where a thread starts on the heavy phases: with its block of the seam's turn."""
+    """A thread's block of the seam's turn, or the one block of a small run."""
     return len(work.blocks) - work.team.size + work.team.member
 
 
 @borrowing
 def next_block(work: Workspace, number: int) -> int:
-    """The last tile that no thread has taken, so that a quick core takes more. Negative if none.
+    """The block to take after this one, going backwards, or −1."""
+    return number - 1 if work.team.size == 1 else _take_tile(work.team, len(work.blocks), number)
 
-    Each thread goes on until it is refused, so a phase takes as many tickets as there are blocks.
+
+@separate
+def _take_tile(team: Team, blocks: int, last: int) -> int:
+    """From a thread's own share and then from the others', so that a quick core takes more.
+
+    Each thread goes on with a share until it is refused, so a phase takes as many of that share's
+    tickets as it has tiles, and one more for each thread.
     """
-    blocks, size = len(work.blocks), work.team.size
-    return number - 1 if size == 1 else blocks - size - 1 - take_ticket(work.team) % blocks
+    tiles = blocks - team.size
+    member = team.member if last >= tiles else ((last + 1) * team.size - 1) // tiles
+    while True:
+        share = share_of(team, member, tiles)
+        ticket = take_ticket(team, member) % (len(share) + team.size)
+        if ticket < len(share):
+            return share.stop - 1 - ticket
+        member = (member + 1) % team.size
+        if member == team.member:
+            return -1
 
 
 @borrowing

@@ -79,6 +79,11 @@ def in_lockstep(work: Callable[[Team], Result], size: int) -> list[Result]:
 
 
 @borrowing
+def share_of(team: Team, member: int, items: int) -> range:
+    return range(items * member // team.size, items * (member + 1) // team.size)
+
+
+@borrowing
 def meet(team: Team, value: float) -> float:
     """Wait until every member has come as far, and return the largest of their values."""
     return value if team.size == 1 else wait_for_all(team, value)
@@ -107,9 +112,9 @@ def wait_for_all(team: Team, value: float) -> float:
 
 
 @separate
-def take_ticket(team: Team) -> int:
-    """How many tickets the members of a team of several have taken before this one."""
-    return atomic_add(pointer(team.board, _TICKETS), 1)
+def take_ticket(team: Team, member: int) -> int:
+    """How many of this member's tickets were taken before, in a team of several."""
+    return atomic_add(pointer(team.board, member * _ROW + _TICKETS), 1)
 
 
 @borrowing

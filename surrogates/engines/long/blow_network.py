@@ -10,7 +10,15 @@ from floe_env.physics.plane.contacts import Records
 from floe_env.physics.plane.domain import BOUNDARIES
 from floe_env.physics.plane.sweeps import Worklist, gauss_seidel, speeds_at
 from floe_env.runtime.arrays import Array, Indices
-from floe_env.runtime.compiler.jit import as_index, borrowing, inlined, kernel, out_of_line, pointer
+from floe_env.runtime.compiler.jit import (
+    ahead,
+    as_index,
+    borrowing,
+    inlined,
+    kernel,
+    out_of_line,
+    pointer,
+)
 from floe_env.runtime.compiler.lanes import WIDTH, load, multiply_add, store
 from surrogates.checkpoint import Checkpoint
 from surrogates.engines.long import blow_features as features
@@ -76,7 +84,7 @@ def packed(checkpoint: Checkpoint) -> Array:
     return np.concatenate([*parts, layer("head", (1, width)), layer("out", (1, width), OUTPUTS)])
 
 
-@kernel
+@ahead
 def resolve(
     constants: Array,
     material: tuple[float, float],
@@ -91,7 +99,6 @@ def resolve(
     ``cluster`` names each one's cluster by one of its rows. ``still`` has bodies at rest, and is
     left so. Only the masses of ``targets`` are read.
     """
-    out_of_line()
     (restitution, friction), count = material, len(contacts)
     tolerance, sweeps = constants[_TOLERANCE], int(constants[_SWEEPS])
     everything, nothing = (as_index(0), count), (as_index(0), as_index(0), as_index(0))

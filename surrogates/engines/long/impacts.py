@@ -252,10 +252,9 @@ def _touches(courses: Records, k: int, impact: int, near: float) -> bool:
     )
 
 
-@kernel
+@ahead
 def _choose(contacts: Records, courses: Records, claims: _Claims, near: float) -> int:
     """Set the ``chosen`` rows of this pass and their ``cluster``, and count them."""
-    out_of_line()
     begin, rows, claim, offer, changed, chosen, cluster, place = claims
     n_floes, waiting = changed.shape[1], 0
     for i in range(len(claim)):
@@ -359,7 +358,7 @@ def _shift(floe: Any, body: Any, duration: float) -> None:
     floe["turn"] += body["spin"] * duration
 
 
-@kernel
+@ahead
 def _start_anew(
     pack: Pack,
     start: Records,
@@ -372,7 +371,6 @@ def _start_anew(
     step: LongStep,
 ) -> None:
     """Shift the starts of the struck floes, and bring their contacts up to date."""
-    out_of_line()
     n_floes = len(pack.spin)
     for floe in range(n_floes):
         if not floes[floe]["struck"]:
