@@ -1,4 +1,4 @@
-"""The table of docs/control-results.md: policies trained on the CN, scored on both backends."""
+"""The calming table of docs/control-results.md: policies trained on the CN, scored on both."""
 
 import time
 
@@ -6,26 +6,25 @@ from floe_env.control import control
 from floe_env.report import Table
 
 CASES = [
-    ("default", "ppo", (0, 1, 2), {}),
-    ("default", "sac", (0,), {}),
-    ("5 floes actuated", "ppo", (0, 1, 2), {"actuated": [0, 2, 4, 6, 8]}),
-    ("noisy positions", "ppo", (0,), {"observe": "position", "observation_noise": 0.1}),
+    ("default", "ppo", {}),
+    ("default", "sac", {}),
+    ("5 floes actuated", "ppo", {"actuated": [0, 2, 4, 6, 8]}),
+    ("noisy positions", "ppo", {"observe": "position", "observation_noise": 0.1}),
 ]
-COLUMNS = ["task", "policy", "seed", "on CN", "on DEM", "braking", "doing nothing", "CPU s"]
+COLUMNS = ["task", "policy", "on CN", "on DEM", "braking", "doing nothing", "CPU s"]
 
 
 def main() -> None:
     # Imports and compilation are no part of any row's time.
     control(algorithm="sac", backend="cn", steps=16, runs=2)
     rows = []
-    for name, algorithm, seeds, task in CASES:
-        for seed in seeds:
-            began = time.process_time()
-            report = control(algorithm=algorithm, backend="cn", seed=seed, progress=True, **task)
-            seconds = round(time.process_time() - began)
-            scores = [report.returns("cn")]
-            scores += [report.returns("dem", who) for who in ("policy", "brake", "nothing")]
-            rows.append([name, algorithm.upper(), seed, *scores, seconds])
+    for name, algorithm, task in CASES:
+        began = time.process_time()
+        report = control(algorithm=algorithm, backend="cn", progress=True, **task)
+        seconds = round(time.process_time() - began)
+        scores = [report.returns("cn")]
+        scores += [report.returns("dem", who) for who in ("policy", "brake", "nothing")]
+        rows.append([name, algorithm.upper(), *scores, seconds])
     print(Table("Returns", COLUMNS, rows).markdown())
 
 
