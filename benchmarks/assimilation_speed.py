@@ -44,7 +44,7 @@ def filterpy_twin(ours: Assimilation, stride: int) -> float:
 
 def against_filterpy() -> Table:
     rows = []
-    for floes, stride in ((10, 10), (30, 10), (10, 100), (30, 100)):
+    for floes, stride in ((10, 10), (10, 100)):
         twin = partial(assimilate, {"n_floes": floes}, filter="enkf", runs=1, baselines=False)
         ours = twin(record_every=stride)
         theirs = partial(filterpy_twin, ours, stride)
