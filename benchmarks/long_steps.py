@@ -13,7 +13,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -21,6 +20,7 @@ from rollout_memory import peak
 from timing import show, side_by_side
 
 from floe_env import load_scenario, make_backend, random_starts
+from floe_env.physics.backends import Backend
 from floe_env.physics.plane.ice_fields import ice_fields
 from floe_env.physics.plane.scenario import Scenario2D
 from floe_env.physics.scores import Estimate, error_over_time
@@ -209,42 +209,71 @@ def sea(floes: int, shape: str = "disk") -> Scenario2D:
     return roomy.replace(length=side, width=side, current=current, shape=shape)
 
 
-def after_an_hour(name: str, scenario: Scenario2D, runs: int, folder: Path) -> tuple[Any, State]:
-    """The backend and its state. The start is kept, since a large one is slow to pack."""
+def packed(scenario: Scenario2D, runs: int, folder: Path) -> tuple[Scenario2D, State]:
+    """With random starts, which are kept, since a large one is slow to pack."""
 
-    def packed() -> Array:
+    def columns() -> Array:
         start = random_starts(scenario, runs, seed=0)
         return np.dstack([start.position, start.velocity, start.angle])
 
-    start = kept(folder / f"{scenario.shape}-{scenario.n_floes}.npy", packed)
-    backend, state = make_backend(name, scenario), State(start[..., :2], start[..., 2:4])
-    return backend, backend.advance(replace(state, angle=start[..., 4]), round(HOUR / ZONE.dt))
+    start = kept(folder / f"{scenario.shape}-{scenario.n_floes}.npy", columns)
+    return scenario, State(start[..., :2], start[..., 2:4], angle=start[..., 4])
 
 
-def second_hour(backend: Any, state: State, threads: int) -> None:
+def hundredfold(scenario: Scenario2D, start: State) -> tuple[Scenario2D, State]:
+    """Ten by ten copies of the first start, each with velocities of its own."""
+    shapes, side = [*scenario.polygons] * 100, 10 * scenario.length
+    large = scenario.replace(
+        n_floes=len(shapes),
+        outlines=shapes,
+        shape="disk",
+        radius_range=None,
+        length=side,
+        width=side,
+    )
+    shifts = scenario.length * np.indices((10, 10)).reshape(2, -1, 1).transpose(1, 2, 0)
+    moving = large.random_motion(
+        (start.position[0] + shifts).reshape(-1, 2), np.random.default_rng(0)
+    )
+    return large, replace(moving, angle=np.tile(start.angle[0], 100)).select(None)
+
+
+def advance_on(threads: int, backend: Backend, state: State, seconds: float) -> None:
     with use_threads(threads):
-        backend.advance(state, round(HOUR / ZONE.dt))
+        backend.advance(state, round(seconds / ZONE.dt))
 
 
-def size(folder: Path, shape: str = "disk") -> tuple[Table, bool]:
-    """Small packs differ much from each other, so their cost is a mean over 16 runs.
+def scaling(
+    title: str, packs: list[tuple[Scenario2D, State]], seconds: float
+) -> tuple[Table, bool]:
+    """The cost of these seconds after the first hour, for 16 small runs and for a large one.
 
-    Those share nothing, so their speed-up shows what the machine's second core gives at best.
+    The small runs share nothing, so their speed-up is what the machine's second core can give.
     """
-    rows, met, packs = [], True, ((1_000, 16), (100_000, 1))
+    rows, met, floes = [], True, [start.position.size / 2 for _, start in packs]
     for name in ("rigid", "cn"):
-        starts = [after_an_hour(name, sea(floes, shape), runs, folder) for floes, runs in packs]
-        calls = [partial(second_hour, *start, threads) for start in starts for threads in (1, 2)]
-        seconds = side_by_side(*calls, budget=25).reshape(2, 2)
-        costs, speed_ups = 1e6 * seconds[:, 0] / np.prod(packs, axis=1), np.divide(*seconds.T)
+        calls = []
+        for scenario, start in packs:
+            backend = make_backend(name, scenario)
+            with use_threads(2):
+                state = backend.advance(start, round(HOUR / ZONE.dt))
+            calls += [partial(advance_on, threads, backend, state, seconds) for threads in (1, 2)]
+        one, two = side_by_side(*calls, budget=20).reshape(2, 2).T
+        costs, speed_ups = 1e6 * one / floes * HOUR / seconds, one / two
         rows.append((name, *costs, costs[1] / costs[0], *speed_ups[::-1]))
         met &= costs[1] <= 1.3 * costs[0] and speed_ups[1] >= 1.4
-    columns = ("method", "1,000", "100,000", "ratio", "its speed-up on 2 threads", "the 16 runs'")
-    return Table(f"Floes of the shape {shape}: µs for each floe and hour", columns, rows), met
+    columns = ("method", "1,000", "100,000", "ratio", "speed-up on 2 threads", "the small runs'")
+    return Table(f"{title}: µs for each floe and hour", columns, rows), met
+
+
+def size(folder: Path) -> tuple[Table, bool]:
+    return scaling("Disks", [packed(sea(1_000), 16, folder), packed(sea(100_000), 1, folder)], HOUR)
 
 
 def outlines(folder: Path) -> tuple[Table, bool]:
-    return size(folder, "natural")
+    """The large pack is made of copies, since 100,000 outlines take many minutes to pack."""
+    small = packed(sea(1_000, "natural"), 16, folder)
+    return scaling("Natural outlines", [small, hundredfold(*small)], HOUR / 3)
 
 
 def million(folder: Path) -> tuple[Table, bool]:
