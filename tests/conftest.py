@@ -1,3 +1,4 @@
+import gc
 import runpy
 import signal
 from pathlib import Path
@@ -14,6 +15,16 @@ ROOT = Path(__file__).parents[1]
 def hearing_ctrl_c():
     """A shell's background job ignores it, and the tests of stopping would then run for hours."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def no_collector_callbacks(request):
+    """Hypothesis leaves one behind, and a Ctrl-C that lands in it is lost."""
+    kept = [] if hasattr(request.function, "hypothesis") else gc.callbacks[:]
+    for callback in kept:
+        gc.callbacks.remove(callback)
+    yield
+    gc.callbacks.extend(kept)
 
 
 @pytest.fixture(scope="session")

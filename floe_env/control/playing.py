@@ -85,7 +85,7 @@ class Trial:
         for step in range(EPISODE_STEPS):
             began, seen = time.process_time(), episodes.observe(rngs)
             inputs = self._features.of(seen, seen if previous is None else previous)
-            earned, ended, diverged = episodes.step(episodes.actions.read(controller(inputs)))
+            earned, ended, diverged = episodes.step(controller(inputs))
             seconds.append(time.process_time() - began)
             # The first step may compile the task's kernels.
             steps += int(going.sum()) * (step > 0)

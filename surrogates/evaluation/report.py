@@ -251,7 +251,9 @@ def _plot_errors(models: Sequence[Evaluation], title: str, path: PathArg) -> Pat
     first, lines = models[0], []
     for index, model in enumerate(models):
         lap, shade = divmod(index, len(PALETTE))
-        lines.append((model.per_run["curve"], model._label(), PALETTE[shade], "-." if lap else "-"))
+        # A whole path would leave the axes no room.
+        name = model._label() if len(model._label()) <= 36 else f"…{model._label()[-35:]}"
+        lines.append((model.per_run["curve"], name, PALETTE[shade], "-." if lap else "-"))
     floor = "floor" if first.truth == "dem" or len(models) == 1 else f"floor of {first.name}"
     floors = {
         "floor_curve": (floor, "--"),

@@ -63,6 +63,7 @@ def test_both_pictures_are_drawn(tmp_path):
         evaluate(backend="dem", plot_law=tmp_path / "law.png")
 
 
+@pytest.mark.filterwarnings("error:constrained_layout")
 def test_several_models_are_scored_as_each_is_alone(tmp_path):
     copies = [tmp_path / folder / "mine.safetensors" for folder in ("a", "$b$")]
     for path in copies:
