@@ -27,7 +27,7 @@ def _prefetch(typing: Any, records: Any, index: Any) -> Any:
     return types.void(records, types.intp), generate
 
 
-def _do_nothing(records: Any, index: int) -> None:
+def _do_nothing(records: Any, index: Any) -> None:
     pass
 
 
